@@ -1,0 +1,90 @@
+// Between NumPy arrays and the library's containers.
+#pragma once
+
+#include <pybind11/numpy.h>
+
+#include <algorithm>
+#include <span>
+#include <vector>
+
+#include "gpdpfa/state.hpp"
+
+namespace bindings {
+
+namespace py = pybind11;
+
+template <class T>
+using Array = py::array_t<T, py::array::c_style | py::array::forcecast>;
+
+template <class T>
+std::span<const T> view(const Array<T>& array) {
+  return {array.data(), static_cast<std::size_t>(array.size())};
+}
+
+template <class T>
+std::vector<T> to_vector(py::handle object) {
+  const auto array = object.cast<Array<T>>();
+  return {array.data(), array.data() + array.size()};
+}
+
+template <class T>
+Array<T> to_array(const T* values, std::size_t size) {
+  return Array<T>(static_cast<py::ssize_t>(size), values);
+}
+
+inline gpdpfa::Table<double> to_table(py::handle object) {
+  const auto array = object.cast<Array<double>>();
+  gpdpfa::require(array.ndim() == 2, "the state's lambda and theta must be matrices");
+  gpdpfa::Table<double> table(array.shape(0), array.shape(1));
+  for (std::size_t row = 0; row < table.rows(); ++row) {
+    std::copy_n(array.data() + row * table.columns(), table.columns(), table[row]);
+  }
+  return table;
+}
+
+inline Array<double> to_array(const gpdpfa::Table<double>& table) {
+  Array<double> array({table.rows(), table.columns()});
+  for (std::size_t row = 0; row < table.rows(); ++row) {
+    std::copy_n(table[row], table.columns(), array.mutable_data() + row * table.columns());
+  }
+  return array;
+}
+
+// One member of all the blocks, end to end.
+template <class T>
+Array<T> join(const std::vector<gpdpfa::BlockCounts>& blocks,
+              std::vector<T> gpdpfa::BlockCounts::* member) {
+  std::size_t size = 0;
+  for (const auto& block : blocks) size += (block.*member).size();
+  Array<T> array(static_cast<py::ssize_t>(size));
+  T* out = array.mutable_data();
+  for (const auto& block : blocks) out = std::ranges::copy(block.*member, out).out;
+  return array;
+}
+
+inline std::vector<gpdpfa::BlockCounts> split_into_blocks(const gpdpfa::Layout& layout,
+                                                          std::span<const gpdpfa::Factor> sizes,
+                                                          std::span<const gpdpfa::Factor> factors,
+                                                          std::span<const std::int64_t> counts) {
+  const auto entries = [](auto part) {
+    return std::accumulate(part.begin(), part.end(), std::size_t{0});
+  };
+  gpdpfa::require(sizes.size() == layout.n_own_features() && entries(sizes) == factors.size() &&
+                      factors.size() == counts.size(),
+                  "the state's feature counts have a wrong shape");
+  const auto take = [](auto& rest, std::size_t size) {
+    const auto head = rest.first(size);
+    rest = rest.subspan(size);
+    return std::vector(head.begin(), head.end());
+  };
+  std::vector<gpdpfa::BlockCounts> blocks(layout.n_own_blocks());
+  for (std::size_t own = 0; own < blocks.size(); ++own) {
+    blocks[own].sizes = take(sizes, layout.blocks().length(layout.first_block() + own));
+    const std::size_t size = entries(std::span(blocks[own].sizes));
+    blocks[own].factors = take(factors, size);
+    blocks[own].counts = take(counts, size);
+  }
+  return blocks;
+}
+
+}  // namespace bindings

@@ -1,0 +1,68 @@
+// The random variates, one for each element of the parameter arrays.
+#pragma once
+
+#include "arrays.hpp"
+#include "gpdpfa/random/crt.hpp"
+#include "gpdpfa/random/gamma.hpp"
+#include "gpdpfa/random/poisson.hpp"
+
+namespace bindings {
+
+template <class Draw>
+auto elementwise(const Array<double>& parameters, std::uint64_t seed, Draw draw) {
+  const auto values = view(parameters);
+  gpdpfa::require(std::ranges::all_of(values, gpdpfa::finite_non_negative),
+                  "parameters must be finite and not negative");
+  gpdpfa::Stream rng(gpdpfa::Key{seed} / 0);
+  Array<decltype(draw(rng, 0.0, std::size_t{0}))> result(parameters.size());
+  auto* out = result.mutable_data();
+  {
+    const py::gil_scoped_release python;
+    for (std::size_t i = 0; i < values.size(); ++i) out[i] = draw(rng, values[i], i);
+  }
+  return result;
+}
+
+template <auto Draw>
+auto of_real(const Array<double>& parameters, std::uint64_t seed) {
+  return elementwise(parameters, seed, [](auto& rng, double x, auto) { return Draw(rng, x); });
+}
+
+template <auto Draw>
+auto of_count_and_real(const Array<std::int64_t>& counts, const Array<double>& parameters,
+                       std::uint64_t seed) {
+  const auto n = view(counts);
+  gpdpfa::require(counts.size() == parameters.size() &&
+                      std::ranges::all_of(n, [](auto m) { return m >= 0 && m <= gpdpfa::max_count; }),
+                  "each parameter needs a count between 0 and 2^53");
+  return elementwise(parameters, seed,
+                     [n](auto& rng, double x, std::size_t i) { return Draw(rng, n[i], x); });
+}
+
+// Each draw reads another lane, so that all of them get tested.
+inline auto gammas(const Array<double>& shapes, bool logarithm, std::uint64_t seed) {
+  return elementwise(shapes, seed, [=](auto& rng, double x, std::size_t i) -> double {
+    const auto shape = gpdpfa::simd::broadcast(x);
+    const auto values = logarithm ? gpdpfa::log_gamma(rng, shape) : gpdpfa::gamma(rng, shape);
+    return values[i % gpdpfa::simd::lanes<double>];
+  });
+}
+
+inline Array<float> fill_gamma(double shape, std::uint32_t size, std::uint64_t seed) {
+  gpdpfa::require(gpdpfa::finite_positive(shape), "the shape must be finite and positive");
+  gpdpfa::Stream rng(gpdpfa::Key{seed} / 0);
+  std::vector<float> values(size + gpdpfa::simd::lanes<float>);
+  gpdpfa::fill_gamma(rng, shape, values.data(), size);
+  return to_array(values.data(), size);
+}
+
+inline void bind_random(py::module_& module) {
+  module.def("crt", of_count_and_real<gpdpfa::crt>);
+  module.def("binomial", of_count_and_real<gpdpfa::binomial>);
+  module.def("poisson", of_real<gpdpfa::poisson>);
+  module.def("truncated_poisson", of_real<gpdpfa::truncated_poisson>);
+  module.def("gamma", gammas);
+  module.def("fill_gamma", fill_gamma);
+}
+
+}  // namespace bindings

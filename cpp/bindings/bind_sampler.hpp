@@ -1,0 +1,184 @@
+// The sampler, with its likelihood chosen at run time and its state as a dict of arrays.
+#pragma once
+
+#include <pybind11/stl.h>
+
+#include <memory>
+#include <string>
+#include <variant>
+
+#include "arrays.hpp"
+#include "gpdpfa/sampler.hpp"
+
+namespace bindings {
+
+inline std::optional<gpdpfa::GammaPrior> to_gamma_prior(py::handle pair) {
+  if (pair.is_none()) return std::nullopt;
+  const auto [shape, rate] = pair.cast<std::pair<double, double>>();
+  return gpdpfa::GammaPrior{shape, rate};
+}
+
+inline gpdpfa::Prior to_prior(py::handle prior) {
+  using gpdpfa::Dynamics;
+  const auto name = prior.attr("dynamics").cast<std::string>();
+  const Dynamics chained = name == "shared" ? Dynamics::shared : Dynamics::per_step;
+  return {.n_factors = prior.attr("n_factors").cast<std::size_t>(),
+          .dynamics = name == "static" ? Dynamics::independent : chained,
+          .innovation = prior.attr("innovation").cast<double>(),
+          .eta = prior.attr("eta").cast<double>(),
+          .theta_start = prior.attr("theta_start").cast<double>(),
+          .hyper = {prior.attr("e0").cast<double>(), prior.attr("f0").cast<double>()},
+          .start_rate = to_gamma_prior(prior.attr("start_rate")),
+          .lambda_prior = to_gamma_prior(prior.attr("lambda_prior")),
+          .fixed_lambda = prior.attr("fixed_lambda").cast<std::optional<double>>()};
+}
+
+class AnySampler {
+ public:
+  AnySampler(py::handle data, py::handle prior, std::uint64_t seed, std::uint64_t chain,
+             std::size_t threads, std::optional<double> initial_level, bool frozen,
+             py::object add_over_shards)
+      : starts_(data.attr("starts")),
+        steps_(data.attr("steps")),
+        counts_(data.attr("counts")),
+        add_over_shards_(std::move(add_over_shards)) {
+    gpdpfa::Data cells{.n_steps = data.attr("n_steps").cast<std::size_t>(),
+                       .n_features = data.attr("n_features").cast<std::size_t>(),
+                       .column_starts = view(starts_),
+                       .steps = view(steps_),
+                       .counts = view(counts_),
+                       .exposure = to_vector<double>(data.attr("exposure")),
+                       .lengths = to_vector<std::size_t>(data.attr("lengths")),
+                       .first_feature = data.attr("first_feature").cast<std::size_t>()};
+    gpdpfa::Options options{seed, chain, threads, initial_level, frozen};
+    if (!add_over_shards_.is_none()) {
+      const auto add = [this]<class T>(std::span<T> values) {
+        const py::gil_scoped_acquire python;
+        add_over_shards_(Array<T>(std::ssize(values), values.data(), py::none()));
+      };
+      options.exchange = {add, add};
+    }
+    if (prior.attr("likelihood").cast<std::string>() == "bernoulli") {
+      sampler_ = std::make_unique<Binary>(std::move(cells), to_prior(prior), std::move(options));
+    } else {
+      sampler_ = std::make_unique<Counts>(std::move(cells), to_prior(prior), std::move(options));
+    }
+  }
+
+  void sweep(bool measure) {
+    const py::gil_scoped_release python;
+    std::visit([&](auto& sampler) { sampler->sweep(measure); }, sampler_);
+  }
+
+  [[nodiscard]] std::uint64_t sweeps() const { return state().sweeps; }
+
+  [[nodiscard]] py::dict get_state() const {
+    py::dict result = common_fields();
+    result["sweeps"] = state().sweeps;
+    result["theta0"] = to_array(state().theta0);
+    result["theta"] = to_array(state().theta);
+    return result;
+  }
+
+  void set_state(const py::dict& given) {
+    std::visit(
+        [&](auto& sampler) {
+          sampler->set_state({.sweeps = given["sweeps"].cast<std::uint64_t>(),
+                              .gamma0 = given["gamma0"].cast<double>(),
+                              .c = given["c"].cast<double>(),
+                              .lambda = to_table(given["lambda"]),
+                              .theta0 = to_table(given["theta0"]),
+                              .theta = to_table(given["theta"]),
+                              .c0 = to_vector<double>(given["c0"]),
+                              .c_t = to_vector<double>(given["c_t"]),
+                              .feature_counts = split_into_blocks(
+                                  sampler->layout(),
+                                  view(given["sizes"].cast<Array<gpdpfa::Factor>>()),
+                                  view(given["factors"].cast<Array<gpdpfa::Factor>>()),
+                                  view(given["counts"].cast<Array<std::int64_t>>()))});
+        },
+        sampler_);
+  }
+
+  // What is kept of a measured sweep.
+  [[nodiscard]] py::dict get_draw() const {
+    py::dict result = common_fields();
+    result["strengths"] = strengths();
+    std::visit(
+        [&](const auto& sampler) {
+          gpdpfa::require(!sampler->factor_totals().empty(), "no sweep has been made yet");
+          result["log_likelihood"] = sampler->log_likelihood();
+          result["totals"] = to_array(sampler->factor_totals().data(), state().lambda.columns());
+        },
+        sampler_);
+    return result;
+  }
+
+ private:
+  using Counts = gpdpfa::Sampler<gpdpfa::Poisson>;
+  using Binary = gpdpfa::Sampler<gpdpfa::Bernoulli>;
+
+  [[nodiscard]] const gpdpfa::State& state() const {
+    return *std::visit([](const auto& sampler) { return &sampler->state(); }, sampler_);
+  }
+
+  [[nodiscard]] py::dict common_fields() const {
+    const gpdpfa::State& now = state();
+    py::dict result;
+    result["gamma0"] = now.gamma0;
+    result["c"] = now.c;
+    result["lambda"] = to_array(now.lambda);
+    result["c0"] = to_array(now.c0.data(), now.c0.size());
+    result["c_t"] = to_array(now.c_t.data(), now.c_t.size());
+    result["sizes"] = join(now.feature_counts, &gpdpfa::BlockCounts::sizes);
+    result["factors"] = join(now.feature_counts, &gpdpfa::BlockCounts::factors);
+    result["counts"] = join(now.feature_counts, &gpdpfa::BlockCounts::counts);
+    return result;
+  }
+
+  [[nodiscard]] Array<float> strengths() const {
+    [[maybe_unused]] const gpdpfa::FlushSubnormals flush;
+    const auto& theta = state().theta;
+    const double* lambda = state().lambda[0];
+    Array<float> result({theta.rows(), theta.columns()});
+    float* out = result.mutable_data();
+    for (std::size_t t = 0; t < theta.rows(); ++t) {
+      for (std::size_t k = 0; k < theta.columns(); ++k) {
+        *out++ = static_cast<float>(
+            std::min<double>(lambda[k] * theta[t][k], std::numeric_limits<float>::max()));
+      }
+    }
+    return result;
+  }
+
+  // The sampler reads these three in place.
+  Array<std::int64_t> starts_;
+  Array<std::int32_t> steps_;
+  Array<std::int64_t> counts_;
+  py::object add_over_shards_;
+  std::variant<std::unique_ptr<Counts>, std::unique_ptr<Binary>> sampler_;
+};
+
+inline void bind_sampler(py::module_& module) {
+  using namespace py::literals;
+  py::class_<AnySampler>(module, "Sampler", py::module_local())
+      .def(py::init<py::handle, py::handle, std::uint64_t, std::uint64_t, std::size_t,
+                    std::optional<double>, bool, py::object>(),
+           "data"_a, "prior"_a, py::kw_only(), "seed"_a, "chain"_a = 0, "threads"_a = 0,
+           "initial_level"_a = py::none(), "frozen"_a = false, "add_over_shards"_a = py::none())
+      .def("sweep", &AnySampler::sweep, "measure"_a = false)
+      .def_property_readonly("sweeps", &AnySampler::sweeps)
+      .def("get_state", &AnySampler::get_state)
+      .def("set_state", &AnySampler::set_state)
+      .def("get_draw", &AnySampler::get_draw);
+  module.def("usable_threads", gpdpfa::usable_threads);
+  module.def("block_starts", [](std::size_t n_features) {
+    gpdpfa::require(n_features >= 1, "there must be at least one feature");
+    const gpdpfa::Runs blocks = gpdpfa::feature_blocks(n_features);
+    std::vector<std::size_t> starts(blocks.count() + 1);
+    for (std::size_t block = 0; block < starts.size(); ++block) starts[block] = blocks.begin(block);
+    return starts;
+  });
+}
+
+}  // namespace bindings

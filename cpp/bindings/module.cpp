@@ -1,0 +1,14 @@
+// The extension module, built once for each instruction set.
+#include <pybind11/pybind11.h>
+#include <pybind11/stl.h>
+
+#include "bind_random.hpp"
+#include "bind_sampler.hpp"
+#include "gpdpfa/simd/instruction_set.hpp"
+
+PYBIND11_MODULE(GPDPFA_MODULE, module) {
+  module.def("supported_instruction_sets", gpdpfa::supported_instruction_sets);
+  module.def("chosen_instruction_set", gpdpfa::chosen_instruction_set);
+  bindings::bind_sampler(module);
+  bindings::bind_random(module);
+}

@@ -1,0 +1,120 @@
+// The observations, and how they divide into sequences of steps and blocks of features.
+#pragma once
+
+#include <algorithm>
+#include <cstddef>
+#include <cstdint>
+#include <limits>
+#include <span>
+#include <utility>
+#include <vector>
+
+#include "gpdpfa/check.hpp"
+#include "gpdpfa/parallel.hpp"
+#include "gpdpfa/random/poisson.hpp"
+
+namespace gpdpfa {
+
+inline constexpr std::int64_t missing_count = -1;
+
+// A steps x features matrix in compressed sparse columns. The arrays must outlive the sampler.
+struct Data {
+  std::size_t n_steps = 0;
+  std::size_t n_features = 0;
+  std::span<const std::int64_t> column_starts{};
+  std::span<const std::int32_t> steps{};
+  std::span<const std::int64_t> counts{};  // Positive, or missing_count
+  std::vector<double> exposure{};          // Empty means ones; zero marks an unobserved step
+  std::vector<std::size_t> lengths{};      // Of the stacked sequences; empty means one
+  std::size_t first_feature = 0;           // Where the columns begin, if they are a shard
+};
+
+// A block is the unit of work for threads and machines. Its gammas should fit the cache, and
+// there should be few blocks, as machines exchange a sum for each.
+inline Runs feature_blocks(std::size_t n_features) {
+  return {n_features, std::min(n_features, std::clamp<std::size_t>(n_features / 256, 64, 2048))};
+}
+
+struct Sequence {
+  std::size_t begin = 0;
+  std::size_t observed_end = 0;  // The steps from here on are a forecast
+  std::size_t end = 0;
+};
+
+// Data that have been checked, so that no index in them leads out of bounds.
+class Layout {
+ public:
+  Layout(Data data, std::int64_t largest_count)
+      : data_(std::move(data)), blocks_(feature_blocks(data_.n_features)) {
+    require(data_.n_steps >= 1 && data_.n_steps <= std::numeric_limits<std::int32_t>::max(),
+            "the number of steps must be between 1 and 2^31 - 1");
+    require(data_.n_features >= 1 && data_.n_features < std::size_t{1} << 48,
+            "the number of features must be between 1 and 2^48");
+    find_sequences();
+    check_cells(largest_count);
+    first_block_ = block_starting_at(data_.first_feature);
+    end_block_ = block_starting_at(data_.first_feature + data_.column_starts.size() - 1);
+  }
+
+  [[nodiscard]] const Data& data() const { return data_; }
+  [[nodiscard]] std::size_t n_steps() const { return data_.n_steps; }
+  [[nodiscard]] const std::vector<Sequence>& sequences() const { return sequences_; }
+  [[nodiscard]] const Runs& blocks() const { return blocks_; }
+  [[nodiscard]] std::size_t first_block() const { return first_block_; }
+  [[nodiscard]] std::size_t n_own_blocks() const { return end_block_ - first_block_; }
+  [[nodiscard]] std::size_t n_own_features() const { return data_.column_starts.size() - 1; }
+  [[nodiscard]] std::int64_t own_total() const { return total_; }
+
+ private:
+  void find_sequences() {
+    if (data_.exposure.empty()) data_.exposure.assign(data_.n_steps, 1);
+    if (data_.lengths.empty()) data_.lengths.push_back(data_.n_steps);
+    require(data_.exposure.size() == data_.n_steps, "exposure needs one value for each step");
+    require(std::ranges::all_of(data_.exposure, finite_non_negative),
+            "exposure must be finite and not negative");
+    std::size_t begin = 0;
+    for (const std::size_t length : data_.lengths) {
+      require(length >= 1 && length <= data_.n_steps - begin, "lengths must add up to the steps");
+      std::size_t observed_end = begin + length;
+      while (observed_end > begin && data_.exposure[observed_end - 1] == 0) --observed_end;
+      sequences_.push_back({begin, observed_end, begin + length});
+      begin += length;
+    }
+    require(begin == data_.n_steps, "lengths must add up to the steps");
+  }
+
+  void check_cells(std::int64_t largest_count) {
+    const auto starts = data_.column_starts;
+    require(!starts.empty() && starts.front() == 0 && std::ranges::is_sorted(starts) &&
+                std::cmp_equal(starts.back(), data_.steps.size()) &&
+                data_.steps.size() == data_.counts.size(),
+            "column_starts must rise from 0 to the number of cells");
+    for (std::size_t cell = 0; cell < data_.steps.size(); ++cell) {
+      const std::int32_t step = data_.steps[cell];
+      const std::int64_t count = data_.counts[cell];
+      require(step >= 0 && std::cmp_less(step, data_.n_steps), "a cell's step is out of range");
+      require(data_.exposure[static_cast<std::size_t>(step)] > 0,
+              "a cell lies in an unobserved step");
+      require(count == missing_count || (count >= 1 && count <= largest_count),
+              "a cell's count is out of range");
+      total_ += std::max<std::int64_t>(count, 0);
+      require(total_ <= max_count, "the counts add up to more than 2^53");
+    }
+  }
+
+  [[nodiscard]] std::size_t block_starting_at(std::size_t feature) const {
+    std::size_t block = 0;
+    while (block < blocks_.count() && blocks_.begin(block) < feature) ++block;
+    require(blocks_.begin(block) == feature, "the columns must be whole blocks of features");
+    return block;
+  }
+
+  Data data_;
+  Runs blocks_;
+  std::vector<Sequence> sequences_;
+  std::size_t first_block_ = 0;
+  std::size_t end_block_ = 0;
+  std::int64_t total_ = 0;
+};
+
+}  // namespace gpdpfa

@@ -1,0 +1,189 @@
+// The half of a sweep that goes over the features: loadings, then allocation, block by block.
+#pragma once
+
+#include <chrono>
+#include <numeric>
+#include <vector>
+
+#include "gpdpfa/allocation.hpp"
+#include "gpdpfa/loadings.hpp"
+#include "gpdpfa/options.hpp"
+
+namespace gpdpfa {
+
+class Stopwatch {
+ public:
+  // Seconds since the last lap.
+  double lap() {
+    const auto previous = std::exchange(last_, std::chrono::steady_clock::now());
+    return std::chrono::duration<double>(last_ - previous).count();
+  }
+
+ private:
+  std::chrono::steady_clock::time_point last_ = std::chrono::steady_clock::now();
+};
+
+template <class Likelihood, class Real>
+class FeaturePass {
+ public:
+  struct Request {
+    const Layout& layout;
+    const Prior& prior;
+    const Options& options;
+    const StepWeights<Real>& weights;
+    std::size_t threads;
+    Loadings mode;
+    bool measure;
+  };
+
+  void draw_block_shares(const Request& request, Key key, const State& state) {
+    const Layout& layout = request.layout;
+    shares_.reshape(layout.blocks().count(), request.prior.n_factors);
+    if (layout.n_own_blocks() < shares_.rows()) std::ranges::fill(shares_.cells(), 0);
+    parallel_for(layout.n_own_blocks(), request.threads, [&](std::size_t own, std::size_t) {
+      const std::size_t block = layout.first_block() + own;
+      Stream rng(key / block);
+      draw_block_mass(rng, state.feature_counts[own], request.prior.eta, request.mode,
+                      {shares_[block], shares_.stride()});
+    });
+    request.options.exchange.add_reals(shares_.cells());
+    parallel_for(shares_.stride() / simd::lanes<double>, request.threads,
+                 [&](std::size_t group, std::size_t) {
+                   normalize_block_masses(shares_, group * simd::lanes<double>);
+                 });
+  }
+
+  void draw_loadings_and_allocate(const Request& request, Key key, State& state) {
+    prepare(request);
+    parallel_for(request.layout.n_own_blocks(), request.threads,
+                 [&](std::size_t own, std::size_t thread) {
+                   Stream rng(key / (request.layout.first_block() + own));
+                   run_block(request, rng, own, thread, state.feature_counts[own]);
+                 });
+    merge_step_counts(request);
+    if (request.measure) request.options.exchange.add_reals(log_odds_);
+  }
+
+  [[nodiscard]] const Table<std::int64_t>& step_counts() const { return step_counts_.front(); }
+  [[nodiscard]] const std::vector<std::int64_t>& factor_totals() const { return factor_totals_; }
+  [[nodiscard]] double log_odds() const {
+    return std::accumulate(log_odds_.begin(), log_odds_.end(), 0.0);
+  }
+
+  // The part of the last pass that went into loadings rather than allocation.
+  [[nodiscard]] double loadings_time_share() const {
+    double loadings = 0;
+    double all = 0;
+    for (const Worker& worker : workers_) {
+      loadings += worker.loadings_seconds;
+      all += worker.loadings_seconds + worker.allocation_seconds;
+    }
+    return all > 0 ? loadings / all : 0;
+  }
+
+ private:
+  struct alignas(64) Worker {
+    Allocator<Likelihood, Real> allocator;
+    BlockLoadings<Real> loadings;
+    Tally<Real> tally;
+    BlockCounts fresh_counts;
+    double loadings_seconds = 0;
+    double allocation_seconds = 0;
+  };
+
+  void prepare(const Request& request) {
+    const Layout& layout = request.layout;
+    workers_.resize(request.threads);
+    for (Worker& worker : workers_) worker.loadings_seconds = worker.allocation_seconds = 0;
+    // Each thread counts in a table of its own, unless that is larger than the data.
+    const std::size_t table_size = layout.n_steps() * request.prior.n_factors;
+    const bool shared = table_size > std::max<std::size_t>(layout.data().steps.size(), 1U << 17);
+    step_counts_.resize(shared ? 1 : request.threads);
+    for (auto& table : step_counts_) table.reshape(layout.n_steps(), request.prior.n_factors);
+    const Runs runs = Runs::of_steps(layout.n_steps());
+    parallel_for(runs.count(), request.threads, [&](std::size_t run, std::size_t) {
+      for (auto& table : step_counts_) std::fill(table[runs.begin(run)], table[runs.end(run)], 0);
+    });
+    log_odds_.assign(layout.blocks().count(), 0);
+    log_factorials_.resize(layout.n_own_blocks(), -1);
+  }
+
+  void run_block(const Request& request, Stream& rng, std::size_t own, std::size_t thread,
+                 BlockCounts& counts) {
+    const Data& data = request.layout.data();
+    const std::size_t block = request.layout.first_block() + own;
+    Worker& worker = workers_[thread];
+    Stopwatch watch;
+    worker.loadings.draw(rng, counts, request.weights, shares_[block], request.prior.eta,
+                         request.mode);
+    worker.loadings_seconds += watch.lap();
+
+    const bool contended = step_counts_.size() < request.threads;
+    worker.tally.begin_block(request.weights.factors(), step_counts_[contended ? 0 : thread],
+                             contended, worker.fresh_counts);
+    worker.allocator.begin_block(request.weights, request.measure);
+    const auto starts = data.column_starts.subspan(
+        request.layout.blocks().begin(block) - data.first_feature, counts.sizes.size() + 1);
+    for (std::size_t v = 0; v + 1 < starts.size(); ++v) {
+      worker.allocator.allocate_feature(rng, worker.loadings.row(v),
+                                        cells(data.steps, starts[v], starts[v + 1]),
+                                        cells(data.counts, starts[v], starts[v + 1]), worker.tally);
+    }
+    if (!request.options.frozen) counts = worker.fresh_counts;
+    if (request.measure) {
+      log_odds_[block] = worker.allocator.log_odds() -
+                         log_factorials(own, cells(data.counts, starts.front(), starts.back()));
+    }
+    worker.allocation_seconds += watch.lap();
+  }
+
+  template <class T>
+  static std::span<T> cells(std::span<T> all, std::int64_t begin, std::int64_t end) {
+    return all.subspan(static_cast<std::size_t>(begin), static_cast<std::size_t>(end - begin));
+  }
+
+  double log_factorials(std::size_t own, std::span<const std::int64_t> counts) {
+    double& cached = log_factorials_[own];
+    if (cached < 0) {
+      cached = 0;
+      for (const std::int64_t count : counts) cached += log_factorial(static_cast<double>(count));
+    }
+    return cached;
+  }
+
+  void merge_step_counts(const Request& request) {
+    Table<std::int64_t>& merged = step_counts_.front();
+    const Runs runs = Runs::of_steps(merged.rows());
+    const std::size_t stride = merged.stride();
+    Table<std::int64_t> totals(runs.count(), merged.columns());
+    parallel_for(runs.count(), request.threads, [&](std::size_t run, std::size_t) {
+      for (std::size_t t = runs.begin(run); t < runs.end(run); ++t) {
+        for (std::size_t i = 1; i < step_counts_.size(); ++i) {
+          add_row(merged[t], step_counts_[i][t], stride);
+        }
+        add_row(totals[run], merged[t], stride);
+      }
+    });
+    factor_totals_.assign(stride, 0);
+    for (std::size_t run = 0; run < runs.count(); ++run) {
+      add_row(factor_totals_.data(), totals[run], stride);
+    }
+    request.options.exchange.add_counts(merged.cells());
+    request.options.exchange.add_counts(factor_totals_);
+  }
+
+  static void add_row(std::int64_t* sum, const std::int64_t* term, std::size_t size) {
+    for (std::size_t k = 0; k < size; k += simd::lanes<std::int64_t>) {
+      simd::store(sum + k, simd::load(sum + k) + simd::load(term + k));
+    }
+  }
+
+  Table<double> shares_;  // Blocks x factors
+  std::vector<Worker> workers_;
+  std::vector<Table<std::int64_t>> step_counts_;
+  std::vector<std::int64_t> factor_totals_;
+  std::vector<double> log_odds_;
+  std::vector<double> log_factorials_;
+};
+
+}  // namespace gpdpfa

@@ -1,0 +1,146 @@
+// Eq. 2: phi[k] ~ Dirichlet(eta + n[., k]).
+//
+// A Dirichlet splits into a Dirichlet over blocks and, independently, one within each block. So
+// the blocks' shares come first, and a block's loadings are drawn only when it is allocated.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <limits>
+#include <vector>
+
+#include "gpdpfa/random/gamma.hpp"
+#include "gpdpfa/step_weights.hpp"
+
+namespace gpdpfa {
+
+enum class Loadings : std::uint8_t { drawn, expected };
+
+// One row of log_mass: a block's unnormalised share of each factor. Logarithms, because with a
+// small eta every gamma of an empty factor can underflow.
+inline void draw_block_mass(Stream& rng, const BlockCounts& block, double eta, Loadings mode,
+                            std::span<double> log_mass) {
+  std::ranges::fill(log_mass, eta * static_cast<double>(block.sizes.size()));
+  for (std::size_t i = 0; i < block.factors.size(); ++i) {
+    log_mass[block.factors[i]] += static_cast<double>(block.counts[i]);
+  }
+  for (std::size_t k = 0; k < log_mass.size(); k += simd::lanes<double>) {
+    const auto shape = simd::load(&log_mass[k]);
+    simd::store(&log_mass[k], mode == Loadings::drawn ? log_gamma(rng, shape) : simd::log(shape));
+  }
+}
+
+// Turns a vector of columns of log masses into shares that add up to 1 over the blocks.
+inline void normalize_block_masses(Table<double>& masses, std::size_t column) {
+  auto peak = simd::load(masses[0] + column);
+  for (std::size_t b = 1; b < masses.rows(); ++b) {
+    peak = simd::max(peak, simd::load(masses[b] + column));
+  }
+  simd::Doubles total{};
+  for (std::size_t b = 0; b < masses.rows(); ++b) {
+    const auto mass = simd::exp(simd::load(masses[b] + column) - peak);
+    simd::store(masses[b] + column, mass);
+    total += mass;
+  }
+  const auto inverse = 1 / total;
+  for (std::size_t b = 0; b < masses.rows(); ++b) {
+    simd::store(masses[b] + column, simd::load(masses[b] + column) * inverse);
+  }
+}
+
+// The loadings of one block's features on the live factors.
+template <class Real>
+class BlockLoadings {
+ public:
+  void draw(Stream& rng, const BlockCounts& block, const StepWeights<Real>& weights,
+            const double* shares, double eta, Loadings mode) {
+    n_features_ = block.sizes.size();
+    n_slots_ = weights.factors().size();
+    const std::size_t size = n_features_ * n_slots_;
+    if (gammas_.size() < size + width) gammas_.resize(size + width);
+    if (mode == Loadings::drawn) {
+      fill_gamma(rng, eta, gammas_.data(), size);
+    } else {
+      std::fill_n(gammas_.begin(), size, static_cast<Real>(eta));
+    }
+    add_counts(rng, block, weights, mode);
+    sum_columns();
+    scale_.assign(weights.stride(), 0);
+    for (std::size_t slot = 0; slot < n_slots_; ++slot) {
+      if (sums_[slot] < smallest_safe_sum) redraw_from_logarithms(rng, slot, eta, mode);
+      scale_[slot] = static_cast<Real>(shares[weights.factors()[slot]] / sums_[slot]);
+    }
+    row_.resize(weights.stride());
+  }
+
+  // phi[., feature] by slot, padded with zeros; valid until the next call.
+  const Real* row(std::size_t feature) {
+    const Real* gammas = &gammas_[feature * n_slots_];
+    for (std::size_t slot = 0; slot < row_.size(); slot += width) {
+      simd::store(&row_[slot], simd::load(gammas + slot) * simd::load(&scale_[slot]));
+    }
+    return row_.data();
+  }
+
+ private:
+  static constexpr std::size_t width = simd::lanes<Real>;
+  static constexpr double smallest_safe_sum = 1e-20;
+
+  // Gam(eta + n) = Gam(eta) + Gam(n), so the bulk of the draws have one shape.
+  void add_counts(Stream& rng, const BlockCounts& block, const StepWeights<Real>& weights,
+                  Loadings mode) {
+    increments_.assign(block.counts.begin(), block.counts.end());
+    increments_.resize(simd::padded<double>(increments_.size()), 1);
+    if (mode == Loadings::drawn) {
+      for (std::size_t i = 0; i < increments_.size(); i += simd::lanes<double>) {
+        simd::store(&increments_[i], gamma(rng, simd::load(&increments_[i])));
+      }
+    }
+    for (std::size_t v = 0, i = 0; v < n_features_; ++v) {
+      for (const std::size_t end = i + block.sizes[v]; i < end; ++i) {
+        if (!weights.is_live(block.factors[i])) continue;
+        gammas_[v * n_slots_ + weights.slot(block.factors[i])] += static_cast<Real>(increments_[i]);
+      }
+    }
+  }
+
+  void sum_columns() {
+    constexpr std::size_t run = 256;  // As many terms as single precision adds well.
+    sums_.assign(simd::padded<Real>(n_slots_), 0);
+    for (std::size_t first = 0; first < n_features_; first += run) {
+      for (std::size_t slot = 0; slot < n_slots_; slot += width) {
+        simd::Vec<Real> sum{};
+        for (std::size_t v = first; v < std::min(first + run, n_features_); ++v) {
+          sum += simd::load(&gammas_[v * n_slots_ + slot]);
+        }
+        for (std::size_t lane = 0; lane < width; ++lane) sums_[slot + lane] += sum[lane];
+      }
+    }
+  }
+
+  // For a column without counts whose gammas underflowed. A Dirichlet is independent of its sum,
+  // so drawing again because the sum was small leaves the distribution as it is.
+  void redraw_from_logarithms(Stream& rng, std::size_t slot, double eta, Loadings mode) {
+    increments_.assign(simd::padded<double>(n_features_), 0);
+    for (std::size_t v = 0; mode == Loadings::drawn && v < n_features_; v += simd::lanes<double>) {
+      simd::store(&increments_[v], log_gamma(rng, simd::broadcast(eta)));
+    }
+    const double peak = std::ranges::max(std::span(increments_).first(n_features_));
+    sums_[slot] = 0;
+    for (std::size_t v = 0; v < n_features_; ++v) {
+      const double value = std::exp(increments_[v] - peak);
+      gammas_[v * n_slots_ + slot] = static_cast<Real>(value);
+      sums_[slot] += value;
+    }
+  }
+
+  std::size_t n_features_ = 0;
+  std::size_t n_slots_ = 0;
+  simd::Array<Real> gammas_;  // Features x slots, not padded
+  simd::Array<Real> scale_;
+  simd::Array<Real> row_;
+  simd::Array<double> increments_;
+  std::vector<double> sums_;
+};
+
+}  // namespace gpdpfa

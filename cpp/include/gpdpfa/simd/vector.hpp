@@ -1,0 +1,191 @@
+// Vectors as wide as the instruction set being compiled for, on the GCC and Clang extensions.
+#pragma once
+
+#include <array>
+#include <bit>
+#include <cstddef>
+#include <cstdint>
+#include <cstring>
+#include <new>
+#include <type_traits>
+#include <utility>
+#include <vector>
+
+#ifdef __SSE2__
+#include <immintrin.h>
+#endif
+
+namespace gpdpfa::simd {
+
+#if defined(__AVX512F__) && defined(__AVX512DQ__)
+#define GPDPFA_VECTOR_BYTES 64
+#elif defined(__AVX2__)
+#define GPDPFA_VECTOR_BYTES 32
+#else
+#define GPDPFA_VECTOR_BYTES 16
+#endif
+
+template <class T>
+struct VectorOf {
+  using type [[gnu::vector_size(GPDPFA_VECTOR_BYTES)]] = T;
+};
+
+template <class T>
+using Vec = typename VectorOf<T>::type;
+template <class V>
+using Element = std::remove_cvref_t<decltype(std::declval<V>()[0])>;
+template <class T>
+using Index = std::conditional_t<sizeof(T) == 4, std::int32_t, std::int64_t>;
+template <class T>
+using Word = std::make_unsigned_t<Index<T>>;
+using Doubles = Vec<double>;
+
+template <class T>
+inline constexpr std::size_t lanes = GPDPFA_VECTOR_BYTES / sizeof(T);
+
+template <class T>
+constexpr std::size_t padded(std::size_t size) {
+  return (size + lanes<T> - 1) / lanes<T> * lanes<T>;
+}
+
+template <class T>
+Vec<T> broadcast(T value) {
+  return value - Vec<T>{};
+}
+
+template <class T>
+Vec<T> load(const T* source) {
+  Vec<T> values;
+  std::memcpy(&values, source, sizeof values);
+  return values;
+}
+
+template <class V>
+void store(Element<V>* target, V values) {
+  std::memcpy(target, &values, sizeof values);
+}
+
+template <class T>
+Vec<T> lane_numbers() {
+  return []<std::size_t... Lane>(std::index_sequence<Lane...>) {
+    return Vec<T>{static_cast<T>(Lane)...};
+  }(std::make_index_sequence<lanes<T>>{});
+}
+
+// One bit for each lane of a comparison.
+template <class Mask>
+unsigned bits(Mask mask) {
+  [[maybe_unused]] constexpr bool narrow = sizeof(Element<Mask>) == 4;
+#if GPDPFA_VECTOR_BYTES == 64
+  const auto raw = std::bit_cast<__m512i>(mask);
+  return narrow ? _mm512_movepi32_mask(raw) : _mm512_movepi64_mask(raw);
+#elif GPDPFA_VECTOR_BYTES == 32
+  return narrow ? _mm256_movemask_ps(std::bit_cast<__m256>(mask))
+                : _mm256_movemask_pd(std::bit_cast<__m256d>(mask));
+#elif defined(__SSE2__)
+  return narrow ? _mm_movemask_ps(std::bit_cast<__m128>(mask))
+                : _mm_movemask_pd(std::bit_cast<__m128d>(mask));
+#else
+  unsigned result = 0;
+  for (std::size_t i = 0; i < lanes<Element<Mask>>; ++i) result |= (mask[i] != 0 ? 1U : 0U) << i;
+  return result;
+#endif
+}
+
+template <class Mask>
+bool any(Mask mask) {
+  return bits(mask) != 0;
+}
+
+template <class V>
+V max(V a, V b) {
+  return a > b ? a : b;
+}
+
+template <class V>
+V permute(V values, Vec<Index<Element<V>>> from) {
+#ifndef __clang__
+  return __builtin_shuffle(values, from);
+#else
+  V result{};
+  for (std::size_t i = 0; i < lanes<Element<V>>; ++i) result[i] = values[from[i]];
+  return result;
+#endif
+}
+
+// Moves every lane up by `Distance` and lets zeros in.
+template <std::size_t Distance, class V>
+V shift_up(V values) {
+  constexpr std::size_t width = lanes<Element<V>>;
+  return [&]<std::size_t... Lane>(std::index_sequence<Lane...>) {
+    return __builtin_shufflevector(V{}, values, (Lane + width - Distance)...);
+  }(std::make_index_sequence<width>{});
+}
+
+template <std::size_t Distance = 1, class V>
+V running_sum(V values) {
+  if constexpr (Distance < lanes<Element<V>>) {
+    return running_sum<2 * Distance>(values + shift_up<Distance>(values));
+  } else {
+    return values;
+  }
+}
+
+template <class V>
+Element<V> sum(V values) {
+  return running_sum(values)[lanes<Element<V>> - 1];
+}
+
+// Of values that are not negative.
+template <std::size_t Distance = 1, class V>
+Element<V> largest(V values) {
+  if constexpr (Distance < lanes<Element<V>>) {
+    return largest<2 * Distance>(max(values, shift_up<Distance>(values)));
+  } else {
+    return values[Distance - 1];
+  }
+}
+
+// Packs the lanes named by `keep` at `target`, which needs room for a whole vector.
+template <class V>
+std::size_t store_selected(Element<V>* target, V values, unsigned keep) {
+  using T = Element<V>;
+#if GPDPFA_VECTOR_BYTES == 64
+  if constexpr (std::is_same_v<T, float>) {
+    _mm512_storeu_ps(target, _mm512_maskz_compress_ps(static_cast<__mmask16>(keep), values));
+  } else {
+    _mm512_storeu_pd(target, _mm512_maskz_compress_pd(static_cast<__mmask8>(keep), values));
+  }
+#else
+  static constexpr auto orders = [] {
+    std::array<std::array<Index<T>, lanes<T>>, 1U << lanes<T>> table{};
+    for (std::size_t mask = 0; mask < table.size(); ++mask) {
+      for (std::size_t lane = 0, next = 0; lane < lanes<T>; ++lane) {
+        if (((mask >> lane) & 1U) != 0) table[mask][next++] = static_cast<Index<T>>(lane);
+      }
+    }
+    return table;
+  }();
+  store(target, permute(values, load(orders[keep].data())));
+#endif
+  return static_cast<std::size_t>(std::popcount(keep));
+}
+
+// Starts arrays on a cache line, so that no vector straddles two and no two threads share one.
+template <class T>
+struct LineAllocator {
+  using value_type = T;
+  static constexpr std::align_val_t line{64};
+
+  LineAllocator() = default;
+  template <class Other>
+  explicit LineAllocator(const LineAllocator<Other>& /*unused*/) {}
+  T* allocate(std::size_t n) { return static_cast<T*>(::operator new(n * sizeof(T), line)); }
+  void deallocate(T* pointer, std::size_t /*unused*/) { ::operator delete(pointer, line); }
+  bool operator==(const LineAllocator&) const = default;
+};
+
+template <class T>
+using Array = std::vector<T, LineAllocator<T>>;
+
+}  // namespace gpdpfa::simd

@@ -1,0 +1,72 @@
+// lambda * theta, in the form that allocation reads.
+#pragma once
+
+#include <algorithm>
+#include <vector>
+
+#include "gpdpfa/hyperparameters.hpp"
+#include "gpdpfa/state.hpp"
+
+namespace gpdpfa {
+
+// A factor whose weights are all exactly zero can take no count and needs no loadings. The
+// others are live, and are packed into slots.
+template <class Real>
+class StepWeights {
+ public:
+  void update(const Layout& layout, const State& state, const ThetaSums& sums,
+              std::size_t threads) {
+    choose_live_factors(state, sums);
+    relative_.reshape(layout.n_steps(), factors_.size());
+    scale_.resize(layout.n_steps());
+    const Runs runs = Runs::of_steps(layout.n_steps());
+    parallel_for(runs.count(), threads, [&](std::size_t run, std::size_t /*thread*/) {
+      for (std::size_t t = runs.begin(run); t < runs.end(run); ++t) {
+        scale_[t] = layout.data().exposure[t] * fill_row(state, t);
+      }
+    });
+  }
+
+  [[nodiscard]] const std::vector<Factor>& factors() const { return factors_; }
+  [[nodiscard]] std::size_t slot(Factor factor) const { return slots_[factor]; }
+  [[nodiscard]] bool is_live(Factor factor) const { return slots_[factor] < factors_.size(); }
+  [[nodiscard]] std::size_t stride() const { return relative_.stride(); }
+  [[nodiscard]] const Real* relative(std::size_t step) const { return relative_[step]; }
+  [[nodiscard]] double scale(std::size_t step) const { return scale_[step]; }
+
+ private:
+  void choose_live_factors(const State& state, const ThetaSums& sums) {
+    const std::size_t n_factors = state.lambda.columns();
+    factors_.clear();
+    slots_.assign(n_factors, static_cast<Factor>(n_factors));
+    for (std::size_t k = 0; k < n_factors; ++k) {
+      // Factor 0 always stays, so that a count has somewhere to go if every weight underflows.
+      if (k > 0 && state.lambda[0][k] * sums.by_factor[k] == 0) continue;
+      slots_[k] = static_cast<Factor>(factors_.size());
+      factors_.push_back(static_cast<Factor>(k));
+    }
+  }
+
+  // Divides by the step's largest weight, which it returns, so that single precision has room.
+  double fill_row(const State& state, std::size_t t) {
+    const double* lambda = state.lambda[0];
+    const double* theta = state.theta[t];
+    simd::Doubles peaks{};
+    for (std::size_t k = 0; k < state.theta.stride(); k += simd::lanes<double>) {
+      peaks = simd::max(peaks, simd::load(lambda + k) * simd::load(theta + k));
+    }
+    const double peak = simd::largest(peaks);
+    const double inverse = peak > 0 ? 1 / peak : 0;
+    Real* row = relative_[t];
+    simd::store(row + stride() - simd::lanes<Real>, simd::Vec<Real>{});
+    for (const Factor k : factors_) *row++ = static_cast<Real>(lambda[k] * theta[k] * inverse);
+    return peak;
+  }
+
+  std::vector<Factor> factors_;
+  std::vector<Factor> slots_;
+  Table<Real> relative_;
+  std::vector<double> scale_;
+};
+
+}  // namespace gpdpfa

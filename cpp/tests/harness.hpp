@@ -1,0 +1,58 @@
+// Named tests and their checks.
+#pragma once
+
+#include <cmath>
+#include <cstdlib>
+#include <functional>
+#include <source_location>
+#include <stdexcept>
+#include <string>
+#include <vector>
+
+namespace tests {
+
+struct Test {
+  std::string name;
+  std::function<void()> run;
+};
+
+using Suite = std::vector<Test>;
+
+inline void check(bool condition, const std::string& what,
+                  std::source_location at = std::source_location::current()) {
+  if (condition) return;
+  throw std::runtime_error(at.file_name() + (":" + std::to_string(at.line())) + ": " + what);
+}
+
+// A right sampler passes one such check with probability 1 - 6e-7, and there are thousands.
+inline constexpr double z_limit = 5;
+
+// Sanitizer builds look for bad memory use, not for small biases, and run 20 times more slowly.
+#ifdef __SANITIZE_ADDRESS__
+inline constexpr int effort_divisor = 20;
+#else
+inline constexpr int effort_divisor = 1;
+#endif
+
+class Moments {
+ public:
+  void add(double x) {
+    ++n_;
+    sum_ += x;
+    squares_ += x * x;
+  }
+
+  // How many standard errors the mean lies from zero.
+  [[nodiscard]] double z() const {
+    if (squares_ == 0) return 0;
+    const double mean = sum_ / n_;
+    return mean / std::sqrt((squares_ / n_ - mean * mean) / n_);
+  }
+
+ private:
+  double n_ = 0;
+  double sum_ = 0;
+  double squares_ = 0;
+};
+
+}  // namespace tests

@@ -1,0 +1,13 @@
+// if_supported ISA COMMAND...: runs the command, or exits with CTest's code for a skipped test.
+#include <unistd.h>
+
+#include "gpdpfa/simd/instruction_set.hpp"
+
+int main(int argc, char** argv) try {
+  if (argc < 3) return 2;
+  const auto names = gpdpfa::supported_instruction_sets();
+  if (std::ranges::find(names, argv[1]) == names.end()) return 77;
+  return execv(argv[2], argv + 2);
+} catch (const std::exception&) {
+  return 2;
+}

@@ -1,0 +1,31 @@
+// Runs the tests whose names start with the argument. They share one translation unit because
+// compiling the sampler is most of the build.
+#include <cstdio>
+
+#include "test_allocation.hpp"
+#include "test_geweke.hpp"
+#include "test_math.hpp"
+#include "test_sampler.hpp"
+
+int main(int argc, char** argv) try {
+  const std::string prefix = argc > 1 ? argv[1] : "";
+  int passed = 0;
+  int failed = 0;
+  for (const auto& suite : {tests::math_suite(), tests::allocation_suite(), tests::sampler_suite(),
+                            tests::geweke_suite()}) {
+    for (const auto& [name, run] : suite) {
+      if (!(name + ".").starts_with(prefix)) continue;
+      try {
+        run();
+        ++passed;
+      } catch (const std::exception& error) {
+        std::printf("FAILED %s: %s\n", name.c_str(), error.what());
+        ++failed;
+      }
+    }
+  }
+  std::printf("%d passed, %d failed\n", passed, failed);
+  return failed == 0 && passed > 0 ? 0 : 1;
+} catch (...) {
+  return 2;
+}

@@ -1,0 +1,119 @@
+// Geweke's (2004) joint-distribution test. A draw from the prior, put through rounds of fresh
+// data and a sweep, must still be a draw from the prior. The replicates are independent, so the
+// standard errors need no estimate of autocorrelation.
+#pragma once
+
+#include "generative_model.hpp"
+#include "gpdpfa/sampler.hpp"
+#include "harness.hpp"
+
+namespace tests {
+
+// Bounded, because most of the model's variables have heavy tails. Products of pairs follow.
+inline std::vector<double> statistics(const GenerativeModel& model, const gpdpfa::State& state) {
+  const std::size_t last = state.theta.rows() - 1;
+  const std::size_t k = state.theta.columns() - 1;
+  const auto counts = model.counts_of(state);
+  std::vector<double> values{state.gamma0,          state.c,
+                             state.lambda[0][0],    gpdpfa::row_sum(state.lambda, 0),
+                             state.theta0[0][0],    state.theta0[state.c0.size() - 1][k],
+                             state.theta[0][0],     state.theta[1][0],
+                             state.theta[last][0],  state.theta[last][k],
+                             state.c0.back(),       state.c_t[0],
+                             state.c_t[1],          state.c_t[last],
+                             counts[0][0],          counts[0][k],
+                             counts[counts.rows() > 1 ? 1 : 0][0]};
+  for (double& value : values) value = value / (1 + value) - 0.5;
+  const std::size_t singles = values.size();
+  for (std::size_t i = 0; i < singles; ++i) {
+    for (std::size_t j = i; j < singles; ++j) values.push_back(values[i] * values[j]);
+  }
+  return values;
+}
+
+template <class Likelihood, class Real>
+void sweep_keeps_the_prior(const Scenario& scenario) {
+  constexpr int rounds = 6;
+  const int replicates = (scenario.n_features > 10 ? 2'000 : 10'000) / effort_divisor;
+  GenerativeModel model(scenario);
+  std::vector<Moments> changes;
+  std::uint64_t sweeps = 0;
+  for (int replicate = 0; replicate < replicates; ++replicate) {
+    gpdpfa::State state = model.draw_parameters();
+    std::vector<double> before;
+    for (int round = 0; round < rounds; ++round) {
+      const Observations seen = model.observe(state);
+      if (round == 0) before = statistics(model, state);
+      gpdpfa::Sampler<Likelihood, Real> sampler(
+          {scenario.exposure.size(), scenario.n_features, seen.starts, seen.steps, seen.counts,
+           scenario.exposure, scenario.lengths},
+          scenario.prior, {.threads = 1});
+      state.sweeps = ++sweeps;
+      sampler.set_state(state);
+      sampler.sweep();
+      state = sampler.state();
+    }
+    const auto after = statistics(model, state);
+    changes.resize(after.size());
+    for (std::size_t i = 0; i < after.size(); ++i) changes[i].add(after[i] - before[i]);
+  }
+  for (std::size_t i = 0; i < changes.size(); ++i) {
+    check(std::abs(changes[i].z()) < z_limit, "statistic " + std::to_string(i) + " is " +
+                                                  std::to_string(changes[i].z()) +
+                                                  " standard errors from the prior");
+  }
+}
+
+// A scenario's name lists its options.
+inline Scenario scenario_named(const std::string& name) {
+  Scenario scenario{name};
+  gpdpfa::Prior& prior = scenario.prior;
+  const auto has = [&](const char* option) { return name.find(option) != std::string::npos; };
+  scenario.binary = has("binary");
+  scenario.in_double = has("double");
+  if (has("shared") || has("gpar")) prior.dynamics = gpdpfa::Dynamics::shared;
+  if (has("static")) prior.dynamics = gpdpfa::Dynamics::independent;
+  if (has("innovation")) prior.innovation = 0.7;
+  if (has("exposure")) scenario.exposure = {0.3, 4, 1.5};
+  if (has("large")) scenario.exposure = {3000, 1, 3000};
+  if (has("gap")) scenario.exposure[1] = 0;
+  if (has("trailing")) scenario.exposure[2] = 0;
+  if (has("lengths")) {
+    scenario.exposure.insert(scenario.exposure.end(), {2, 1});
+    scenario.lengths = {3, 2};
+  }
+  if (has("cells")) scenario.missing = {{0, 0}, {2, 1}};
+  if (has("wide")) {
+    scenario.n_features = 130;
+    scenario.exposure = {20, 20, 20};
+    prior.eta = 0.1;
+  }
+  if (has("many")) prior.n_factors = 19;
+  if (has("fading")) prior.theta_start = prior.eta = 0.05;
+  if (has("gpar")) {
+    prior.n_factors = scenario.n_features = 1;
+    prior.lambda_prior = {3, 2};
+    prior.start_rate = {4, 2};
+  }
+  if (has("pinned")) prior.fixed_lambda = 1;
+  return scenario;
+}
+
+inline Suite geweke_suite() {
+  Suite suite;
+  for (const std::string name :
+       {"counts", "binary", "double", "shared", "static", "innovation", "exposure", "large", "gap",
+        "trailing", "lengths", "cells", "wide", "many", "fading", "gpar", "gpar+pinned",
+        "gpar+binary+gap", "binary+cells+exposure", "binary+static+lengths+gap",
+        "shared+innovation+lengths+trailing", "innovation+exposure+gap+cells+lengths"}) {
+    suite.push_back({"geweke/" + name, [scenario = scenario_named(name)] {
+                       using gpdpfa::Bernoulli, gpdpfa::Poisson;
+                       if (scenario.binary) return sweep_keeps_the_prior<Bernoulli, float>(scenario);
+                       if (scenario.in_double) return sweep_keeps_the_prior<Poisson, double>(scenario);
+                       sweep_keeps_the_prior<Poisson, float>(scenario);
+                     }});
+  }
+  return suite;
+}
+
+}  // namespace tests

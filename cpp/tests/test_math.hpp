@@ -1,0 +1,50 @@
+// The vector functions against the standard library's.
+#pragma once
+
+#include "gpdpfa/random/factorial.hpp"
+#include "gpdpfa/simd/math.hpp"
+#include "harness.hpp"
+
+namespace tests {
+
+template <class T>
+void functions_are_good_to_four_ulps() {
+  namespace simd = gpdpfa::simd;
+  const auto near = [](T got, long double exact) {
+    return std::abs(got - exact) <= 4 * std::numeric_limits<T>::epsilon() * std::abs(exact);
+  };
+  const double range = -std::log(std::numeric_limits<T>::min()) - 2;
+  for (int i = -20'000; i <= 20'000; ++i) {
+    const auto power = static_cast<T>(range * std::pow(i / 20'000.0, 3));
+    const T x = std::exp(power);
+    const T negative = -std::abs(power);
+    const auto at = " at " + std::to_string(power);
+    check(near(simd::log(simd::broadcast(x))[1], logl(x)), "log" + at);
+    check(near(simd::log1p(simd::broadcast(x))[1], log1pl(x)), "log1p" + at);
+    check(near(simd::exp(simd::broadcast(negative))[1], expl(negative)), "exp" + at);
+  }
+  check(simd::exp(simd::broadcast(-std::numeric_limits<T>::infinity()))[0] == 0, "exp(-inf)");
+}
+
+inline void cos_is_good_on_half_a_turn() {
+  for (int i = 0; i <= 10'000; ++i) {
+    const double x = std::numbers::pi * i / 10'000;
+    check(std::abs(gpdpfa::simd::cos(gpdpfa::simd::broadcast(x))[0] - std::cos(x)) < 2e-15, "cos");
+  }
+}
+
+inline void log_factorial_matches_lgamma() {
+  for (const double k : {0.0, 1.0, 2.0, 15.0, 16.0, 17.0, 1e3, 1e9, 9e15}) {
+    const double exact = std::lgamma(k + 1);
+    check(std::abs(gpdpfa::log_factorial(k) - exact) <= 1e-13 * exact, std::to_string(k));
+  }
+}
+
+inline Suite math_suite() {
+  return {{"math/float", functions_are_good_to_four_ulps<float>},
+          {"math/double", functions_are_good_to_four_ulps<double>},
+          {"math/cos", cos_is_good_on_half_a_turn},
+          {"math/log_factorial", log_factorial_matches_lgamma}};
+}
+
+}  // namespace tests

@@ -1,0 +1,86 @@
+// Reproducibility, and what the sampler does with input that is wrong or extreme.
+#pragma once
+
+#include "generative_model.hpp"
+#include "gpdpfa/sampler.hpp"
+#include "harness.hpp"
+
+namespace tests {
+
+inline Observations scattered_cells(std::size_t n_steps, std::size_t n_features) {
+  Observations cells;
+  for (std::size_t v = 0; v < n_features; ++v) {
+    for (std::size_t t = v % 7; t < n_steps; t += 7) {
+      cells.steps.push_back(static_cast<std::int32_t>(t));
+      const auto hash = static_cast<std::int64_t>(gpdpfa::scramble(v * n_steps + t) % 100);
+      cells.counts.push_back(hash == 0 ? gpdpfa::missing_count : (hash == 1 ? 5000 : hash % 4 + 1));
+    }
+    cells.starts.push_back(std::ssize(cells.steps));
+  }
+  return cells;
+}
+
+inline void threads_change_no_bit(std::size_t n_steps, std::size_t n_features) {
+  const Observations cells = scattered_cells(n_steps, n_features);
+  const auto run = [&](std::size_t threads, bool measure) {
+    gpdpfa::Sampler<> sampler({n_steps, n_features, cells.starts, cells.steps, cells.counts},
+                              {.n_factors = 50}, {.seed = 4, .threads = threads});
+    for (int i = 0; i < 5; ++i) sampler.sweep(measure || i == 4);
+    return std::pair(sampler.state(), sampler.log_likelihood());
+  };
+  const auto alone = run(1, false);
+  check(alone == run(2, false) && alone == run(3, true), "states differ");
+}
+
+template <class Action>
+void check_refused(const std::string& what, Action action) {
+  try {
+    action();
+  } catch (const std::invalid_argument&) {
+    return;
+  }
+  check(false, what + " was accepted");
+}
+
+inline void bad_indices_are_refused() {
+  const auto build = [](const Observations& cells) {
+    return gpdpfa::Sampler<>({2, 1, cells.starts, cells.steps, cells.counts}, {.n_factors = 2});
+  };
+  check_refused("a step past the end", [&] { build({{0, 1}, {2}, {1}}); });
+  check_refused("a negative step", [&] { build({{0, 1}, {-1}, {1}}); });
+  check_refused("a column past the cells", [&] { build({{0, 2}, {0}, {1}}); });
+  check_refused("an extra column", [&] { build({{0, 1, 1}, {0}, {1}}); });
+  check_refused("a negative count", [&] { build({{0, 1}, {0}, {-2}}); });
+  const Observations cells{{0, 1}, {0}, {1}};
+  auto sampler = build(cells);
+  gpdpfa::State state = sampler.state();
+  state.feature_counts[0] = {{1}, {2}, {1}};
+  check_refused("a factor past the end", [&] { sampler.set_state(state); });
+}
+
+inline void extreme_states_stay_finite() {
+  const Observations cells = scattered_cells(9, 3);
+  for (const double tiny : {1e-6, 1e-3}) {
+    const gpdpfa::Prior prior{.n_factors = 5, .eta = tiny, .hyper = {tiny, tiny}};
+    gpdpfa::Sampler<> sampler({9, 3, cells.starts, cells.steps, cells.counts}, prior);
+    gpdpfa::State dead = sampler.state();
+    dead.theta = {9, 5};
+    sampler.set_state(dead);
+    for (int i = 0; i < 300; ++i) {
+      sampler.sweep(true);
+      gpdpfa::validate(sampler.state(), sampler.layout(), prior);
+      check(!std::isnan(sampler.log_likelihood()), "the log-likelihood is NaN");
+    }
+  }
+  const volatile double smallest = std::numeric_limits<double>::min();
+  check(smallest / 4 > 0, "the sweep left subnormals flushed");
+}
+
+inline Suite sampler_suite() {
+  return {{"sampler/threads_wide", [] { threads_change_no_bit(70, 700); }},
+          {"sampler/threads_long", [] { threads_change_no_bit(3000, 9); }},
+          {"sampler/bad_indices", bad_indices_are_refused},
+          {"sampler/extremes", extreme_states_stay_finite}};
+}
+
+}  // namespace tests
