@@ -51,7 +51,7 @@ inline auto gammas(const Array<double>& shapes, bool logarithm, std::uint64_t se
 inline Array<float> fill_gamma(double shape, std::uint32_t size, std::uint64_t seed) {
   gpdpfa::require(gpdpfa::finite_positive(shape), "the shape must be finite and positive");
   gpdpfa::Stream rng(gpdpfa::Key{seed} / 0);
-  std::vector<float> values(size + gpdpfa::simd::lanes<float>);
+  std::vector<float> values(size + gpdpfa::gamma_slack);
   gpdpfa::fill_gamma(rng, shape, values.data(), size);
   return to_array(values.data(), size);
 }
@@ -60,7 +60,7 @@ inline void bind_random(py::module_& module) {
   module.def("crt", of_count_and_real<gpdpfa::crt>);
   module.def("binomial", of_count_and_real<gpdpfa::binomial>);
   module.def("poisson", of_real<gpdpfa::poisson>);
-  module.def("truncated_poisson", of_real<gpdpfa::truncated_poisson>);
+  module.def("truncated_poisson", of_real<static_cast<std::int64_t (*)(gpdpfa::Stream&, double)>(gpdpfa::truncated_poisson)>);
   module.def("gamma", gammas);
   module.def("fill_gamma", fill_gamma);
 }

@@ -85,8 +85,7 @@ class FeaturePass {
   struct alignas(64) Worker {
     Allocator<Likelihood, Real> allocator;
     BlockLoadings<Real> loadings;
-    Tally<Real> tally;
-    BlockCounts fresh_counts;
+    Tally tally;
     double loadings_seconds = 0;
     double allocation_seconds = 0;
   };
@@ -120,33 +119,23 @@ class FeaturePass {
 
     const bool contended = step_counts_.size() < request.threads;
     worker.tally.begin_block(request.weights.factors(), step_counts_[contended ? 0 : thread],
-                             contended, worker.fresh_counts);
-    worker.allocator.begin_block(request.weights, request.measure);
+                             contended, counts.sizes.size());
     const auto starts = data.column_starts.subspan(
         request.layout.blocks().begin(block) - data.first_feature, counts.sizes.size() + 1);
-    for (std::size_t v = 0; v + 1 < starts.size(); ++v) {
-      worker.allocator.allocate_feature(rng, worker.loadings.row(v),
-                                        cells(data.steps, starts[v], starts[v + 1]),
-                                        cells(data.counts, starts[v], starts[v + 1]), worker.tally);
-    }
-    if (!request.options.frozen) counts = worker.fresh_counts;
-    if (request.measure) {
-      log_odds_[block] = worker.allocator.log_odds() -
-                         log_factorials(own, cells(data.counts, starts.front(), starts.back()));
-    }
+    const double log_odds = worker.allocator.allocate(
+        rng, data, starts, request.weights, worker.loadings, worker.tally, request.measure);
+    if (!request.options.frozen) counts = worker.tally.block();
+    if (request.measure) log_odds_[block] = log_odds - log_factorials(own, data, starts);
     worker.allocation_seconds += watch.lap();
   }
 
-  template <class T>
-  static std::span<T> cells(std::span<T> all, std::int64_t begin, std::int64_t end) {
-    return all.subspan(static_cast<std::size_t>(begin), static_cast<std::size_t>(end - begin));
-  }
-
-  double log_factorials(std::size_t own, std::span<const std::int64_t> counts) {
+  double log_factorials(std::size_t own, const Data& data, std::span<const std::int64_t> starts) {
     double& cached = log_factorials_[own];
     if (cached < 0) {
       cached = 0;
-      for (const std::int64_t count : counts) cached += log_factorial(static_cast<double>(count));
+      for (std::int64_t cell = starts.front(); cell < starts.back(); ++cell) {
+        cached += log_factorial(static_cast<double>(data.counts[static_cast<std::size_t>(cell)]));
+      }
     }
     return cached;
   }

@@ -10,9 +10,8 @@ namespace gpdpfa {
 struct Poisson {
   static constexpr std::int64_t largest_count = max_count;
 
-  static std::int64_t latent_count(Stream& /*rng*/, std::int64_t observed, double /*rate*/) {
-    return observed;
-  }
+  static void draw_latent_counts(Stream& /*rng*/, simd::Doubles /*rates*/,
+                                 std::int64_t* /*counts*/) {}
 
   // ln p(count) - ln p(0), but for the factorial.
   static simd::Doubles log_odds(simd::Doubles count, simd::Doubles rate) {
@@ -23,9 +22,9 @@ struct Poisson {
 struct Bernoulli {
   static constexpr std::int64_t largest_count = 1;
 
-  // Eq. 9.
-  static std::int64_t latent_count(Stream& rng, std::int64_t /*observed*/, double rate) {
-    return truncated_poisson(rng, rate);
+  // Eq. 9: replaces each one by its latent count.
+  static void draw_latent_counts(Stream& rng, simd::Doubles rates, std::int64_t* counts) {
+    truncated_poisson(rng, rates, simd::bits(simd::load(counts) > 0), counts);
   }
 
   // ln(exp(rate) - 1).

@@ -57,7 +57,7 @@ class BlockLoadings {
     n_features_ = block.sizes.size();
     n_slots_ = weights.factors().size();
     const std::size_t size = n_features_ * n_slots_;
-    if (gammas_.size() < size + width) gammas_.resize(size + width);
+    if (gammas_.size() < size + gamma_slack) gammas_.resize(size + gamma_slack);
     if (mode == Loadings::drawn) {
       fill_gamma(rng, eta, gammas_.data(), size);
     } else {
@@ -70,17 +70,11 @@ class BlockLoadings {
       if (sums_[slot] < smallest_safe_sum) redraw_from_logarithms(rng, slot, eta, mode);
       scale_[slot] = static_cast<Real>(shares[weights.factors()[slot]] / sums_[slot]);
     }
-    row_.resize(weights.stride());
+    scale_rows();
   }
 
-  // phi[., feature] by slot, padded with zeros; valid until the next call.
-  const Real* row(std::size_t feature) {
-    const Real* gammas = &gammas_[feature * n_slots_];
-    for (std::size_t slot = 0; slot < row_.size(); slot += width) {
-      simd::store(&row_[slot], simd::load(gammas + slot) * simd::load(&scale_[slot]));
-    }
-    return row_.data();
-  }
+  // phi[., feature] by slot, padded with zeros.
+  [[nodiscard]] const Real* row(std::size_t feature) const { return phi_[feature]; }
 
  private:
   static constexpr std::size_t width = simd::lanes<Real>;
@@ -90,16 +84,16 @@ class BlockLoadings {
   void add_counts(Stream& rng, const BlockCounts& block, const StepWeights<Real>& weights,
                   Loadings mode) {
     increments_.assign(block.counts.begin(), block.counts.end());
-    increments_.resize(simd::padded<double>(increments_.size()), 1);
+    increments_.resize(simd::padded<Real>(increments_.size()), 1);
     if (mode == Loadings::drawn) {
-      for (std::size_t i = 0; i < increments_.size(); i += simd::lanes<double>) {
+      for (std::size_t i = 0; i < increments_.size(); i += width) {
         simd::store(&increments_[i], gamma(rng, simd::load(&increments_[i])));
       }
     }
     for (std::size_t v = 0, i = 0; v < n_features_; ++v) {
       for (const std::size_t end = i + block.sizes[v]; i < end; ++i) {
         if (!weights.is_live(block.factors[i])) continue;
-        gammas_[v * n_slots_ + weights.slot(block.factors[i])] += static_cast<Real>(increments_[i]);
+        gammas_[v * n_slots_ + weights.slot(block.factors[i])] += increments_[i];
       }
     }
   }
@@ -118,17 +112,31 @@ class BlockLoadings {
     }
   }
 
+  void scale_rows() {
+    phi_.reshape(n_features_, n_slots_);
+    const Real* gammas = gammas_.data();
+    const Real* scale = scale_.data();
+    const std::size_t n_slots = n_slots_;
+    const std::size_t stride = phi_.stride();
+    for (Real *row = phi_[0], *end = phi_[n_features_]; row < end; row += stride) {
+      for (std::size_t slot = 0; slot < stride; slot += width) {
+        simd::store(row + slot, simd::load(gammas + slot) * simd::load(scale + slot));
+      }
+      gammas += n_slots;
+    }
+  }
+
   // For a column without counts whose gammas underflowed. A Dirichlet is independent of its sum,
   // so drawing again because the sum was small leaves the distribution as it is.
   void redraw_from_logarithms(Stream& rng, std::size_t slot, double eta, Loadings mode) {
-    increments_.assign(simd::padded<double>(n_features_), 0);
+    std::vector<double> logarithms(simd::padded<double>(n_features_));
     for (std::size_t v = 0; mode == Loadings::drawn && v < n_features_; v += simd::lanes<double>) {
-      simd::store(&increments_[v], log_gamma(rng, simd::broadcast(eta)));
+      simd::store(&logarithms[v], log_gamma(rng, simd::broadcast(eta)));
     }
-    const double peak = std::ranges::max(std::span(increments_).first(n_features_));
+    const double peak = std::ranges::max(std::span(logarithms).first(n_features_));
     sums_[slot] = 0;
     for (std::size_t v = 0; v < n_features_; ++v) {
-      const double value = std::exp(increments_[v] - peak);
+      const double value = std::exp(logarithms[v] - peak);
       gammas_[v * n_slots_ + slot] = static_cast<Real>(value);
       sums_[slot] += value;
     }
@@ -137,9 +145,9 @@ class BlockLoadings {
   std::size_t n_features_ = 0;
   std::size_t n_slots_ = 0;
   simd::Array<Real> gammas_;  // Features x slots, not padded
+  Table<Real> phi_;
   simd::Array<Real> scale_;
-  simd::Array<Real> row_;
-  simd::Array<double> increments_;
+  simd::Array<Real> increments_;
   std::vector<double> sums_;
 };
 

@@ -32,7 +32,7 @@ class StepWeights {
   [[nodiscard]] bool is_live(Factor factor) const { return slots_[factor] < factors_.size(); }
   [[nodiscard]] std::size_t stride() const { return relative_.stride(); }
   [[nodiscard]] const Real* relative(std::size_t step) const { return relative_[step]; }
-  [[nodiscard]] double scale(std::size_t step) const { return scale_[step]; }
+  [[nodiscard]] const std::vector<double>& scales() const { return scale_; }
 
  private:
   void choose_live_factors(const State& state, const ThetaSums& sums) {

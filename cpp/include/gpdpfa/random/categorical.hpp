@@ -1,110 +1,138 @@
-// Categorical draws whose weights are the products of two arrays.
+// A batch of categorical distributions whose weights are the products of two arrays.
 //
-// The weights are summed lane by lane, and then across lanes. A draw searches the lanes and then
-// the rows of its lane, a whole vector of draws at once and without a branch.
+// A distribution's weights are summed lane by lane. The lanes' totals are then transposed, so
+// that one vector holds the same lane of every distribution. A draw first finds its lane, a
+// vector of draws at once from any mix of the distributions, and then its row within that lane.
 #pragma once
 
 #include <array>
 #include <cstddef>
+#include <limits>
+#include <span>
 
 #include "gpdpfa/random/stream.hpp"
 
 namespace gpdpfa {
 
-// Lets a caller look at a whole vector of uniforms and pay only for those it uses.
 template <class Real>
-class UniformTape {
- public:
-  void discard() { position_ = tape_.size(); }
-
-  simd::Vec<Real> take(Stream& rng, std::size_t used) {
-    if (position_ + simd::lanes<Real> > tape_.size()) refill(rng);
-    const auto values = simd::load(&tape_[position_]);
-    position_ += used;
-    return values;
-  }
-
- private:
-  [[gnu::noinline]] void refill(Stream& rng) {
-    for (std::size_t i = 0; i < tape_.size(); i += simd::lanes<Real>) {
-      simd::store(&tape_[i], rng.uniforms<Real>());
-    }
-    position_ = 0;
-  }
-
-  alignas(64) std::array<Real, 512> tape_{};
-  std::size_t position_ = tape_.size();
-};
-
-// A view of `rows + 1` vectors of storage.
-template <class Real>
-class Categorical {
+class Categoricals {
  public:
   using Reals = simd::Vec<Real>;
-  using Indices = simd::Vec<simd::Index<Real>>;
-  static constexpr std::size_t width = simd::lanes<Real>;
+  using Index = simd::Index<Real>;
+  using Indices = simd::Vec<Index>;
+  static constexpr std::size_t width = simd::lanes<Real>;  // Also the size of a batch
+  using Arrays = std::array<const Real*, width>;
 
-  Categorical(Reals* storage, std::size_t rows) : sums_(storage), rows_(rows) {}
+  struct Draws {
+    const Index* members;
+    const Index* picks;
+    std::size_t size;
+  };
 
-  // Returns the total weight.
-  Real weigh(const Real* a, const Real* b) {
-    Reals sum{};
-    for (std::size_t row = 0; row < rows_; ++row) {
-      sum += simd::load(a + row * width) * simd::load(b + row * width);
-      sums_[row] = sum;
+  // Member i weighs a[i] * b[i], of `size` numbers in whole vectors. Returns the totals.
+  Reals weigh(const Arrays& a, const Arrays& b, std::size_t size) {
+    constexpr std::size_t together = std::min<std::size_t>(4, width);
+    rows_ = size / width;
+    if (sums_.size() < size) sums_.resize(size);
+    Reals* sums = sums_.data();
+    std::array<Reals, width> lane_totals;
+    for (std::size_t first = 0; first < width; first += together) {
+      std::array<Reals, together> sum{};
+      for (std::size_t i = 0; i < size; i += width) {
+#pragma GCC unroll 4
+        for (std::size_t j = 0; j < together; ++j) {
+          sum[j] += simd::load(a[first + j] + i) * simd::load(b[first + j] + i);
+          sums[i + first + j] = sum[j];
+        }
+      }
+#pragma GCC unroll 4
+      for (std::size_t j = 0; j < together; ++j) lane_totals[first + j] = sum[j];
     }
-    sums_[rows_] = simd::running_sum(sum);
-    return total();
+    ends_ = simd::transpose(lane_totals);
+#pragma GCC unroll 16
+    for (std::size_t lane = 1; lane < width; ++lane) ends_[lane] += ends_[lane - 1];
+    return ends_.back();
   }
 
-  [[nodiscard]] Real total() const { return sums_[rows_][width - 1]; }
-
-  // Draws into the first `count` lanes. Needs a positive total, and never picks a zero weight.
-  Indices draw(Stream& rng, UniformTape<Real>& tape, std::size_t count) const {
-    const Reals starts = simd::shift_up<1>(sums_[rows_]);
-    Indices picks{};
-    // Rounding can put a target in a crack between two lanes, about once in 1e7 draws.
-    while (!search(starts, tape.take(rng, count) * total(), count, picks)) tape.discard();
-    return picks;
+  // counts[i] draws from member i, whose total must then be positive. No zero weight is picked.
+  Draws draw(Stream& rng, const std::array<std::int64_t, width>& counts) {
+    std::array<std::size_t, width + 1> bounds;
+    bounds[0] = 0;
+#pragma GCC unroll 16
+    for (std::size_t i = 0; i < width; ++i) {
+      bounds[i + 1] = bounds[i] + static_cast<std::size_t>(counts[i]);
+    }
+    const std::size_t size = bounds.back();
+    if (picks_.size() < size + width) grow(2 * size + width);
+    Index* members = members_.data();
+    for (std::size_t i = 0; i < width; ++i) {
+      std::size_t at = bounds[i];
+      do {
+        simd::store(members + at, simd::broadcast(static_cast<Index>(i)));
+      } while ((at += width) < bounds[i + 1]);
+    }
+    find_lanes(rng, size);
+    find_rows(bounds);
+    return {members, picks_.data(), size};
   }
 
  private:
-  bool search(Reals starts, Reals target, std::size_t /*count*/, Indices& picks) const
-    requires(GPDPFA_VECTOR_BYTES > 16)
-  {
-    Indices lane{};
-#pragma GCC unroll 4
-    for (int step = width / 2; step > 0; step /= 2) {
-      lane = simd::permute(starts, lane + step) <= target ? lane + step : lane;
-    }
-    target -= simd::permute(starts, lane);
-    picks = lane;
-    for (std::size_t row = 0; row + 1 < rows_; ++row) {
-      picks = simd::permute(sums_[row], lane) <= target ? picks + int{width} : picks;
-    }
-    return !simd::any(simd::permute(sums_[rows_ - 1], lane) <= target);
+  [[gnu::noinline]] void grow(std::size_t size) {
+    members_.resize(size);
+    lanes_.resize(size);
+    rests_.resize(size);
+    picks_.resize(size);
   }
 
-  // Narrow vectors have no fast permutation.
-  bool search(Reals starts, Reals targets, std::size_t count, Indices& picks) const
-    requires(GPDPFA_VECTOR_BYTES == 16)
-  {
-    for (std::size_t i = 0; i < count; ++i) {
-      const auto lane = static_cast<std::size_t>(
-          std::bit_width(simd::bits(starts <= targets[i])) - 1);
-      const Real target = targets[i] - starts[lane];
-      if (sums_[rows_ - 1][lane] <= target) return false;
-      std::size_t row = 0;
-      for (std::size_t left = rows_; left > 1; left -= left / 2) {
-        row += sums_[row + left / 2 - 1][lane] <= target ? left / 2 : 0;
+  void find_lanes(Stream& rng, std::size_t size) {
+    const Index* members = members_.data();
+    Index* lanes = lanes_.data();
+    Real* rests = rests_.data();
+    for (std::size_t at = 0; at < size; at += width) {
+      const Indices member = simd::load(members + at);
+      const Reals target = rng.uniforms<Real>() * simd::permute(ends_.back(), member);
+      Indices lane{};
+      Reals start{};
+#pragma GCC unroll 16
+      for (std::size_t i = 0; i + 1 < width; ++i) {
+        const Reals end = simd::permute(ends_[i], member);
+        const auto passed = end <= target;
+        lane = passed ? lane + 1 : lane;
+        start = passed ? end : start;
       }
-      picks[i] = static_cast<simd::Index<Real>>(row * width + lane);
+      simd::store(lanes + at, lane);
+      // The subtraction can round up to the lane's total, which belongs to no row.
+      simd::store(rests + at, (target - start) * (1 - std::numeric_limits<Real>::epsilon()));
     }
-    return true;
   }
 
-  Reals* sums_;
-  std::size_t rows_;
+  // A member's last vector runs into the next member's draws, which then overwrites them.
+  void find_rows(const std::array<std::size_t, width + 1>& bounds) {
+    const Index* lanes = lanes_.data();
+    const Real* rests = rests_.data();
+    Index* picks = picks_.data();
+    const Reals* sums = sums_.data();
+    const std::size_t last_row = (rows_ - 1) * width;
+    for (std::size_t i = 0; i < width; ++i) {
+      for (std::size_t at = bounds[i]; at < bounds[i + 1]; at += width) {
+        const Indices lane = simd::load(lanes + at);
+        const Reals rest = simd::load(rests + at);
+        Indices pick = lane;
+        for (std::size_t row = 0; row < last_row; row += width) {
+          pick = simd::permute(sums[row + i], lane) <= rest ? pick + Index{width} : pick;
+        }
+        simd::store(picks + at, pick);
+      }
+    }
+  }
+
+  std::array<Reals, width> ends_{};  // By lane; each vector runs over the members
+  simd::Array<Reals> sums_;          // Rows x members
+  std::size_t rows_ = 0;
+  simd::Array<Index> members_;
+  simd::Array<Index> lanes_;
+  simd::Array<Real> rests_;
+  simd::Array<Index> picks_;
 };
 
 }  // namespace gpdpfa

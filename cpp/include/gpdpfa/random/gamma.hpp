@@ -11,65 +11,101 @@ namespace gpdpfa {
 namespace detail {
 
 // Box and Muller 1958.
-inline simd::Doubles normals(Stream& rng) {
-  const auto radius = simd::sqrt(-2 * simd::log(rng.uniforms()));
-  return radius * simd::cos(std::numbers::pi * rng.uniforms());
+template <class T>
+simd::Vec<T> normals(Stream& rng) {
+  const auto radius = simd::sqrt(-2 * simd::log(rng.uniforms<T>()));
+  return radius * simd::cos(std::numbers::pi_v<T> * rng.uniforms<T>());
 }
 
-// Marsaglia and Tsang 2000. The test is written around log1p so that huge shapes do not cancel.
-inline simd::Doubles gamma_of_shape_at_least_one(Stream& rng, simd::Doubles shape) {
-  const auto d = shape - 1.0 / 3;
-  const auto c = 1 / simd::sqrt(9 * d);
-  simd::Doubles result{};
+// Marsaglia and Tsang 2000. The test is written around log1p so that huge shapes do not cancel,
+// and its series starts at -3 d y^4 / 4, which gives a squeeze that settles nearly every lane.
+template <class V>
+V gamma_of_shape_at_least_one(Stream& rng, V shape) {
+  using T = simd::Element<V>;
+  constexpr T third = T{1} / 3;
+  const V d = shape - third;
+  const V c = 1 / simd::sqrt(9 * d);
+  V result{};
   auto pending = result == 0;
-  do {
-    const auto y = c * normals(rng);
-    const auto log_ratio = 3 * d * (simd::log1p(y) - y + y * y * (0.5 - y * (1.0 / 3)));
-    const auto rejected = (y <= -1) | (simd::log(rng.uniforms()) > log_ratio);
+  while (true) {
+    const V y = c * normals<T>(rng);
+    const V u = rng.uniforms<T>();
     result = pending ? d * (1 + y) * (1 + y) * (1 + y) : result;
-    pending &= rejected;
-  } while (simd::any(pending));
-  return result;
+    pending &= T{0.75} * d * (y * y) * (y * y) >= (1 - u) * (y < 0 ? 1 + y : V{} + 1);
+    if (!simd::any(pending)) return result;
+    const V log_ratio = 3 * d * (simd::log1p(y) - y + y * y * (T{0.5} - y * third));
+    pending &= (y <= -1) | (simd::log(u) > log_ratio);
+    if (!simd::any(pending)) return result;
+  }
 }
 
 // Gam(a) = Gam(a + 1) U^(1/a); this is the logarithm of the second term where a < 1.
-inline simd::Doubles log_shrinkage(Stream& rng, simd::Doubles shape) {
-  return shape < 1 ? simd::log(rng.uniforms()) / shape : simd::Doubles{};
+template <class V>
+V log_shrinkage(Stream& rng, V shape) {
+  return shape < 1 ? simd::log(rng.uniforms<simd::Element<V>>()) / shape : V{};
 }
 
-template <class V>
-V whole_power(V base, unsigned exponent) {
-  V result = base;
+// Several vectors go through each step together, so that their long latencies overlap.
+inline constexpr std::size_t interleaved = 4;
+template <class Real>
+using Bundle = std::array<simd::Vec<Real>, interleaved>;
+
+template <class Real>
+[[gnu::always_inline]] inline Bundle<Real> whole_power(const Bundle<Real>& base, unsigned exponent) {
+  Bundle<Real> result = base;
   for (int bit = static_cast<int>(std::bit_width(exponent)) - 2; bit >= 0; --bit) {
-    result *= result;
-    if (((exponent >> bit) & 1U) != 0) result *= base;
+#pragma GCC unroll 4
+    for (auto& x : result) x *= x;
+    if (((exponent >> bit) & 1U) == 0) continue;
+#pragma GCC unroll 4
+    for (std::size_t i = 0; i < interleaved; ++i) result[i] *= base[i];
   }
   return result;
 }
 
 // Kundu and Gupta 2007: propose x = -ln(1 - y) with y = U^(1/a), accept with (y / x)^(1 - a).
 // Bernoulli's inequality bounds that power on both sides, so it is rarely evaluated.
-template <class Real, class Root>
-void fill_small_gamma(Stream& shared_rng, Real shape, Root root, Real* out, std::size_t size) {
+template <class Real>
+void fill_small_gamma(Stream& shared_rng, double shape, Real* out, std::size_t size) {
+  const auto a = static_cast<Real>(shape);
+  const double inverse = 1 / shape;
+  const auto whole = static_cast<unsigned>(inverse == std::round(inverse) ? inverse : 0);
   Stream rng = shared_rng;  // A local copy stays in registers.
   for (std::size_t filled = 0; filled < size;) {
-    const auto y = root(rng.uniforms<Real>());
-    const auto rest = 1 - y;
-    const auto x = (y - (1 - rest)) - simd::log(rest);
-    const auto u = rng.uniforms<Real>();
-    const auto slack = shape * (x - y);
-    unsigned accepted = simd::bits(u * (x - slack) <= y);
-    if (accepted != simd::bits(u * x <= y + slack)) {
-      accepted |= simd::bits(simd::log(u) <= (1 - shape) * (simd::log(y) - simd::log(x)));
+    Bundle<Real> y;
+    Bundle<Real> x;
+#pragma GCC unroll 4
+    for (auto& value : y) value = rng.uniforms<Real>();
+    if (whole > 0) {
+      y = whole_power<Real>(y, whole);
+    } else {
+#pragma GCC unroll 4
+      for (auto& value : y) value = simd::exp(simd::log(value) * static_cast<Real>(inverse));
     }
-    filled += simd::store_selected(out + filled, x, accepted);
+#pragma GCC unroll 4
+    for (std::size_t i = 0; i < interleaved; ++i) {
+      const auto rest = 1 - y[i];
+      x[i] = (y[i] - (1 - rest)) - simd::log(rest);
+    }
+#pragma GCC unroll 4
+    for (std::size_t i = 0; i < interleaved; ++i) {
+      const auto u = rng.uniforms<Real>();
+      const auto slack = a * (x[i] - y[i]);
+      unsigned accepted = simd::bits_at_most(u * (x[i] - slack), y[i]);
+      if (accepted != simd::bits_at_most(u * x[i], y[i] + slack)) [[unlikely]] {
+        accepted |= simd::bits_at_most(simd::log(u), (1 - a) * simd::log(y[i] / x[i]));
+      }
+      filled += simd::store_selected(out + filled, x[i], accepted);
+    }
   }
   shared_rng = rng;
 }
 
 }  // namespace detail
 
-inline simd::Doubles gamma(Stream& rng, simd::Doubles shape) {
+template <class V>
+  requires(sizeof(V) == GPDPFA_VECTOR_BYTES)
+V gamma(Stream& rng, V shape) {
   if (!simd::any(shape < 1)) return detail::gamma_of_shape_at_least_one(rng, shape);
   const auto shrinkage = simd::exp(detail::log_shrinkage(rng, shape));
   return shrinkage * detail::gamma_of_shape_at_least_one(rng, shape < 1 ? shape + 1 : shape);
@@ -84,30 +120,21 @@ inline simd::Doubles log_gamma(Stream& rng, simd::Doubles shape) {
          simd::log(detail::gamma_of_shape_at_least_one(rng, shape < 1 ? shape + 1 : shape));
 }
 
-// Many variates of one shape. `out` needs room for one vector beyond `size`.
+inline constexpr std::size_t gamma_slack = detail::interleaved * simd::lanes<float>;
+
+// Many variates of one shape. `out` needs room for `gamma_slack` more than `size`.
 template <class Real>
 void fill_gamma(Stream& rng, double shape, Real* out, std::size_t size) {
   // Below this shape a single-precision uniform is too coarse for the upper tail.
   constexpr double smallest_fast_shape = 0.005;
-  const auto a = static_cast<Real>(shape);
-  const double inverse = 1 / shape;
-  if (shape > 1 || shape < smallest_fast_shape) {
-    for (std::size_t i = 0; i < size; i += simd::lanes<double>) {
-      const auto values = gamma(rng, simd::broadcast(shape));
-      for (std::size_t lane = 0; lane < simd::lanes<double>; ++lane) {
-        out[i + lane] = static_cast<Real>(values[lane]);
-      }
+  if (shape >= smallest_fast_shape && shape <= 1) {
+    return detail::fill_small_gamma(rng, shape, out, size);
+  }
+  for (std::size_t i = 0; i < size; i += simd::lanes<double>) {
+    const auto values = gamma(rng, simd::broadcast(shape));
+    for (std::size_t lane = 0; lane < simd::lanes<double>; ++lane) {
+      out[i + lane] = static_cast<Real>(values[lane]);
     }
-  } else if (inverse == std::round(inverse)) {
-    const auto root = [n = static_cast<unsigned>(inverse)](auto u) {
-      return detail::whole_power(u, n);
-    };
-    detail::fill_small_gamma(rng, a, root, out, size);
-  } else {
-    const auto root = [n = static_cast<Real>(inverse)](auto u) {
-      return simd::exp(simd::log(u) * n);
-    };
-    detail::fill_small_gamma(rng, a, root, out, size);
   }
 }
 

@@ -15,8 +15,8 @@ inline constexpr std::int64_t max_count = std::int64_t{1} << 53;
 
 namespace detail {
 
-inline std::int64_t poisson_by_inversion(double u, double rate) {
-  double mass = std::exp(-rate);
+inline std::int64_t poisson_by_inversion(double u, double rate, double mass_at_zero) {
+  double mass = mass_at_zero;
   std::int64_t k = 0;
   while (u > mass && mass > 0) {
     u -= mass;
@@ -50,19 +50,32 @@ inline std::int64_t poisson(Stream& rng, double rate) {
   if (!(rate < 10)) return detail::poisson_by_rejection(rng, rate);
   const double u = rng.uniform();
   // exp(-rate) is at least 1 - rate, which settles most small rates without it.
-  return u <= 1 - rate ? 0 : detail::poisson_by_inversion(u, rate);
+  return u <= 1 - rate ? 0 : detail::poisson_by_inversion(u, rate, std::exp(-rate));
 }
 
 // Pois+ by the paper's rejection scheme (section 3.2), which accepts 63% of proposals or more.
-inline std::int64_t truncated_poisson(Stream& rng, double rate) {
-  while (true) {
-    const std::int64_t y = poisson(rng, rate);
-    if (rate >= 1) {
-      if (y > 0) return y;
-    } else if (y == 0 || rng.uniform() * static_cast<double>(y + 1) < 1) {
-      return y + 1;
+// Writes to the lanes of `out` that `wanted` names; they must hold 1 on entry.
+inline void truncated_poisson(Stream& rng, simd::Doubles rates, unsigned wanted,
+                              std::int64_t* out) {
+  const auto masses_at_zero = simd::exp(-rates);
+  const auto first_uniforms = rng.uniforms();
+  // Below a rate of 1 a proposal of zero is always accepted, and gives the 1 already in place.
+  wanted &= ~simd::bits((rates < 1) & (first_uniforms <= masses_at_zero));
+  simd::for_each_lane(wanted, [&](std::size_t lane) {
+    const double rate = rates[lane];
+    for (double u = first_uniforms[lane];; u = rng.uniform()) {
+      const std::int64_t y = rate < 10 ? detail::poisson_by_inversion(u, rate, masses_at_zero[lane])
+                                       : detail::poisson_by_rejection(rng, rate);
+      out[lane] = rate < 1 ? y + 1 : y;
+      if (rate < 1 ? rng.uniform() * static_cast<double>(y + 1) < 1 : y > 0) break;
     }
-  }
+  });
+}
+
+inline std::int64_t truncated_poisson(Stream& rng, double rate) {
+  std::int64_t count = 1;
+  truncated_poisson(rng, simd::broadcast(rate), 1, &count);
+  return count;
 }
 
 }  // namespace gpdpfa

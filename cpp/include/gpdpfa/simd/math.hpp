@@ -87,18 +87,24 @@ template <class V>
   return x > lowest ? std::bit_cast<V>(scaled) : V{};
 }
 
-// For 0 <= x <= pi, to an absolute error of 1e-15.
-[[gnu::always_inline]] inline Doubles cos(Doubles x) {
-  return power_series<14, cos_coefficient>(x * x);
+// For 0 <= x <= pi, to an absolute error of a few epsilon.
+template <class V>
+[[gnu::always_inline]] inline V cos(V x) {
+  return power_series<sizeof(Element<V>) == 4 ? 10 : 14, cos_coefficient>(x * x);
 }
 
-inline Doubles sqrt(Doubles x) {
+// The loop compiles to one instruction under -fno-math-errno.
+template <class V>
+[[gnu::always_inline]] inline V sqrt(V x) {
 #if GPDPFA_VECTOR_BYTES == 64
-  return _mm512_maskz_sqrt_pd(0xFF, x);
-#elif GPDPFA_VECTOR_BYTES == 32
-  return _mm256_sqrt_pd(x);
+  if constexpr (sizeof(Element<V>) == 4) {
+    return _mm512_maskz_sqrt_ps(0xFFFF, x);
+  } else {
+    return _mm512_maskz_sqrt_pd(0xFF, x);
+  }
 #else
-  return Doubles{std::sqrt(x[0]), std::sqrt(x[1])};
+  for (std::size_t lane = 0; lane < lanes<Element<V>>; ++lane) x[lane] = std::sqrt(x[lane]);
+  return x;
 #endif
 }
 

@@ -72,7 +72,7 @@ Vec<T> lane_numbers() {
   }(std::make_index_sequence<lanes<T>>{});
 }
 
-// One bit for each lane of a comparison.
+// The sign of each lane, which for a comparison is its truth.
 template <class Mask>
 unsigned bits(Mask mask) {
   [[maybe_unused]] constexpr bool narrow = sizeof(Element<Mask>) == 4;
@@ -87,9 +87,23 @@ unsigned bits(Mask mask) {
                 : _mm_movemask_pd(std::bit_cast<__m128d>(mask));
 #else
   unsigned result = 0;
-  for (std::size_t i = 0; i < lanes<Element<Mask>>; ++i) result |= (mask[i] != 0 ? 1U : 0U) << i;
+  for (std::size_t i = 0; i < lanes<Element<Mask>>; ++i) result |= (mask[i] < 0 ? 1U : 0U) << i;
   return result;
 #endif
+}
+
+// The same as bits(a <= b), which GCC takes through a vector and back on AVX-512.
+template <class V>
+unsigned bits_at_most(V a, V b) {
+#if GPDPFA_VECTOR_BYTES == 64
+  if constexpr (std::is_same_v<Element<V>, float>) return _mm512_cmp_ps_mask(a, b, _CMP_LE_OQ);
+#endif
+  return bits(a <= b);
+}
+
+template <class Visit>
+void for_each_lane(unsigned chosen, Visit visit) {
+  for (; chosen != 0; chosen &= chosen - 1) visit(static_cast<std::size_t>(std::countr_zero(chosen)));
 }
 
 template <class Mask>
@@ -103,14 +117,38 @@ V max(V a, V b) {
 }
 
 template <class V>
-V permute(V values, Vec<Index<Element<V>>> from) {
-#ifndef __clang__
-  return __builtin_shuffle(values, from);
-#else
-  V result{};
-  for (std::size_t i = 0; i < lanes<Element<V>>; ++i) result[i] = values[from[i]];
-  return result;
+[[gnu::always_inline]] inline V permute(const V& values, Vec<Index<Element<V>>> from) {
+#if GPDPFA_VECTOR_BYTES == 64
+  if constexpr (std::is_same_v<Element<V>, float>) {
+    return _mm512_maskz_permutexvar_ps(0xFFFF, std::bit_cast<__m512i>(from), values);
+  }
+#elif GPDPFA_VECTOR_BYTES == 32
+  if constexpr (std::is_same_v<Element<V>, float>) {
+    return _mm256_permutevar8x32_ps(values, std::bit_cast<__m256i>(from));
+  }
 #endif
+  return [&]<std::size_t... Lane>(std::index_sequence<Lane...>) {
+    return V{values[from[Lane]]...};
+  }(std::make_index_sequence<lanes<Element<V>>>{});
+}
+
+// Swaps the off-diagonal tiles of a square, for each size of tile from `Tile` up.
+template <std::size_t Tile = 1, class V, std::size_t Width>
+[[gnu::always_inline]] inline std::array<V, Width> transpose(std::array<V, Width> rows) {
+  if constexpr (Tile < Width) {
+#pragma GCC unroll 16
+    for (std::size_t i = 0; i < Width; ++i) {
+      if ((i & Tile) != 0) continue;
+      [&]<std::size_t... Lane>(V a, V b, std::index_sequence<Lane...>) {
+        rows[i] = __builtin_shufflevector(a, b, ((Lane & Tile) != 0 ? Width + Lane - Tile : Lane)...);
+        rows[i + Tile] =
+            __builtin_shufflevector(a, b, ((Lane & Tile) != 0 ? Width + Lane : Lane + Tile)...);
+      }(rows[i], rows[i + Tile], std::make_index_sequence<Width>{});
+    }
+    return transpose<2 * Tile>(rows);
+  } else {
+    return rows;
+  }
 }
 
 // Moves every lane up by `Distance` and lets zeros in.

@@ -1,0 +1,25 @@
+"""Gamma process dynamic Poisson factor analysis: hidden factors in counts over time."""
+
+from importlib import import_module
+from importlib.metadata import version
+from typing import TYPE_CHECKING
+
+from gpdpfa import distributions, evaluation, io
+from gpdpfa._gpar import GPAR
+from gpdpfa._load import load
+from gpdpfa._model import Model
+from gpdpfa._simulate import simulate
+
+if TYPE_CHECKING:
+    from gpdpfa import mpi as mpi
+    from gpdpfa import plot as plot
+
+__version__ = version("gpdpfa")
+__all__ = ["GPAR", "Model", "distributions", "evaluation", "io", "load", "simulate"]
+
+
+def __getattr__(name: str) -> object:
+    # These need extras, so they load on first use.
+    if name in {"mpi", "plot"}:
+        return import_module(f"gpdpfa.{name}")
+    raise AttributeError(f"module 'gpdpfa' has no attribute {name!r}")

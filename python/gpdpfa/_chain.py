@@ -1,0 +1,78 @@
+"""One Markov chain: its state, and the draws kept from it."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from gpdpfa._types import Array
+
+TRACES = ("gamma0", "c", "c_t", "lambda", "totals", "log_likelihood")
+
+
+@dataclass(frozen=True)
+class Detail:
+    """The bulky part of a draw. The sparse counts n[v, k] stand for the loadings."""
+
+    strengths: Array  # Steps x factors
+    sizes: Array  # Feature v owns the next sizes[v] of the two below
+    factors: Array
+    counts: Array
+
+    def feature_counts(self) -> sparse.csr_array:
+        starts = np.concatenate([[0], np.cumsum(self.sizes, dtype=np.int64)])
+        shape = (len(self.sizes), self.strengths.shape[1])
+        return sparse.csr_array((self.counts, self.factors, starts), shape)
+
+
+@dataclass
+class Draw:
+    traces: dict[str, Any]
+    nbytes: int  # Of the detail over all shards, whether or not it is still held
+    detail: Detail | None
+
+
+@dataclass
+class Chain:
+    state: dict[str, Any] | None = None  # As `_core.Sampler` gives it; None before the start
+    draws: list[Draw] = field(default_factory=list)
+
+    @property
+    def sweeps(self) -> int:
+        return 0 if self.state is None else int(self.state["sweeps"])
+
+    def copy(self) -> "Chain":
+        """Shares the arrays, which nothing ever changes."""
+        return Chain(self.state, [replace(draw) for draw in self.draws])
+
+
+class Thinner:
+    """Holds a chain's details within a budget by keeping every 1st, then 2nd, 4th... draw.
+
+    What remains depends on the draws' sizes alone, so not on where a run was broken off.
+    """
+
+    def __init__(self, draws: list[Draw], budget: float) -> None:
+        self.draws, self.budget = draws, budget
+        self.stride = 1
+        self._settle()
+
+    def note_last_draw(self) -> None:
+        if (len(self.draws) - 1) % self.stride:
+            self.draws[-1].detail = None
+        else:
+            self.used += self.draws[-1].nbytes
+            if self.used > self.budget:
+                self._settle()
+
+    def _settle(self) -> None:
+        def held() -> int:
+            return sum(draw.nbytes for draw in self.draws[:: self.stride])
+
+        while held() > self.budget and self.stride < len(self.draws):
+            self.stride *= 2
+        self.used = held()
+        for number, draw in enumerate(self.draws):
+            if number % self.stride:
+                draw.detail = None

@@ -1,0 +1,128 @@
+"""Whether the chains agree, on quantities that do not depend on the order of the factors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.optimize import linear_sum_assignment
+from sklearn.preprocessing import normalize
+
+from gpdpfa._dataset import counted
+from gpdpfa._posterior import FullDraw, Posterior, mean_counts
+from gpdpfa._types import Array
+
+LARGEST_R_HAT = 1.05
+SMALLEST_ESS = 20
+STABLE_SIMILARITY = 0.8
+FEWEST_DRAWS = 8
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnostics:
+    """`table` has a row for each quantity, and `factors` one for each active factor.
+
+    A factor's `similarity` is the cosine between its counts by feature and those of its match in
+    the other chain where the match is worst. With one chain, its halves are compared.
+    """
+
+    table: pd.DataFrame
+    factors: pd.DataFrame
+    summary: str
+
+    def __repr__(self) -> str:
+        return f"{self.summary}\n\n{self.table.round(2).to_string()}"
+
+
+def diagnose(posterior: Posterior, draws: dict[str, Array]) -> Diagnostics:
+    rows = {name: _convergence(values) for name, values in _quantities(posterior, draws).items()}
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["mean", "r_hat", "ess_bulk", "ess_tail"])
+    table["agreed"] = (table["r_hat"] <= LARGEST_R_HAT) & (table["ess_bulk"] >= SMALLEST_ESS)
+    similarity = _similarity(posterior)
+    factors = pd.DataFrame(
+        {"share": posterior.shares, "similarity": similarity, "stable": similarity >= STABLE_SIMILARITY}
+    )
+    table.index.name, factors.index.name = "quantity", "factor"
+    return Diagnostics(table, factors, _in_words(posterior, table, factors))
+
+
+def _quantities(posterior: Posterior, draws: dict[str, Array]) -> dict[str, Array]:
+    names = ("log_likelihood", "n_active_factors", "gamma0", "c")
+    quantities = {name: draws[name] for name in names if name in draws}
+    if quantities["c"].ndim > 2:
+        quantities["c"] = quantities["c"].mean(axis=-1)
+    if posterior.fit.prior.fixed_lambda is None:
+        quantities["total_lambda"] = posterior.traces["lambda"].sum(axis=-1)
+    shortest = min(map(len, posterior.by_chain))
+    exposure = posterior.fit.data.exposure
+    quantities["total_rate"] = np.array(
+        [[(exposure @ d.strengths).sum() for d in chain[:shortest]] for chain in posterior.by_chain]
+    )
+    return quantities
+
+
+def _convergence(values: Array) -> list[float]:
+    from arviz_stats.base import array_stats
+
+    values = values.astype(float)
+    if values.shape[1] < FEWEST_DRAWS:
+        return [values.mean(), np.nan, np.nan, np.nan]
+    if np.ptp(values) == 0:
+        return [values.mean(), 1.0, values.size, values.size]
+    half = values.shape[1] // 2
+    compared = values if len(values) > 1 else values[0, : 2 * half].reshape(2, half)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return [
+            values.mean(),
+            float(array_stats.rhat(compared)),
+            float(array_stats.ess(values, method="bulk")),
+            float(array_stats.ess(values, method="tail", prob=(0.05, 0.95))),
+        ]
+
+
+def _similarity(posterior: Posterior) -> Array:
+    def directions(draws: list[FullDraw]) -> sparse.csr_array:
+        return sparse.csr_array(normalize(mean_counts(draws, as_loadings=False)))
+
+    own = posterior.reported_draws
+    others = [draws for draws in posterior.by_chain if draws is not own]
+    if not others:
+        own, others = own[: len(own) // 2], [own[len(own) // 2 :]]
+    if not own:
+        return np.full(len(posterior.factors), np.nan)
+    reported = directions(own)[posterior.factors]
+    worst = np.ones(len(posterior.factors))
+    for draws in others:
+        cosines = (reported @ directions(draws).T).toarray()
+        worst = np.minimum(worst, cosines[linear_sum_assignment(cosines, maximize=True)])
+    return worst
+
+
+def _in_words(posterior: Posterior, table: pd.DataFrame, factors: pd.DataFrame) -> str:
+    fit = posterior.fit
+    if fit.n_draws < FEWEST_DRAWS:
+        return (
+            f"With only {counted(fit.n_draws, 'draw')} a chain, convergence cannot be judged. "
+            f"Keep at least {FEWEST_DRAWS}, and better 100."
+        )
+    several = len(fit.chains) > 1
+    who = f"The {len(fit.chains)} chains" if several else "The halves of the one chain"
+    sentences = []
+    if (agreed := table.index[table["agreed"]]).size:
+        sentences.append(f"{who} agree on {', '.join(agreed)}.")
+    if (unsettled := table.index[~table["agreed"]]).size:
+        sentences.append(
+            f"{'They' if agreed.size else who} do not agree on, or have too few independent draws "
+            f"of, {', '.join(unsettled)}. Intervals may be too narrow; a longer run helps, though "
+            "this posterior has many modes and chains can stay in different ones."
+        )
+    if fit.prior.n_factors > 1 and len(factors):
+        stable = factors[factors["stable"]]
+        sentences.append(
+            f"{len(stable)} of {counted(len(factors), 'factor')}, holding "
+            f"{stable['share'].sum():.0%} of the counts, "
+            f"{'recur in every chain' if several else 'are alike in both halves'}."
+        )
+    if not several:
+        sentences.append("One chain cannot reveal other modes: run several to check.")
+    return " ".join(sentences)

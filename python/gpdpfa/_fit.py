@@ -1,0 +1,31 @@
+"""Everything that a fitted estimator holds, and all that a saved file contains."""
+
+from dataclasses import dataclass, field
+
+from gpdpfa._chain import Chain
+from gpdpfa._data import Data
+from gpdpfa._settings import Prior, Schedule
+from gpdpfa._shards import Shards
+
+
+@dataclass
+class Fit:
+    data: Data
+    prior: Prior
+    schedule: Schedule
+    seed: int
+    max_draw_memory: float
+    chains: list[Chain]
+    initial_level: float | None = None
+    # After `partial_fit`: the chain reported before, and the order of its factors.
+    reported_chain: int | None = None
+    factor_order: list[int] = field(default_factory=list)
+    shards: Shards = field(default_factory=Shards)
+
+    @property
+    def n_draws(self) -> int:
+        return min(len(chain.draws) for chain in self.chains)
+
+    @property
+    def sweeps(self) -> int:
+        return min(chain.sweeps for chain in self.chains)

@@ -1,0 +1,208 @@
+"""Summaries of the kept draws."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from gpdpfa._chain import TRACES, Chain, Detail
+from gpdpfa._checks import fraction
+from gpdpfa._fit import Fit
+from gpdpfa._memory import require_memory
+from gpdpfa._types import Array
+
+CHUNK = 4_000_000  # Numbers in a temporary array
+
+
+@dataclass(frozen=True)
+class FullDraw:
+    """A draw that still has its detail. Given its counts, phi[k] is a Dirichlet."""
+
+    detail: Detail
+    weights: Array
+    rates: Array
+    eta: float
+    masses: Array  # By factor, the sum of the Dirichlet's parameters
+
+    @property
+    def strengths(self) -> Array:
+        return self.detail.strengths
+
+    def concentrations(self, features: Array) -> Array:
+        """Factors x features."""
+        return np.asarray(self.eta + self.detail.feature_counts()[features].toarray().T)
+
+    def mean_loadings(self, features: Array) -> Array:
+        return np.asarray(self.concentrations(features) / self.masses[:, None])
+
+    def random_loadings(self, rng: np.random.Generator, features: Array) -> Array:
+        """Each feature has its exact marginal distribution."""
+        own = self.concentrations(features)
+        rest = self.masses[:, None] - own
+        return np.where(rest > self.eta / 2, rng.beta(own, np.maximum(rest, self.eta / 2)), 1.0)
+
+
+def band(draws: Array, level: float) -> tuple[Array, Array]:
+    """Over the first axis. Weibull's positions give a new draw exactly `level` chance inside."""
+    tail = (1 - fraction("level", level)) / 2
+    lower, upper = np.quantile(draws, [tail, 1 - tail], axis=0, method="weibull")
+    return lower, upper
+
+
+def chunks(size: int, numbers_each: int) -> Iterator[slice]:
+    length = max(1, CHUNK // max(numbers_each, 1))
+    return (slice(start, start + length) for start in range(0, size, length))
+
+
+def mean_counts(draws: list[FullDraw], *, as_loadings: bool) -> sparse.csr_array:
+    """Factors x features; with `as_loadings`, each draw's counts over its masses."""
+    total = sparse.csr_array(draws[0].detail.feature_counts().shape)
+    for draw in draws:
+        counts = draw.detail.feature_counts()
+        counts.data = counts.data / (draw.masses[counts.indices] if as_loadings else 1.0)
+        total += counts
+    return sparse.csr_array(total.T / len(draws))
+
+
+class Posterior:
+    def __init__(self, fit: Fit) -> None:
+        self.fit = fit
+
+    @cached_property
+    def traces(self) -> dict[str, Array]:
+        kept = [chain.draws[: self.fit.n_draws] for chain in self.fit.chains]
+        return {
+            name: np.array([[draw.traces[name] for draw in draws] for draws in kept])
+            for name in TRACES
+        }
+
+    @cached_property
+    def by_chain(self) -> list[list[FullDraw]]:
+        return [self._full_draws(chain) for chain in self.fit.chains]
+
+    @cached_property
+    def draws(self) -> list[FullDraw]:
+        return [draw for draws in self.by_chain for draw in draws]
+
+    def _full_draws(self, chain: Chain) -> list[FullDraw]:
+        eta = self.fit.prior.eta
+        prior_mass = eta * self.fit.data.n_features
+        return [
+            FullDraw(d.detail, d.traces["lambda"], d.traces["c_t"], eta, prior_mass + d.traces["totals"])
+            for d in chain.draws[: self.fit.n_draws]
+            if d.detail is not None
+        ]
+
+    @cached_property
+    def reported_chain(self) -> int:
+        if self.fit.reported_chain is not None:
+            return self.fit.reported_chain
+        return int(np.argmax(self.traces["log_likelihood"].mean(axis=1)))
+
+    @property
+    def reported_draws(self) -> list[FullDraw]:
+        return self.by_chain[self.reported_chain]
+
+    @cached_property
+    def factors(self) -> Array:
+        """Those of the reported chain that hold counts in most draws, largest first."""
+        totals = self.traces["totals"][self.reported_chain]
+        by_size = np.argsort(-totals.mean(axis=0), kind="stable").tolist()
+        active = (totals > 0).mean(axis=0) > 0.5
+        order = dict.fromkeys(self.fit.factor_order + by_size)
+        return np.array([k for k in order if active[k]], np.intp)
+
+    @cached_property
+    def shares(self) -> Array:
+        totals = self.traces["totals"][self.reported_chain].mean(axis=0)
+        return np.asarray(totals[self.factors] / (totals.sum() or 1))
+
+    @cached_property
+    def weights(self) -> Array:
+        return np.asarray(self.traces["lambda"][self.reported_chain].mean(axis=0)[self.factors])
+
+    @cached_property
+    def strengths(self) -> Array:
+        total = np.zeros((self.fit.data.n_steps, len(self.factors)))
+        for draw in self.reported_draws:
+            total += draw.strengths[:, self.factors]
+        return total / len(self.reported_draws)
+
+    @cached_property
+    def _loading_parts(self) -> tuple[sparse.csr_array, Array]:
+        draws = self.reported_draws
+        floor = np.mean([draw.eta / draw.masses for draw in draws], axis=0)
+        return mean_counts(draws, as_loadings=True)[self.factors], floor[self.factors]
+
+    def loadings(self, factors: slice = slice(None), features: Array | None = None) -> Array:
+        """The posterior mean of phi, for a run of the active factors."""
+        counts, floor = self._loading_parts
+        part = counts[factors] if features is None else counts[factors][:, features]
+        dense: Array = part.toarray()
+        dense += floor[factors, None]
+        return dense
+
+    @cached_property
+    def components(self) -> Array:
+        return self.loadings()
+
+    def total_rate(self) -> Array:
+        totals = sum(draw.strengths.sum(axis=1, dtype=float) for draw in self.draws)
+        return np.asarray(totals) / len(self.draws)
+
+    def rate(self, steps: Array, features: Array) -> Array:
+        total = _grid(steps, features)
+        for draw in self.draws:
+            strengths = draw.strengths[steps].astype(float)
+            for part in chunks(len(features), len(steps) + self.fit.prior.n_factors):
+                total[:, part] += strengths @ draw.mean_loadings(features[part])
+        total /= len(self.draws)
+        return total
+
+    def expected(self, steps: Array, features: Array) -> Array:
+        exposure = self.fit.data.given_exposure[steps, None]
+        if not self.fit.prior.binary:
+            return np.asarray(exposure * self.rate(steps, features))
+        total = _grid(steps, features)
+        for draw in self.draws:
+            strengths = exposure * draw.strengths[steps]
+            for part in chunks(len(features), len(steps) + self.fit.prior.n_factors):
+                phi = draw.mean_loadings(features[part])
+                spread = phi * (1 - phi) / (draw.masses[:, None] + 1)
+                total[:, part] += chance_of_any(strengths @ phi, strengths**2 @ spread)
+        total /= len(self.draws)
+        return total
+
+    def rate_band(self, steps: Array, features: Array, level: float) -> tuple[Array, Array]:
+        lower, upper = _grid(steps, features), _grid(steps, features)
+        rng = np.random.default_rng(self.fit.seed)
+        n_factors, n_draws = self.fit.prior.n_factors, len(self.draws)
+        for part in chunks(len(features), n_draws * n_factors):
+            phis = [draw.random_loadings(rng, features[part]) for draw in self.draws]
+            for rows in chunks(len(steps), n_draws * phis[0].shape[1]):
+                rates = [d.strengths[steps[rows]] @ p for d, p in zip(self.draws, phis, strict=True)]
+                lower[rows, part], upper[rows, part] = band(np.array(rates), level)
+        return lower, upper
+
+    def strength_band(self, steps: Array, level: float) -> tuple[Array, Array]:
+        lower, upper = _grid(steps, self.factors), _grid(steps, self.factors)
+        draws = self.reported_draws
+        for rows in chunks(len(steps), len(draws) * len(self.factors)):
+            values = np.array([draw.strengths[steps[rows]][:, self.factors] for draw in draws])
+            lower[rows], upper[rows] = band(values, level)
+        return lower, upper
+
+
+def chance_of_any(mean: Array, variance: Array) -> Array:
+    """E[1 - exp(-rate)] for a gamma-distributed rate with these moments."""
+    scale = np.divide(variance, mean, out=np.zeros_like(mean), where=mean > 0)
+    damping = np.divide(np.log1p(scale), scale, out=np.ones_like(mean), where=scale > 0)
+    return np.asarray(-np.expm1(-mean * damping))
+
+
+def _grid(rows: Array, columns: Array) -> Array:
+    what = f"a dense {len(rows):,} x {len(columns):,} result (ask for fewer steps or features)"
+    require_memory({what: 8.0 * len(rows) * len(columns)})
+    return np.zeros((len(rows), len(columns)))
