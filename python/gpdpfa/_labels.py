@@ -30,6 +30,12 @@ def as_coordinate(labels: pd.Index) -> Any:
     return [as_text(label) for label in labels] if labels.nlevels > 1 else labels.to_numpy()
 
 
+def joined(parts: list[pd.Index]) -> pd.Index:
+    """The labels of the shards, end to end. An empty shard's must not change their type."""
+    first, *rest = [part for part in parts if len(part)]
+    return first.append(rest) if rest else first
+
+
 def positions(chosen: Any, labels: pd.Index, axis: str) -> Array:
     """Integers, slices and masks choose by position, and anything else by label."""
     size = len(labels)

@@ -40,14 +40,14 @@ class Matrix:
         if (cells := np.flatnonzero(wrong)).size:
             first = int(cells[np.argmin(self.columns.indices[cells])])
             value = values[first].item()
-            raise ValueError(f"X has {value} at {self.place(first)}: {_fault(value, binary)}")
+            raise ValueError(f"X has {value} at {self.place(first)}: {fault(value, binary)}")
 
 
 def _aside(labels: pd.Index, position: int) -> str:
     return "" if is_default(labels) else f" ({as_text(labels[position])!r})"
 
 
-def _fault(value: float, binary: bool) -> str:
+def fault(value: float, binary: bool) -> str:
     if np.isinf(value):
         return "counts must be finite, not infinite"
     if value < 0:

@@ -29,7 +29,7 @@ def save(path: PathLike, fit: Fit, estimator: str, parameters: dict[str, Any]) -
             if shards.rank == 0:
                 file = stack.enter_context(_archive.atomic_file(path))
                 archive = stack.enter_context(zipfile.ZipFile(file, "w"))
-                features = labels[0].append([part for part in labels[1:] if len(part)])
+                features = _labels.joined(labels)
                 _archive.write_json(archive, "header.json", _header(fit, estimator, parameters))
                 _archive.write_json(archive, "steps.json", _labels.to_json(fit.data.step_labels))
                 _archive.write_json(archive, "features.json", _labels.to_json(features))

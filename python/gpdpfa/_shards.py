@@ -8,10 +8,11 @@ from gpdpfa import _core
 from gpdpfa._types import Array
 
 T = TypeVar("T")
+_SHARED = "_raised_on_all_ranks"
 
 
 class Shards:
-    """Every method but `feature_range` is collective: all ranks must call it."""
+    """Whatever communicates is collective: all ranks must call it."""
 
     def __init__(self, comm: Any = None) -> None:
         self.comm = comm
@@ -54,4 +55,10 @@ class Shards:
             failure = error
         for error_of_rank in self.everyones(failure):
             if error_of_rank is not None:
+                error_of_rank.__dict__[_SHARED] = True
                 raise error_of_rank
+
+    @staticmethod
+    def was_shared(error: BaseException) -> bool:
+        """Whether `together` raised it, so that all ranks have it."""
+        return _SHARED in vars(error)

@@ -1,0 +1,126 @@
+"""The command line's arguments and help."""
+
+import argparse
+from collections.abc import Callable
+from importlib.metadata import version
+from pathlib import Path
+from typing import NoReturn
+
+from gpdpfa._settings import DYNAMICS
+from gpdpfa.io._options import TIME_UNITS
+
+LAYOUTS = ("events", "table", "columns", "series", "texts", "matrix")
+_EXAMPLES = """examples:
+  gpdpfa fit log.csv --time date --feature city --every week --out out
+  gpdpfa fit table.xlsx --out out             (a row for each time, a column for each feature)
+  gpdpfa fit speeches/ --every year --out out (text files with dates in their names)
+  gpdpfa fit x.npz --binary --out out"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message} (see {self.prog} --help)")
+
+
+def _at_least(low: int) -> Callable[[str], int]:
+    def whole_number(text: str) -> int:
+        if int(text) < low:
+            raise argparse.ArgumentTypeError(f"must be at least {low}, not {text}")
+        return int(text)
+
+    whole_number.__name__ = "whole number"  # argparse names the type in its message.
+    return whole_number
+
+
+_COUNT, _NATURAL = _at_least(1), _at_least(0)
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="gpdpfa", description="Find hidden factors in counts over time.")
+    parser.add_argument("--version", action="version", version=f"gpdpfa {version('gpdpfa')}")
+    subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str, epilog: str | None = None) -> argparse.ArgumentParser:
+        # Without abbreviations, a new flag cannot break an old command.
+        added = subparsers.add_parser(
+            name,
+            help=purpose,
+            description=f"{purpose[0].upper()}{purpose[1:]}.",
+            epilog=epilog,
+            allow_abbrev=False,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
+        added.add_argument("--force", action="store_true", help="overwrite an earlier result")
+        return added
+
+    fit = command("fit", "fit a file, and write the model, a report and CSV tables", _EXAMPLES)
+    fit.add_argument("file", type=Path, nargs="?", help="a log, table, matrix or folder of texts")
+    fit.add_argument("--out", type=Path, required=True, metavar="FOLDER", help="for the results")
+    fit.add_argument("--resume", action="store_true", help="continue the run that is in FOLDER")
+    fit.add_argument("--no-report", action="store_true", help="write only the model")
+    _add_reading(fit.add_argument_group("reading").add_argument)
+    _add_model(fit.add_argument_group("model").add_argument)
+    _add_running(fit.add_argument_group("running").add_argument)
+
+    forecast = command("forecast", "write a saved model's forecast as CSV")
+    forecast.add_argument("--level", type=float, default=0.9, help="of the intervals (0.9)")
+    forecast.add_argument("--trend", action="store_true", help="follow the fitted trend")
+    forecast.add_argument("--top", type=_COUNT, metavar="N", help="only the N largest features")
+    forecast.add_argument("--out", type=Path, metavar="FILE", help="(standard output)")
+
+    report = command("report", "write a saved model's report")
+    report.add_argument("--out", type=Path, metavar="FILE", help="(report.html beside the model)")
+    for saved in (forecast, report):
+        saved.add_argument("model", type=Path, help="a saved model, or the folder that fit wrote")
+    for forecasting, default in ((fit, 5), (report, 5), (forecast, 1)):
+        purpose = f"steps to forecast ({default})"
+        forecasting.add_argument("--horizon", type=_COUNT, default=default, metavar="N", help=purpose)
+    for reporting in (fit, report):
+        reporting.add_argument("--title", help="of the report (the file's name)")
+
+    demo = command("demo", "find the eras of the State of the Union addresses")
+    demo.add_argument("--out", type=Path, metavar="FOLDER", help="(a new folder, gpdpfa-demo)")
+    demo.add_argument("--threads", type=_COUNT, metavar="N", help="(all cores)")
+    return parser
+
+
+def _add_reading(add: Callable[..., object]) -> None:
+    add("--layout", choices=LAYOUTS, help="by default, what the file and the flags below imply")
+    add("--time", metavar="COLUMN", help="the column of times (a table's first)")
+    add("--feature", action="append", metavar="COLUMN", help="a log's column of features; repeatable")
+    add("--count", metavar="COLUMN", help="the column of counts, where a row is not one event")
+    add("--text", metavar="COLUMN", help="the column of texts")
+    add("--min-count", type=_COUNT, default=1, metavar="N", help="drop rarer words from texts")
+    add("--every", metavar="BIN", help="day, week, month, year, 3D, 6h, or a whole number")
+    add("--gaps", choices=("zero", "missing"), help="what an absent time means (zero in a log)")
+    add("--dayfirst", action="store_const", const=True, help="01/02/2024 is 1 February")
+    add("--monthfirst", action="store_const", const=False, dest="dayfirst", help="it is 2 January")
+    add("--time-unit", choices=TIME_UNITS, help="what a time that is a number counts")
+    add("--max-steps", type=_COUNT, metavar="N", help="allow a longer or emptier time axis")
+    add("--encoding", help="as in cp1251; UTF-8 and UTF-16 are recognised")
+    add("--separator", metavar="CHARACTER", help="between fields (recognised)")
+    add("--thousands", choices=(",", "."), metavar="MARK", help="a comma or a point")
+    add("--sheet", metavar="NAME", help="of a workbook (the first)")
+    add("--transpose", action="store_true", help="a matrix file has its steps in columns")
+
+
+def _add_model(add: Callable[..., object]) -> None:
+    add("--binary", action="store_true", help="turn counts into presence")
+    add("--factors", type=_COUNT, metavar="N", help="the most factors allowed (100)")
+    add("--dynamics", choices=DYNAMICS, help="(per_step)")
+    add("--innovation", type=float, metavar="X", help="above 0, faded factors can return (0)")
+    add("--eta", type=float, metavar="X", help="smaller gives sparser factors (0.1)")
+
+
+def _add_running(add: Callable[..., object]) -> None:
+    add("--burnin", type=_NATURAL, metavar="N", help="sweeps before the first draw (2000)")
+    add("--samples", type=_COUNT, metavar="N", help="draws to keep (100)")
+    add("--thin", type=_COUNT, metavar="N", help="sweeps from draw to draw (10)")
+    add("--chains", type=_COUNT, metavar="N", help="(1)")
+    add("--seed", type=_NATURAL, metavar="N", help="makes the run repeatable")
+    add("--threads", type=_COUNT, metavar="N", help="(all cores, or 1 for each MPI rank)")
+    add("--jobs", type=_COUNT, metavar="N", help="processes for the chains (1)")
+    add("--draw-memory", type=float, metavar="GB", help="for kept draws (1)")
+    add("--checkpoint-every", type=float, default=60.0, metavar="SECONDS", help="(60)")
+    add("--mpi", action="store_true", help="share the features among the ranks of mpiexec")
+    add("--quiet", action="store_true", help="show no progress")

@@ -1,0 +1,1 @@
+"""The results of a fit as tidy tables and as one HTML page."""

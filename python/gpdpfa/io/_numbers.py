@@ -1,0 +1,71 @@
+"""Counts as people write them."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpdpfa._matrix import fault
+from gpdpfa._checks import MAX_COUNT
+from gpdpfa._types import Array
+
+_WORDS = dict.fromkeys(("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"), np.nan)
+_WORDS |= {"true": 1, "false": 0, "yes": 1, "no": 0}
+_GROUPED = re.compile(r"[1-9]\d{0,2}(?:,\d\d)*([,. '\u2019])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
+
+
+def parse_counts(
+    cells: pd.DataFrame, names: Sequence[Any], thousands: str | None, separator: str
+) -> Array:
+    """Floats, with NaN for a blank. Errors name the line, the column and the value."""
+    if all(kind.kind in "biuf" for kind in cells.dtypes):
+        texts = values = cells.to_numpy(float, na_value=np.nan)
+        problems: dict[str, str] = {}
+    else:
+        texts = cells.to_numpy(object)
+        codes, distinct = pd.factorize(texts.ravel())
+        reader = _Reader(distinct, thousands, separator)
+        values = np.array([*map(reader.read, distinct), np.nan])[codes].reshape(texts.shape)
+        problems = reader.problems
+    if (wrong := np.argwhere((values < 0) | (values > MAX_COUNT) | (values > np.floor(values)))).size:
+        row, column = wrong[0]
+        text = str(texts[row, column])
+        why = problems.get(text) or fault(values[row, column], binary=False)
+        raise ValueError(f"line {cells.index[row]}, column {names[column]!r} has {text!r}: {why}")
+    return values
+
+
+class _Reader:
+    def __init__(self, distinct: Array, thousands: str | None, separator: str) -> None:
+        self.problems: dict[str, str] = {}
+        self.thousands = thousands
+        # Semicolons go with decimal commas. Even so, 12.000 among only such numbers may be 12.
+        has_plain = any(str(text).strip().isdigit() for text in distinct)
+        self.customary = "," if separator != ";" else "." if has_plain else None
+
+    def read(self, cell: object) -> float:
+        """A cell that cannot be read is noted, and comes back as -1."""
+        if isinstance(cell, int | float | np.number):
+            return float(cell)
+        text = unicodedata.normalize("NFKC", str(cell)).strip().casefold()
+        if text in _WORDS:
+            return _WORDS[text]
+        if grouped := _GROUPED.fullmatch(text):
+            mark = grouped[1]
+            is_certain = mark not in ",." or sum(map(text.count, ",.")) > 1
+            if is_certain or mark == (self.thousands or self.customary):
+                text = text.replace(mark, "")
+            elif self.thousands is None:
+                self.problems[str(cell)] = (
+                    f"{mark!r} may mark thousands or decimals; if thousands, pass "
+                    f"thousands={mark!r} (--thousands {mark}), and if not, pass raw whole counts"
+                )
+                return -1
+        try:
+            return float(text.replace(",", ".").replace("_", "!"))
+        except ValueError:
+            self.problems[str(cell)] = "that is not a number"
+            return -1

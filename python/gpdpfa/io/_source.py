@@ -1,0 +1,138 @@
+"""Any table as a header and chunks of rows, indexed by line number."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpdpfa import _extras
+from gpdpfa._labels import is_default
+from gpdpfa.io import _rows
+from gpdpfa.io._decoding import first_bytes, read_lines
+from gpdpfa.io._options import Options
+
+CHUNK_CELLS = 500_000
+
+
+@dataclass
+class Source:
+    names: list[Any]
+    chunks: Iterator[pd.DataFrame]  # Their columns are numbered from 0.
+    header_line: int = 0
+    separator: str = ","
+
+    def column(self, name: str) -> int:
+        found = [i for i, own in enumerate(self.names) if _rows.clean(own) == _rows.clean(name)]
+        found = found or [
+            i for i, own in enumerate(self.names) if _rows.folded(own) == _rows.folded(name)
+        ]
+        if len(found) > 1:
+            raise ValueError(f"{len(found)} columns are named {name!r}; rename all but one")
+        if not found:
+            shown = ", ".join(repr(_rows.clean(own)[:40]) for own in self.names[:20])
+            raise ValueError(f"there is no column {name!r}; the columns are {shown}")
+        return found[0]
+
+
+@contextmanager
+def open_source(source: Any, names: Sequence[str], options: Options) -> Iterator[Source]:
+    """`names` are columns that must be there. Errors in the body gain the file's name."""
+    if isinstance(source, pd.Series | pd.DataFrame):
+        yield _from_frame(pd.DataFrame(source))
+        return
+    if not isinstance(source, str | os.PathLike):
+        raise ValueError(f"the source must be a path or a DataFrame, not {type(source).__name__}")
+    path = Path(source)
+    magic = first_bytes(path)
+    try:
+        with ExitStack() as stack:
+            if magic.startswith(b"PAR1"):
+                parquet = _extras.require("pyarrow.parquet", "parquet").ParquetFile(path)
+                yield _from_parquet(stack.enter_context(parquet))
+            elif magic.startswith(b"PK\x03\x04"):
+                rows = stack.enter_context(closing(_rows.sheet_rows(path, options.get("sheet"))))
+                yield _from_rows(rows, ",", names)
+            else:
+                lines = stack.enter_context(closing(read_lines(path, options.get("encoding"))))
+                yield _from_rows(*_rows.text_rows(lines, names, options.get("separator")), names)
+    except ValueError as error:
+        raise ValueError(error if str(path) in str(error) else f"{path}: {error}") from None
+
+
+def _plain(frame: pd.DataFrame, first_line: int) -> pd.DataFrame:
+    """The index becomes the first column, unless it only counts the rows."""
+    if frame.index.name is not None or not is_default(frame.index):
+        frame = frame.reset_index(allow_duplicates=True)
+    return frame.set_axis(pd.RangeIndex(first_line, first_line + len(frame)))
+
+
+def _from_frame(frame: pd.DataFrame) -> Source:
+    frame = _plain(frame, 1)
+    length = max(1, CHUNK_CELLS // max(frame.shape[1], 1))
+    numbered = frame.set_axis(range(frame.shape[1]), axis=1)
+    starts = range(0, len(frame), length)
+    return Source(list(frame.columns), (numbered.iloc[i : i + length] for i in starts))
+
+
+def _from_parquet(file: Any) -> Source:
+    # pandas stores an index among the last columns, or a range of numbers as a description.
+    index = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
+    stored = [name for name in index if isinstance(name, str)]
+    names = stored + [name for name in file.schema_arrow.names if name not in stored]
+    ranges = [r for r in index if isinstance(r, dict) and (r["name"] or r["start"] or r["step"] != 1)]
+
+    def chunks() -> Iterator[pd.DataFrame]:
+        done = 0
+        for batch in file.iter_batches(max(1, CHUNK_CELLS // len(names))):
+            rows = done + np.arange(batch.num_rows)
+            columns = [pd.Series(r["start"] + r["step"] * rows) for r in ranges]
+            columns += [batch.column(name).to_pandas() for name in names]
+            yield pd.concat(columns, axis=1, ignore_index=True).set_axis(rows + 1)
+            done += batch.num_rows
+
+    return Source([r["name"] or "index" for r in ranges] + names, chunks())
+
+
+def _from_rows(rows: Iterator[_rows.Row], separator: str, names: Sequence[str]) -> Source:
+    head = list(islice(rows, _rows.PREAMBLE))
+    if not head:
+        raise ValueError("the file is empty")
+    at = _rows.names_row(head, names) if names else None
+    if names and all(str(name).isdigit() for name in names) and at != 0:
+        # Columns named by their numbers mean that there is no header.
+        head = [row for row in head if not row[1][0].startswith(("#", "%"))] or head
+        header = [str(i + 1) for i in range(len(head[0][1]))]
+        return Source(header, _chunks(chain(head, rows), len(header), None), 0, separator)
+    at = _rows.widest_row(head) if at is None else at
+    line, header = head[at]
+    # Repeats of a header come from joining files; in a log without one they are data.
+    repeated = header if any(cell[:1].isalpha() for cell in header) else None
+    body = chain(head[at + 1 :], rows)
+    return Source(header, _chunks(body, len(header), repeated), line, separator)
+
+
+def _chunks(rows: Iterator[_rows.Row], width: int, skip: list[str] | None) -> Iterator[pd.DataFrame]:
+    while True:
+        lines: list[int] = []
+        cells: list[str] = []
+        for line, row in islice(rows, max(1, CHUNK_CELLS // width)):
+            if len(row) != width:
+                if _rows.filled(row[width:]):
+                    raise ValueError(
+                        f"line {line} has {len(row)} fields, but the header has {width}; quote "
+                        "values that contain the separator"
+                    )
+                row = (row + [""] * width)[:width]
+            lines.append(line)
+            cells += row
+        if not lines:
+            return
+        values = np.array(cells, object).reshape(-1, width)
+        data = np.ones(len(lines), bool) if skip is None else (values != skip).any(axis=1)
+        yield pd.DataFrame(values[data], np.array(lines)[data], dtype=object)

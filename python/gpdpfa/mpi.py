@@ -1,0 +1,147 @@
+"""One chain over the ranks of an MPI communicator, each with its own run of the features.
+
+All ranks must make the same calls. An error on one is raised on all.
+"""
+
+from dataclasses import astuple, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpdpfa._chain import Chain, Draw
+from gpdpfa._checks import whole
+from gpdpfa._data import Data, prepare
+from gpdpfa._dataset import Dataset
+from gpdpfa._estimator import Estimator
+from gpdpfa._fit import Fit
+from gpdpfa._labels import joined
+from gpdpfa._load import load_shard
+from gpdpfa._model import Model
+from gpdpfa._run import Callback
+from gpdpfa._saving import BY_FEATURE
+from gpdpfa._shards import Shards
+from gpdpfa._types import Array, PathLike
+from gpdpfa.io._matrix_shard import read_columns
+
+__all__ = ["feature_range", "fit", "gather", "load", "read_shard"]
+
+
+def feature_range(n_features: int, comm: Any) -> range:
+    """The columns that this rank owns. The range can be empty."""
+    return Shards(comm).feature_range(whole("n_features", n_features))
+
+
+def read_shard(path: PathLike, comm: Any) -> tuple[Dataset, int]:
+    """This rank's columns of a SciPy .npz file, and the number of columns in all.
+
+    The file is streamed, so no rank holds more than its own columns.
+    """
+    shards = Shards(comm)
+    with shards.together():
+        return read_columns(path, shards)
+
+
+def fit(
+    model: Model,
+    X: Any,
+    comm: Any,
+    *,
+    n_features: int | None = None,
+    missing: Any = None,
+    exposure: Any = None,
+    lengths: Any = None,
+    callback: Callback | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: float = 60.0,
+) -> Model:
+    """`model.fit`, with the same bits, over the ranks.
+
+    With `n_features`, `X` and any mask over cells hold only this rank's `feature_range`; without,
+    every rank passes the whole matrix. The model stays sharded: `components_` and `rate` cover
+    this rank's features, while `save` and `resume` are collective.
+    """
+    shards = Shards(comm)
+    with shards.together():
+        controls = model._controls(callback, checkpoint, checkpoint_every, shards.rank)
+        binary = model._prior().binary
+        options = {"missing": missing, "exposure": exposure, "lengths": lengths}
+        data = prepare(model._as_matrix(X), binary=binary, is_shard=True, **options)
+        plan = model._plan(_own_columns(data, n_features, shards), shards)
+    # With random_state=None each rank has drawn a seed of its own.
+    plan.seed = shards.everyones(plan.seed)[0]
+    _require_agreement(plan, controls.callback is None and checkpoint is None)
+    blanks = plan.data.missing_by_step()
+    shards.add(blanks)
+    plan.data = plan.data.without_steps(blanks == plan.data.n_features)
+    return model._run(plan, controls)
+
+
+def load(path: PathLike, comm: Any) -> Estimator:
+    """This rank's shard of a saved model, whatever number of ranks wrote it."""
+    return load_shard(path, Shards(comm))
+
+
+def gather(model: Model) -> Model | None:
+    """The whole model on rank 0, and None on the others."""
+    own = model._fitted
+    parts = list(own.shards.to_first(replace(own, shards=Shards())))
+    if not parts:
+        return None
+    data = replace(
+        own.data,
+        starts=np.concatenate([[0], *(np.diff(part.data.starts) for part in parts)]).cumsum(),
+        steps=np.concatenate([part.data.steps for part in parts]),
+        counts=np.concatenate([part.data.counts for part in parts]),
+        feature_labels=joined([part.data.feature_labels for part in parts]),
+    )
+    chains = [_join_chains(c) for c in zip(*(part.chains for part in parts), strict=True)]
+    whole_model = type(model)(**model.get_params())
+    whole_model._adopt(replace(parts[0], data=data, chains=chains))
+    return whole_model
+
+
+def _own_columns(data: Data, n_features: int | None, shards: Shards) -> Data:
+    total = whole("n_features", data.n_features if n_features is None else n_features)
+    own, labels = shards.feature_range(total), data.feature_labels
+    if n_features is None:
+        data = data.with_columns(data.columns()[:, own.start : own.stop])
+        labels = labels[own.start : own.stop]
+    elif data.n_features != len(own):
+        raise ValueError(
+            f"rank {shards.rank} has {data.n_features} columns, but owns the {len(own)} of {own}"
+        )
+    elif isinstance(labels, pd.RangeIndex) and labels.start == 0:
+        labels = pd.RangeIndex(own.start, own.stop)
+    return replace(data, n_features=total, first_feature=own.start, feature_labels=labels)
+
+
+def _require_agreement(plan: Fit, unwatched: bool) -> None:
+    data = plan.data
+    settings = (astuple(plan.prior), astuple(plan.schedule), len(plan.chains), plan.max_draw_memory)
+    facts = {
+        "the model's settings": settings,
+        "the number of steps or features": (data.n_steps, data.n_features),
+        "exposure or the missing steps": data.exposure.tobytes(),
+        "lengths": data.lengths.tobytes(),
+        "the use of a callback or checkpoint": unwatched,
+    }
+    everyones = plan.shards.everyones(facts)
+    for rank, theirs in enumerate(everyones):
+        for name, value in theirs.items():
+            if value != everyones[0][name]:
+                raise ValueError(f"ranks 0 and {rank} disagree on {name}")
+
+
+def _join(parts: list[dict[str, Any]]) -> dict[str, Array]:
+    return {name: np.concatenate([part[name] for part in parts]) for name in BY_FEATURE}
+
+
+def _join_chains(chains: tuple[Chain, ...]) -> Chain:
+    draws = []
+    for parts in zip(*(chain.draws for chain in chains), strict=True):
+        first = parts[0]
+        detail = first.detail and replace(first.detail, **_join([vars(p.detail) for p in parts]))
+        draws.append(Draw(first.traces, first.nbytes, detail))
+    states = [chain.state for chain in chains if chain.state is not None]
+    return Chain(states[0] | _join(states) if states else None, draws)

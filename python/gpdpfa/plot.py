@@ -1,0 +1,155 @@
+"""Figures, on Matplotlib. Each function takes optional axes and returns the axes that it drew on."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from gpdpfa import _extras
+from gpdpfa._checks import one_of, whole
+from gpdpfa._data import MISSING
+from gpdpfa._gpar import GPAR
+from gpdpfa._labels import as_text, positions
+from gpdpfa._memory import require_memory
+from gpdpfa._model import Model
+from gpdpfa._types import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["correlation", "factors", "series", "top_features", "trace"]
+
+_PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # Labels are the user's text.
+
+
+def factors(model: Model, n: int = 8, *, normalize: bool = False, ax: Axes | None = None) -> Axes:
+    """The strengths of the `n` largest factors; with `normalize`, their shares of each step."""
+    ax = _axes(ax)
+    strengths = model.strengths_
+    if normalize:
+        strengths = strengths / np.maximum(strengths.sum(axis=1, keepdims=True), 1e-300)
+    x, top = _time_axis(ax, model.steps_), model.top_features(3)
+    for k in range(min(whole("n", n), model.n_active_factors_)):
+        words = ", ".join(_short(feature) for feature in top["feature"][top["factor"] == k])
+        ax.plot(x, strengths[:, k], label=f"{k}: {words}")
+    ax.set_ylabel("share of the step" if normalize else "strength")
+    if model.n_active_factors_:
+        for text in ax.legend(fontsize="small", frameon=False).get_texts():
+            text.set(**_PLAIN)
+    return ax
+
+
+def top_features(model: Model, factor: int = 0, n: int = 10, *, ax: Axes | None = None) -> Axes:
+    """A factor's heaviest features, as bars."""
+    whole("factor", factor, 0, model.n_active_factors_ - 1)
+    ax, top = _axes(ax), model.top_features(n)
+    top = top[top["factor"] == factor]
+    ax.barh(-top["rank"], top["loading"])
+    ax.set_yticks(-top["rank"], [_short(feature) for feature in top["feature"]], **_PLAIN)
+    ax.set(xlabel="loading", title=f"factor {factor}")
+    return ax
+
+
+def series(
+    model: Model | GPAR,
+    feature: Any = 0,
+    *,
+    level: float = 0.9,
+    horizon: int = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """One feature's data, its expected value with a credible band, and a forecast."""
+    posterior, data = model._posterior, model._fitted.data
+    chosen = positions(feature, data.feature_labels, "features")
+    if len(chosen) != 1:
+        raise ValueError(f"{feature!r} chooses {len(chosen)} features; give one position")
+    ax, steps, past = _axes(ax), np.arange(data.n_steps), slice(data.n_steps)
+    forecast = model.forecast(horizon) if whole("horizon", horizon, 0) else None
+    x = _time_axis(ax, model.steps_.append(forecast.steps) if forecast else model.steps_)
+
+    counts = data.columns()[:, chosen].toarray()[:, 0]
+    shown = np.where(data.observed & (counts != MISSING), counts, np.nan)
+    ax.plot(x[past], shown, ".", color="0.45", markersize=4, label="data")
+    ends = data.given_exposure * np.array(posterior.rate_band(steps, chosen, level))[..., 0]
+    lower, upper = -np.expm1(-ends) if posterior.fit.prior.binary else ends
+    ax.plot(x[past], posterior.expected(steps, chosen)[:, 0], color="C0", label="fit")
+    ax.fill_between(x[past], lower, upper, color="C0", alpha=0.2, linewidth=0)
+    if forecast:
+        ahead, future = forecast.to_frame(level, features=chosen), x[data.n_steps :]
+        ax.plot(future, ahead["mean"], ".-", color="C1", label="forecast")
+        ax.fill_between(future, ahead["lower"], ahead["upper"], color="C1", alpha=0.2)
+    if isinstance(model, Model):
+        ax.set_title(_short(data.feature_labels[chosen[0]]), **_PLAIN)
+    ax.set_ylabel("probability" if posterior.fit.prior.binary else "count")
+    ax.legend(frameon=False)
+    return ax
+
+
+def correlation(model: Model, of: str = "strengths", *, n: int = 10, ax: Axes | None = None) -> Axes:
+    """The paper's correlation maps.
+
+    Between steps: `of="data"`, `"strengths"`, or `"fit"` (data against fitted rates). Between
+    the loadings of the `n` largest factors: `of="components"`.
+    """
+    one_of("of", of, ("data", "strengths", "fit", "components"))
+    data = model._fitted.data
+    if of == "components":
+        rows = columns = model.components_[: whole("n", n)]
+    else:
+        width = data.n_steps + (0 if of == "strengths" else data.n_features)
+        require_memory({"the map (fit fewer steps)": 40.0 * data.n_steps * width})
+        rows = model.strengths_ if of == "strengths" else data.columns().maximum(0).toarray()
+        columns = model.rate() if of == "fit" else rows
+    ax = _axes(ax)
+    image = ax.imshow(_standard(rows) @ _standard(columns).T, cmap="RdBu_r", vmin=-1, vmax=1)
+    ax.figure.colorbar(image, ax=ax, shrink=0.8)
+    axis = "factor" if of == "components" else "step"
+    ax.set(xlabel=axis, ylabel=axis, title=f"correlation of {of}")
+    return ax
+
+
+def trace(model: Model | GPAR, name: str = "log_likelihood", *, ax: Axes | None = None) -> Axes:
+    """An entry of `draws_`, one line a chain. An entry that is a vector is summed."""
+    values = model.draws_[one_of("name", name, list(model.draws_))]
+    ax = _axes(ax)
+    ax.plot(values.reshape(*values.shape[:2], -1).sum(axis=2).T, linewidth=0.8)
+    ax.set(xlabel="draw", ylabel=name if values.ndim == 2 else f"sum of {name}")
+    return ax
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is None:
+        _extras.require("matplotlib", "plot")
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(layout="constrained")[1]
+    return ax
+
+
+def _short(label: object) -> str:
+    text = " ".join(as_text(label).split())
+    return text if len(text) <= 40 else f"{text[:39]}…"
+
+
+def _time_axis(ax: Axes, labels: pd.Index) -> Array:
+    if isinstance(labels, pd.PeriodIndex):
+        labels = labels.to_timestamp()
+    if labels.dtype.kind in "iufM" and labels.is_monotonic_increasing:
+        if labels.dtype.kind == "M":
+            from matplotlib import dates
+
+            ax.xaxis.set_major_locator(locator := dates.AutoDateLocator())
+            ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        return labels.to_numpy()
+    ticks = np.unique(np.linspace(0, len(labels) - 1, 6).astype(int))
+    ax.set_xticks(ticks, [_short(label) for label in labels[ticks]], **_PLAIN)
+    return np.arange(len(labels))
+
+
+def _standard(rows: Array) -> Array:
+    """Rows of mean 0 and length 1; a constant row stays zero."""
+    centred = rows - rows.mean(axis=1, keepdims=True) if rows.size else rows
+    lengths = np.linalg.norm(centred, axis=1, keepdims=True)
+    return centred / np.where(lengths > 0, lengths, 1)
