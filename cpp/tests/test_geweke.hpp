@@ -37,7 +37,7 @@ void sweep_keeps_the_prior(const Scenario& scenario) {
   const int replicates = (scenario.n_features > 10 ? 2'000 : 10'000) / effort_divisor;
   GenerativeModel model(scenario);
   std::vector<Moments> changes;
-  std::uint64_t sweeps = 0;
+  std::uint64_t sweeps = 1000;
   for (int replicate = 0; replicate < replicates; ++replicate) {
     gpdpfa::State state = model.draw_parameters();
     std::vector<double> before;
@@ -48,7 +48,7 @@ void sweep_keeps_the_prior(const Scenario& scenario) {
           {scenario.exposure.size(), scenario.n_features, seen.starts, seen.steps, seen.counts,
            scenario.exposure, scenario.lengths},
           scenario.prior, {.threads = 1});
-      state.sweeps = ++sweeps;
+      state.sweeps = sweeps += 4;  // Every other sweep then includes the rescaling move.
       sampler.set_state(state);
       sampler.sweep();
       state = sampler.state();

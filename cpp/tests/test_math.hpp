@@ -38,6 +38,10 @@ inline void log_factorial_matches_lgamma() {
     const double exact = std::lgamma(k + 1);
     check(std::abs(gpdpfa::log_factorial(k) - exact) <= 1e-13 * exact, std::to_string(k));
   }
+  for (const double x : {1e-300, 1e-5, 0.5, 1.0, 7.99, 8.0, 123.4, 1e15}) {
+    const double error = gpdpfa::simd::lgamma(gpdpfa::simd::broadcast(x))[0] - std::lgamma(x);
+    check(std::abs(error) <= 1e-11 + 1e-15 * std::abs(std::lgamma(x)), std::to_string(x));
+  }
 }
 
 inline Suite math_suite() {

@@ -25,6 +25,9 @@ inline void threads_change_no_bit(std::size_t n_steps, std::size_t n_features) {
   const auto run = [&](std::size_t threads, bool measure) {
     gpdpfa::Sampler<> sampler({n_steps, n_features, cells.starts, cells.steps, cells.counts},
                               {.n_factors = 50}, {.seed = 4, .threads = threads});
+    gpdpfa::State state = sampler.state();
+    state.sweeps = 998;  // So that the run includes a rescaling move.
+    sampler.set_state(state);
     for (int i = 0; i < 5; ++i) sampler.sweep(measure || i == 4);
     return std::pair(sampler.state(), sampler.log_likelihood());
   };

@@ -16,6 +16,14 @@ LARGEST_R_HAT = 1.05
 SMALLEST_ESS = 20
 STABLE_SIMILARITY = 0.8
 FEWEST_DRAWS = 8
+PLAIN_NAMES = {
+    "log_likelihood": "the fit to the data",
+    "n_active_factors": "the number of factors",
+    "total_rate": "the total rate",
+    "total_lambda": "the total weight",
+    "gamma0": "the parameter gamma0",
+    "c": "the parameter c",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -98,6 +106,11 @@ def _similarity(posterior: Posterior) -> Array:
     return worst
 
 
+def _listed(names: pd.Index) -> str:
+    *others, last = (PLAIN_NAMES[name] for name in names)
+    return f"{', '.join(others)} and {last}" if others else last
+
+
 def _in_words(posterior: Posterior, table: pd.DataFrame, factors: pd.DataFrame) -> str:
     fit = posterior.fit
     if fit.n_draws < FEWEST_DRAWS:
@@ -109,12 +122,12 @@ def _in_words(posterior: Posterior, table: pd.DataFrame, factors: pd.DataFrame) 
     who = f"The {len(fit.chains)} chains" if several else "The halves of the one chain"
     sentences = []
     if (agreed := table.index[table["agreed"]]).size:
-        sentences.append(f"{who} agree on {', '.join(agreed)}.")
+        sentences.append(f"{who} agree on {_listed(agreed)}.")
     if (unsettled := table.index[~table["agreed"]]).size:
         sentences.append(
-            f"{'They' if agreed.size else who} do not agree on, or have too few independent draws "
-            f"of, {', '.join(unsettled)}. Intervals may be too narrow; a longer run helps, though "
-            "this posterior has many modes and chains can stay in different ones."
+            f"{'They' if agreed.size else who} have not settled on {_listed(unsettled)}: they "
+            "differ, or hold too few independent draws. Intervals may be too narrow. A longer run "
+            "helps, though this posterior has many modes and chains can stay in different ones."
         )
     if fit.prior.n_factors > 1 and len(factors):
         stable = factors[factors["stable"]]

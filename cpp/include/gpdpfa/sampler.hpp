@@ -10,6 +10,7 @@
 #include "gpdpfa/feature_pass.hpp"
 #include "gpdpfa/gamma_chain.hpp"
 #include "gpdpfa/hyperparameters.hpp"
+#include "gpdpfa/rescaling.hpp"
 
 namespace gpdpfa {
 
@@ -36,6 +37,7 @@ class Sampler {
 
     draw_loadings_and_allocate(measure, watch);  // Eqs. 2, 9 and 1
 
+    if (is_time_to_rescale()) rescale();  // Not in the paper; it only speeds up mixing
     draw_theta();  // Eqs. 4 and 5
     sum_theta(layout_, state_.theta, threads_, sums_);
     timings_.chains += watch.lap();
@@ -63,7 +65,7 @@ class Sampler {
   [[nodiscard]] double log_likelihood() const { return log_likelihood_; }
 
  private:
-  enum Stage : std::uint8_t { block_shares, features, chains, rates, weights };
+  enum Stage : std::uint8_t { block_shares, features, rescaling, chains, rates, weights };
 
   [[nodiscard]] Key key(Stage stage) const {
     return Key{options_.seed} / options_.chain / state_.sweeps / stage;
@@ -89,6 +91,22 @@ class Sampler {
     timings_.allocation += seconds * (1 - features_.loadings_time_share());
   }
 
+  // Not before the factors have drawn apart: while all are alike, smoothness would keep them so.
+  [[nodiscard]] bool is_time_to_rescale() const {
+    const bool can = !options_.frozen && !prior_.fixed_lambda &&
+                     prior_.dynamics != Dynamics::independent;
+    return can && state_.sweeps % 8 == 0 && (state_.sweeps >= 200 || prior_.n_factors == 1);
+  }
+
+  void rescale() {
+    parallel_for(state_.theta.stride() / simd::lanes<double>, threads_,
+                 [&](std::size_t group, std::size_t) {
+                   Stream rng(key(rescaling) / group);
+                   Rescaling(layout_, prior_, state_, group * simd::lanes<double>)
+                       .attempt(rng, features_.step_counts(), lambda_prior());
+                 });
+  }
+
   void draw_theta() {
     const std::size_t groups = state_.theta.stride() / simd::lanes<double>;
     messages_.resize(threads_);
@@ -111,13 +129,15 @@ class Sampler {
   void draw_weights() {
     if (prior_.fixed_lambda) return;
     Stream rng(key(weights));
-    if (prior_.lambda_prior) {
-      return draw_lambda(rng, *prior_.lambda_prior, factor_totals(), sums_, state_.lambda);
-    }
-    draw_gamma0(rng, prior_, factor_totals(), sums_, state_);
-    const GammaPrior process{state_.gamma0 / static_cast<double>(prior_.n_factors), state_.c};
-    draw_lambda(rng, process, factor_totals(), sums_, state_.lambda);
-    draw_c(rng, prior_, state_);
+    const bool is_gamma_process = !prior_.lambda_prior;
+    if (is_gamma_process) draw_gamma0(rng, prior_, factor_totals(), sums_, state_);
+    draw_lambda(rng, lambda_prior(), factor_totals(), sums_, state_.lambda);
+    if (is_gamma_process) draw_c(rng, prior_, state_);
+  }
+
+  [[nodiscard]] GammaPrior lambda_prior() const {
+    return prior_.lambda_prior.value_or(
+        GammaPrior{state_.gamma0 / static_cast<double>(prior_.n_factors), state_.c});
   }
 
   [[nodiscard]] double data_level() const {

@@ -46,14 +46,14 @@ def write_results(model: Model | GPAR, folder: Path, horizon: int, title: str, c
         write(folder / f"{name}.csv", spreadsheet.to_csv(table))
     write_report(folder / REPORT, found, title, credit)
     if isinstance(model, Model):
-        _print_factors(found)
+        _print_factors(model, found)
     print(f"\n{found.diagnostics.summary}\n\nWrote {folder / REPORT}, {MODEL} and CSV tables.")
 
 
-def _print_factors(found: results.Results) -> None:
+def _print_factors(model: Model, found: results.Results) -> None:
     factors = found.tables["factors"]
-    leading = factors[:15].sort_values(["peak", "to"])
-    print(f"\n{counted(len(factors), 'factor')}; the {len(leading)} largest, in order of time:\n")
+    leading = factors.iloc[results.leading_factors(model, 16)]
+    print(f"\n{counted(len(factors), 'factor')}. The leading ones, with their shares and eras:\n")
     for row in leading.to_dict("records"):
         era = f"{as_text(row['from'])} to {as_text(row['to'])}"
         # A label must not send control codes to the terminal.

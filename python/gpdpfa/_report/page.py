@@ -8,20 +8,14 @@ from typing import Any
 import numpy as np
 
 from gpdpfa._dataset import counted
-from gpdpfa._diagnostics import LARGEST_R_HAT, SMALLEST_ESS
+from gpdpfa._diagnostics import LARGEST_R_HAT, PLAIN_NAMES, SMALLEST_ESS
 from gpdpfa._gpar import GPAR
 from gpdpfa._labels import as_text
 from gpdpfa._model import Model
 from gpdpfa._report.charts import Chart, number, table, text
-from gpdpfa._report.results import LEVEL, Results
+from gpdpfa._report.results import LEVEL, Results, leading_factors, step_shares
 
-COLOURED = 12  # The largest factors get a colour each, and are not folded away.
-_QUANTITIES = {
-    "log_likelihood": "Fit to the data",
-    "n_active_factors": "Number of factors",
-    "total_rate": "Total rate",
-    "total_lambda": "Total factor weight",
-}
+COLOURED = 12  # The leading factors get a colour each, and are not folded away.
 
 
 def render(results: Results, title: str, credit: str = "") -> str:
@@ -71,22 +65,22 @@ def _overview(results: Results, model: Model) -> str:
     if model.n_active_factors_ == 0:
         return "<section><h2>Factors</h2><p>No factor holds any counts.</p></section>"
     factors, unit = results.tables["factors"], escape(model._fitted.data.unit)
-    shares = model.strengths_ / np.maximum(model.strengths_.sum(axis=1, keepdims=True), 1e-300)
-    centres = np.arange(len(shares)) @ shares / np.maximum(shares.sum(axis=0), 1e-300)
+    shares, leading = step_shares(model), leading_factors(model, COLOURED)
+    others = [k for k in leading_factors(model, len(factors)) if k not in leading]
+    styles = {k: f"c{i}" for i, k in enumerate(leading)}
+    styles |= {k: ("other", "other faint")[i % 2] for i, k in enumerate(others)}
     chart, floor = Chart(model.steps_, 1), np.zeros(len(shares))
-    order = np.argsort(centres[:COLOURED])
-    for k in order:
-        chart.area(floor, floor + shares[:, k], f"solid c{k}", title=f"{k}: {factors['features'][k]}")
+    for k, style in styles.items():
+        chart.area(floor, floor + shares[:, k], f"solid {style}", title=f"{k}: {factors['features'][k]}")
         floor = floor + shares[:, k]
     top = results.tables["top_features"]
     keys = [
-        f'<a class="c{k}" href="#factor-{k}"><i></i>'
+        f'<a class="{styles[k]}" href="#factor-{k}"><i></i>'
         f"{', '.join(map(text, top['feature'][top['factor'] == k][:3]))}</a>"
-        for k in order
+        for k in leading
     ]
-    if (others := len(factors) - len(order)) > 0:
-        chart.area(floor, np.ones(len(shares)), "solid other")
-        keys.append(f'<span class="other"><i></i>{counted(others, "smaller factor")}</span>')
+    if others:
+        keys.append(f'<span class="other"><i></i>{counted(len(others), "other factor")}</span>')
     return (
         f"<section><h2>What each {unit} is made of</h2><p>A factor is a group of features that rise "
         f"and fall together. This is each factor's share of every {unit}.</p>"
@@ -96,23 +90,24 @@ def _overview(results: Results, model: Model) -> str:
 
 
 def _factors(results: Results, model: Model) -> str:
-    cards = [_card(results, model, row) for row in results.tables["factors"].to_dict("records")]
-    if not cards:
+    rows, leading = results.tables["factors"].to_dict("records"), leading_factors(model, COLOURED)
+    if not rows:
         return ""
+    cards = [_card(results, model, rows[k], f"c{i}") for i, k in enumerate(leading)]
     rest = ""
-    if folded := cards[COLOURED:]:
+    if folded := [_card(results, model, r, "small") for r in rows if r["factor"] not in leading]:
         rest = (
-            f"<details><summary>{counted(len(folded), 'smaller factor')}</summary>"
+            f"<details><summary>{counted(len(folded), 'other factor')}, largest first</summary>"
             f'<div class="cards">{"".join(folded)}</div></details>'
         )
     return (
-        f"<section><h2>The factors</h2><p>Largest first. The line is a factor's strength, with a "
-        f"{LEVEL:.0%} credible band; the bars are its heaviest features.</p>"
-        f'<div class="cards">{"".join(cards[:COLOURED])}</div>{rest}</section>'
+        f"<section><h2>The leading factors</h2><p>In order of time. The line is a factor's strength, "
+        f"with a {LEVEL:.0%} credible band; the bars are its heaviest features.</p>"
+        f'<div class="cards">{"".join(cards)}</div>{rest}</section>'
     )
 
 
-def _card(results: Results, model: Model, row: dict[str, Any]) -> str:
+def _card(results: Results, model: Model, row: dict[str, Any], style: str) -> str:
     k = row["factor"]
     line = results.tables["strengths"].iloc[k :: model.n_active_factors_]
     chart = Chart(model.steps_, line["upper"][model._fitted.data.observed].max())
@@ -128,7 +123,7 @@ def _card(results: Results, model: Model, row: dict[str, Any]) -> str:
     era = " to ".join(dict.fromkeys([text(row["from"]), text(row["to"])]))
     doubt = "" if row["stable"] or np.isnan(row["similarity"]) else " · <em>unstable</em>"
     return (
-        f'<article id="factor-{k}" class="{f"c{k}" if k < COLOURED else "small"}"><h3>{era}</h3>'
+        f'<article id="factor-{k}" class="{style}"><h3>{era}</h3>'
         f"<p>Factor {k} · {row['share']:.1%} of the data{doubt}</p>"
         f"{chart.html(f'Strength of factor {k}', ticks=2)}<ol>{bars}</ol></article>"
     )
@@ -189,18 +184,15 @@ def _convergence(results: Results) -> str:
     diagnostics = results.diagnostics
     rows = [
         [
-            _QUANTITIES.get(row.Index, f"Parameter {row.Index}"),
+            PLAIN_NAMES[row.Index].removeprefix("the ").capitalize(),
             verdict(row),
             "over 9" if row.r_hat > 9 else figure(row.r_hat, ".2f"),
             figure(row.ess_bulk, ",.0f"),
         ]
         for row in diagnostics.table.itertuples()
     ]
-    summary = diagnostics.summary
-    for name, plain in _QUANTITIES.items():
-        summary = summary.replace(name, f"the {plain.lower()}")
     return (
-        f"<section><h2>How far to trust it</h2><p>{escape(summary)}</p>"
+        f"<section><h2>How far to trust it</h2><p>{escape(diagnostics.summary)}</p>"
         f"{table(['Quantity', 'Settled', 'R-hat', 'Effective draws'], rows)}"
         f'<p class="note">The results come from random sampling, in chains. A quantity has settled '
         f"when R-hat, which compares chains, is at most {LARGEST_R_HAT} and the draws are worth "

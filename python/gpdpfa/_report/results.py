@@ -11,6 +11,7 @@ from gpdpfa._forecast import Forecast
 from gpdpfa._gpar import GPAR
 from gpdpfa._labels import as_text
 from gpdpfa._model import Model
+from gpdpfa._types import Array
 
 LEVEL = 0.9
 TOP_FEATURES = 50
@@ -33,10 +34,9 @@ def collect(model: Model | GPAR, horizon: int) -> Results:
         "diagnostics": diagnostics.table.reset_index(),
     }
     if isinstance(model, Model):
-        top = model.top_features(TOP_FEATURES)
         tables |= {
             "factors": factor_table(model).join(diagnostics.factors[["similarity", "stable"]]),
-            "top_features": top,
+            "top_features": model.top_features(TOP_FEATURES),
             "strengths": _strengths(model),
         }
     return Results(model, diagnostics, tables)
@@ -48,10 +48,22 @@ def forecast_table(forecast: Forecast, level: float, most_features: int | None) 
     return forecast.to_frame(level, features=np.argsort(-sizes, kind="stable")[:most_features])
 
 
+def step_shares(model: Model) -> Array:
+    """Steps x factors."""
+    return model.strengths_ / np.maximum(model.strengths_.sum(axis=1, keepdims=True), 1e-300)
+
+
+def leading_factors(model: Model, n: int) -> list[int]:
+    """Those that dominate some stretch of time, which size alone does not tell; earliest first."""
+    shares = step_shares(model) * model._fitted.data.observed[:, None]
+    chosen = np.argsort(-(shares**3).sum(axis=0), kind="stable")[:n]
+    middles = np.argmax(np.cumsum(shares, axis=0) >= shares.sum(axis=0) / 2, axis=0)
+    return sorted(chosen.tolist(), key=middles.__getitem__)
+
+
 def factor_table(model: Model) -> pd.DataFrame:
     """A factor's era spans the middle 80% of its share of each observed step."""
-    strengths = model.strengths_ * model._fitted.data.observed[:, None]
-    shares = strengths / np.maximum(strengths.sum(axis=1, keepdims=True), 1e-300)
+    shares = step_shares(model) * model._fitted.data.observed[:, None]
     running = np.cumsum(shares, axis=0)
     first, last = (np.argmax(running >= part * running[-1], axis=0) for part in (0.1, 0.9))
     top = model.top_features(8)

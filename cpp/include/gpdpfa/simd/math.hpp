@@ -87,6 +87,20 @@ template <class V>
   return x > lowest ? std::bit_cast<V>(scaled) : V{};
 }
 
+// ln Gamma(x) for x > 0, to an absolute error of 1e-11 where it is small: Stirling's series,
+// after moving a small x up by 8.
+inline Doubles lgamma(Doubles x) {
+  const auto small = x < 8;
+  Doubles product = x;
+  for (int i = 1; i < 8; ++i) product *= x + static_cast<double>(i);
+  const Doubles z = small ? x + 8 : x;
+  const Doubles r = 1 / z;
+  const Doubles r2 = r * r;
+  const Doubles series = r * (1.0 / 12 - r2 * (1.0 / 360 - r2 * (1.0 / 1260 - r2 * (1.0 / 1680))));
+  constexpr double log_root_two_pi = 0.918938533204672742;
+  return (z - 0.5) * log(z) - z + log_root_two_pi + series - (small ? log(product) : Doubles{});
+}
+
 // For 0 <= x <= pi, to an absolute error of a few epsilon.
 template <class V>
 [[gnu::always_inline]] inline V cos(V x) {

@@ -1,0 +1,98 @@
+// A Metropolis move from (lambda, theta) to (lambda / s, s theta), which changes no rate.
+//
+// That split sets how smooth a factor is. Gibbs steps alone move it by about one part in the
+// square root of the factor's count, so on large counts it would stay where it started.
+#pragma once
+
+#include <cmath>
+#include <limits>
+
+#include "gpdpfa/random/gamma.hpp"
+#include "gpdpfa/state.hpp"
+
+namespace gpdpfa {
+
+// For as many factors as a vector holds. Theta after a factor's last count may have underflowed,
+// so it is integrated out: the chains must be drawn next.
+class Rescaling {
+ public:
+  Rescaling(const Layout& layout, const Prior& prior, State& state, std::size_t first_factor)
+      : layout_(layout),
+        prior_(prior),
+        state_(state),
+        first_(first_factor),
+        lambda_(simd::load(state.lambda[0] + first_factor)) {}
+
+  void attempt(Stream& rng, const Table<std::int64_t>& counts, GammaPrior lambda_prior) {
+    // Strides range from the posterior's width, about 1 / sqrt(steps), up to 1.
+    const double log_width = -std::log(static_cast<double>(layout_.n_steps())) / 2;
+    const auto size = simd::exp(rng.uniforms() * log_width) * -simd::log(rng.uniforms());
+    const auto grows = rng.uniforms() < 0.5;
+    log_s_ = grows ? size : -size;
+    s_ = grows ? 1 / simd::exp(-size) : simd::exp(-size);
+
+    auto log_ratio = -lambda_prior.shape * log_s_ - lambda_prior.rate * lambda_ * (1 / s_ - 1);
+    for (std::size_t i = 0; i < layout_.sequences().size(); ++i) log_ratio += change_in(i, counts);
+    const auto s = simd::log(rng.uniforms()) < log_ratio ? s_ : simd::broadcast(1.0);
+
+    simd::store(state_.lambda[0] + first_, lambda_ / s);
+    for (Table<double>* table : {&state_.theta0, &state_.theta}) {
+      for (std::size_t row = 0; row < table->rows(); ++row) {
+        simd::store((*table)[row] + first_, s * at(*table, row));
+      }
+    }
+  }
+
+ private:
+  // Of the log density of one sequence's chain, with the Jacobian.
+  simd::Doubles change_in(std::size_t sequence, const Table<std::int64_t>& counts) const {
+    const Sequence steps = layout_.sequences()[sequence];
+    const auto theta0 = at(state_.theta0, sequence);
+    auto change = prior_.theta_start * log_s_ - state_.c0[sequence] * theta0 * (s_ - 1);
+    simd::Doubles pull{};  // As in the backward pass, at the present and the proposed lambda
+    simd::Doubles new_pull{};
+    auto in_tail = pull == 0;
+    for (std::size_t t = steps.observed_end; t-- > steps.begin;) {
+      const auto theta = at(state_.theta, t);
+      const auto has_count = simd::load(counts[t] + first_) > 0;
+      change += (in_tail & has_count) ? theta * (pull - s_ * new_pull) : simd::Doubles{};
+      in_tail &= ~has_count;
+      if (simd::any(in_tail)) {
+        const auto exposed = layout_.data().exposure[t] * lambda_;
+        pull = simd::log1p((exposed + pull) / state_.c_t[t]);
+        new_pull = simd::log1p((exposed / s_ + new_pull) / state_.c_t[t]);
+        change += in_tail ? prior_.innovation * (pull - new_pull) : simd::Doubles{};
+      }
+      if (simd::any(~in_tail)) {
+        const auto previous = t == steps.begin ? theta0 : at(state_.theta, t - 1);
+        change += in_tail ? simd::Doubles{} : change_in_step(previous, state_.c_t[t] * theta);
+      }
+    }
+    return change + (in_tail ? theta0 * (pull - s_ * new_pull) : simd::Doubles{});
+  }
+
+  // x = c_t theta[t] is Gam(previous + innovation, 1).
+  [[nodiscard]] simd::Doubles change_in_step(simd::Doubles previous, simd::Doubles x) const {
+    const auto shape = previous + prior_.innovation;
+    const auto new_shape = s_ * previous + prior_.innovation;
+    const auto change = (s_ - 1) * (previous * simd::log(x) - x) + new_shape * log_s_ -
+                        simd::lgamma(new_shape) + simd::lgamma(shape);
+    // Where an underflow hides the density, the move is refused in both directions.
+    const auto hidden = (shape == 0) | ((x == 0) & (previous > 1e-12));
+    return hidden ? simd::broadcast(-std::numeric_limits<double>::infinity()) : change;
+  }
+
+  [[nodiscard]] simd::Doubles at(const Table<double>& table, std::size_t row) const {
+    return simd::load(table[row] + first_);
+  }
+
+  const Layout& layout_;
+  const Prior& prior_;
+  State& state_;
+  std::size_t first_;
+  simd::Doubles lambda_;
+  simd::Doubles s_{};
+  simd::Doubles log_s_{};
+};
+
+}  // namespace gpdpfa
