@@ -52,7 +52,8 @@ inline Floors measure_floors() {
     return add_up(accumulators, [&](std::size_t i) { return sums[i]; });
   };
   const auto reads = [&] {
-    return add_up(large.size() / width, [&](std::size_t i) { return simd::load(&large[i * width]); });
+    return add_up(large.size() / width,
+                  [&](std::size_t i) { return simd::load(&large[i * width]); });
   };
   const auto uniforms = [&] {
     return add_up(rounds, [&](std::size_t) { return rng.uniforms<float>(); });
@@ -82,13 +83,12 @@ inline gpdpfa::Timings stage_floors(const Floors& floors, const gpdpfa::Data& da
   const auto steps = static_cast<double>(data.n_steps);
   const auto factors = static_cast<double>(theta.columns());
   constexpr double cell_bytes = sizeof(std::int32_t) + sizeof(std::int64_t);
-  return {
-      .weights = 1e-9 * steps * factors * sizeof(double) * floors.byte,
-      .loadings = 1e-9 * static_cast<double>(data.n_features) * live * floors.uniform,
-      .allocation = 1e-9 * (cells * (live * floors.multiply_add + cell_bytes * floors.byte) +
-                            tokens * floors.uniform),
-      .chains = 1e-9 * positive_thetas * floors.gamma,
-      .hyperparameters = 1e-9 * (steps + factors) * floors.gamma};
+  return {.weights = 1e-9 * steps * factors * sizeof(double) * floors.byte,
+          .loadings = 1e-9 * static_cast<double>(data.n_features) * live * floors.uniform,
+          .allocation = 1e-9 * (cells * (live * floors.multiply_add + cell_bytes * floors.byte) +
+                                tokens * floors.uniform),
+          .chains = 1e-9 * positive_thetas * floors.gamma,
+          .hyperparameters = 1e-9 * (steps + factors) * floors.gamma};
 }
 
 }  // namespace bench

@@ -92,13 +92,15 @@ void run(const gpdpfa::Data& data, const Arguments& arguments) {
                                 std::accumulate(totals.begin(), totals.end(), 0.0));
   }
   using gpdpfa::Timings;
-  for (const auto& [name, stage] :
-       {std::pair{"weights", &Timings::weights}, {"loadings", &Timings::loadings},
-        {"allocation", &Timings::allocation}, {"chains", &Timings::chains},
-        {"hyperparameters", &Timings::hyperparameters}}) {
+  for (const auto& [name, stage] : {std::pair{"weights", &Timings::weights},
+                                    {"loadings", &Timings::loadings},
+                                    {"allocation", &Timings::allocation},
+                                    {"chains", &Timings::chains},
+                                    {"hyperparameters", &Timings::hyperparameters}}) {
     const double spent = (sampler.timings().*stage - before.*stage) / sweeps;
     std::printf("%-16s %10.3f ms", name, 1e3 * spent);
-    if (least) std::printf("   floor %8.3f ms, %.1fx", 1e3 * (*least).*stage, spent / (*least).*stage);
+    if (least)
+      std::printf("   floor %8.3f ms, %.1fx", 1e3 * (*least).*stage, spent / (*least).*stage);
     std::printf("\n");
   }
   std::printf("%-16s %10.3f ms\n", "sweep", 1e3 * seconds);

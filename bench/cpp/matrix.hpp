@@ -33,7 +33,8 @@ class Matrix {
         steps_.push_back(cells[i].step);
         counts_.push_back(0);
       }
-      counts_.back() = binary ? 1 : std::min(counts_.back() + cells[i].count, gpdpfa::max_count + 1);
+      counts_.back() =
+          binary ? 1 : std::min(counts_.back() + cells[i].count, gpdpfa::max_count + 1);
     }
     std::partial_sum(starts_.begin(), starts_.end(), starts_.begin());
   }

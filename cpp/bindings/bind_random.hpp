@@ -32,9 +32,10 @@ template <auto Draw>
 auto of_count_and_real(const Array<std::int64_t>& counts, const Array<double>& parameters,
                        std::uint64_t seed) {
   const auto n = view(counts);
-  gpdpfa::require(counts.size() == parameters.size() &&
-                      std::ranges::all_of(n, [](auto m) { return m >= 0 && m <= gpdpfa::max_count; }),
-                  "each parameter needs a count between 0 and 2^53");
+  gpdpfa::require(
+      counts.size() == parameters.size() &&
+          std::ranges::all_of(n, [](auto m) { return m >= 0 && m <= gpdpfa::max_count; }),
+      "each parameter needs a count between 0 and 2^53");
   return elementwise(parameters, seed,
                      [n](auto& rng, double x, std::size_t i) { return Draw(rng, n[i], x); });
 }
@@ -60,7 +61,9 @@ inline void bind_random(py::module_& module) {
   module.def("crt", of_count_and_real<gpdpfa::crt>);
   module.def("binomial", of_count_and_real<gpdpfa::binomial>);
   module.def("poisson", of_real<gpdpfa::poisson>);
-  module.def("truncated_poisson", of_real<static_cast<std::int64_t (*)(gpdpfa::Stream&, double)>(gpdpfa::truncated_poisson)>);
+  module.def(
+      "truncated_poisson",
+      of_real<static_cast<std::int64_t (*)(gpdpfa::Stream&, double)>(gpdpfa::truncated_poisson)>);
   module.def("gamma", gammas);
   module.def("fill_gamma", fill_gamma);
 }

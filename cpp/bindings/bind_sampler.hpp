@@ -83,19 +83,19 @@ class AnySampler {
   void set_state(const py::dict& given) {
     std::visit(
         [&](auto& sampler) {
-          sampler->set_state({.sweeps = given["sweeps"].cast<std::uint64_t>(),
-                              .gamma0 = given["gamma0"].cast<double>(),
-                              .c = given["c"].cast<double>(),
-                              .lambda = to_table(given["lambda"]),
-                              .theta0 = to_table(given["theta0"]),
-                              .theta = to_table(given["theta"]),
-                              .c0 = to_vector<double>(given["c0"]),
-                              .c_t = to_vector<double>(given["c_t"]),
-                              .feature_counts = split_into_blocks(
-                                  sampler->layout(),
-                                  view(given["sizes"].cast<Array<gpdpfa::Factor>>()),
-                                  view(given["factors"].cast<Array<gpdpfa::Factor>>()),
-                                  view(given["counts"].cast<Array<std::int64_t>>()))});
+          sampler->set_state(
+              {.sweeps = given["sweeps"].cast<std::uint64_t>(),
+               .gamma0 = given["gamma0"].cast<double>(),
+               .c = given["c"].cast<double>(),
+               .lambda = to_table(given["lambda"]),
+               .theta0 = to_table(given["theta0"]),
+               .theta = to_table(given["theta"]),
+               .c0 = to_vector<double>(given["c0"]),
+               .c_t = to_vector<double>(given["c_t"]),
+               .feature_counts = split_into_blocks(
+                   sampler->layout(), view(given["sizes"].cast<Array<gpdpfa::Factor>>()),
+                   view(given["factors"].cast<Array<gpdpfa::Factor>>()),
+                   view(given["counts"].cast<Array<std::int64_t>>()))});
         },
         sampler_);
   }

@@ -14,14 +14,22 @@ inline std::vector<double> statistics(const GenerativeModel& model, const gpdpfa
   const std::size_t last = state.theta.rows() - 1;
   const std::size_t k = state.theta.columns() - 1;
   const auto counts = model.counts_of(state);
-  std::vector<double> values{state.gamma0,          state.c,
-                             state.lambda[0][0],    gpdpfa::row_sum(state.lambda, 0),
-                             state.theta0[0][0],    state.theta0[state.c0.size() - 1][k],
-                             state.theta[0][0],     state.theta[1][0],
-                             state.theta[last][0],  state.theta[last][k],
-                             state.c0.back(),       state.c_t[0],
-                             state.c_t[1],          state.c_t[last],
-                             counts[0][0],          counts[0][k],
+  std::vector<double> values{state.gamma0,
+                             state.c,
+                             state.lambda[0][0],
+                             gpdpfa::row_sum(state.lambda, 0),
+                             state.theta0[0][0],
+                             state.theta0[state.c0.size() - 1][k],
+                             state.theta[0][0],
+                             state.theta[1][0],
+                             state.theta[last][0],
+                             state.theta[last][k],
+                             state.c0.back(),
+                             state.c_t[0],
+                             state.c_t[1],
+                             state.c_t[last],
+                             counts[0][0],
+                             counts[0][k],
                              counts[counts.rows() > 1 ? 1 : 0][0]};
   for (double& value : values) value = value / (1 + value) - 0.5;
   const std::size_t singles = values.size();
@@ -101,15 +109,34 @@ inline Scenario scenario_named(const std::string& name) {
 
 inline Suite geweke_suite() {
   Suite suite;
-  for (const std::string name :
-       {"counts", "binary", "double", "shared", "static", "innovation", "exposure", "large", "gap",
-        "trailing", "lengths", "cells", "wide", "many", "fading", "gpar", "gpar+pinned",
-        "gpar+binary+gap", "binary+cells+exposure", "binary+static+lengths+gap",
-        "shared+innovation+lengths+trailing", "innovation+exposure+gap+cells+lengths"}) {
+  for (const std::string name : {"counts",
+                                 "binary",
+                                 "double",
+                                 "shared",
+                                 "static",
+                                 "innovation",
+                                 "exposure",
+                                 "large",
+                                 "gap",
+                                 "trailing",
+                                 "lengths",
+                                 "cells",
+                                 "wide",
+                                 "many",
+                                 "fading",
+                                 "gpar",
+                                 "gpar+pinned",
+                                 "gpar+binary+gap",
+                                 "binary+cells+exposure",
+                                 "binary+static+lengths+gap",
+                                 "shared+innovation+lengths+trailing",
+                                 "innovation+exposure+gap+cells+lengths"}) {
     suite.push_back({"geweke/" + name, [scenario = scenario_named(name)] {
                        using gpdpfa::Bernoulli, gpdpfa::Poisson;
-                       if (scenario.binary) return sweep_keeps_the_prior<Bernoulli, float>(scenario);
-                       if (scenario.in_double) return sweep_keeps_the_prior<Poisson, double>(scenario);
+                       if (scenario.binary)
+                         return sweep_keeps_the_prior<Bernoulli, float>(scenario);
+                       if (scenario.in_double)
+                         return sweep_keeps_the_prior<Poisson, double>(scenario);
                        sweep_keeps_the_prior<Poisson, float>(scenario);
                      }});
   }

@@ -89,7 +89,9 @@ def _fold(
 ) -> list[dict[str, Any]]:
     cells = sparse.csr_array(data.columns(), dtype=float)
     cells.data[cells.data == MISSING] = np.nan
-    model.fit(cells[:origin], missing=~data.observed[:origin], exposure=data.given_exposure[:origin])
+    model.fit(
+        cells[:origin], missing=~data.observed[:origin], exposure=data.given_exposure[:origin]
+    )
     ahead = data.given_exposure[origin : origin + horizon]
     forecast = model.forecast(horizon, exposure=ahead)
     means = {"model": forecast.mean.reshape(horizon, -1)}

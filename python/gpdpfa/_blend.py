@@ -45,9 +45,7 @@ def learn_blend(posterior: Posterior) -> Blend | None:
 
     recency = _recency(len(steps))
     strengths = recency @ (posterior.strengths[steps] * data.exposure[steps, None])
-    parts = chunks(data.n_features, len(posterior.factors))
-    everything = np.arange(data.n_features)
-    rates = np.hstack([strengths @ posterior.loadings(features=everything[part]) for part in parts])
+    rates = np.hstack([strengths @ posterior.loadings(run) for run in posterior.feature_runs()])
     own, factors = _candidates(recency @ counts, rates, posterior.fit.prior.binary)
     return Blend(
         shares=(own_weights @ own + factor_weights @ factors) / 2,
@@ -78,7 +76,7 @@ def _cell_rates(posterior: Posterior, steps: Array, features: Array) -> Array:
     rates = np.empty(len(steps))
     for part in chunks(len(steps), len(posterior.factors)):
         distinct, places = np.unique(features[part], return_inverse=True)
-        phi = posterior.loadings(features=distinct).T[places]
+        phi = posterior.loadings(distinct).T[places]
         rates[part] = np.einsum("ik,ik->i", posterior.strengths[steps[part]], phi)
     return np.asarray(np.maximum(rates * posterior.fit.data.exposure[steps], 1e-100))
 
@@ -110,7 +108,7 @@ def _learn_weights(
     # Shares drift, so the latest steps count most; sparse data need more of them.
     memory = float(np.clip(200 / max(counts[-10:].sum(axis=1).mean(), 1), 1.5, 10))
     strengths = posterior.strengths * fit.data.exposure[:, None]
-    phi, ratios = posterior.loadings(features=features), _counts_over_rates(posterior, features)
+    phi, ratios = posterior.loadings(features), _counts_over_rates(posterior, features)
 
     trials = []
     allocated, done = np.zeros(phi.shape), 0
@@ -135,7 +133,9 @@ def _learn_weights(
     for trial in trials:
         shares = (own_weights @ trial.own + factor_weights @ trial.factors) / 2
         for i, concentration in enumerate(CONCENTRATIONS):
-            evidence[i] += trial.weight * log_dirichlet_multinomial(trial.counts, shares, concentration)
+            evidence[i] += trial.weight * log_dirichlet_multinomial(
+                trial.counts, shares, concentration
+            )
     concentration = np.exp(softmax(evidence) @ np.log(CONCENTRATIONS))
     return own_weights, factor_weights, float(concentration * n_features / len(features))
 

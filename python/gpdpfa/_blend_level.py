@@ -35,7 +35,9 @@ def rolling_levels(totals: Array, exposure: Array) -> Array:
         actual[:, lag:] += seen
         tried[:, lag:] += 1
     keep = np.exp(-1 / ERROR_MEMORY)
-    deviance, expected, actual, tried = _discounted(np.array([deviance, expected, actual, tried]), keep)
+    deviance, expected, actual, tried = _discounted(
+        np.array([deviance, expected, actual, tried]), keep
+    )
     # A quasi-likelihood with unknown dispersion; each step was tried twice, hence 4 and not 2.
     weights = softmax(-tried / 4 * np.log(np.maximum(deviance, 0) + 1e-9), axis=0)
     # An average lags a rise or a fall. Half of its recent bias is made up.
@@ -62,4 +64,6 @@ def squared_variation(totals: Array, exposure: Array, levels: Array, leads: Arra
         evidence = log_negative_binomial(seen, said, 1 / grid) @ recency
         fitted.append(softmax(evidence) @ SQUARED_VARIATIONS)
     within = np.interp(leads, tested, np.maximum.accumulate(fitted))
-    return np.asarray(np.minimum(within * np.maximum(leads / tested[-1], 1), SQUARED_VARIATIONS[-1]))
+    return np.asarray(
+        np.minimum(within * np.maximum(leads / tested[-1], 1), SQUARED_VARIATIONS[-1])
+    )

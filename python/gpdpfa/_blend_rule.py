@@ -41,7 +41,9 @@ class BlendRule:
         bins = np.round(20 * np.log(self.blend.shares))
         _, groups, sizes = np.unique(bins, return_inverse=True, return_counts=True)
         shares = np.bincount(groups, self.blend.shares) / sizes
-        totals = [rng.binomial(sizes, self._chances(shares, s[:, None])).sum(axis=1) for s in surprises]
+        totals = [
+            rng.binomial(sizes, self._chances(shares, s[:, None])).sum(axis=1) for s in surprises
+        ]
         return np.array(totals)
 
     def log_density(self, more: Data) -> float:

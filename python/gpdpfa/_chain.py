@@ -4,7 +4,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from gpdpfa._types import Array
 
@@ -20,10 +19,13 @@ class Detail:
     factors: Array
     counts: Array
 
-    def feature_counts(self) -> sparse.csr_array:
-        starts = np.concatenate([[0], np.cumsum(self.sizes, dtype=np.int64)])
-        shape = (len(self.sizes), self.strengths.shape[1])
-        return sparse.csr_array((self.counts, self.factors, starts), shape)
+    def entries(self, features: Array) -> tuple[Array, Array, Array]:
+        """The non-zero n[v, k] of these features: places among them, factors and counts."""
+        sizes = self.sizes[features].astype(np.int64)
+        offsets = np.cumsum(self.sizes, dtype=np.int64)[features] - np.cumsum(sizes)
+        places = np.repeat(np.arange(len(features)), sizes)
+        chosen = np.arange(len(places)) + offsets[places]
+        return places, self.factors[chosen], self.counts[chosen]
 
 
 @dataclass

@@ -67,8 +67,7 @@ class Data:
         """The same data, with the columns of an earlier fit in their order."""
         if self.n_features != fitted.n_features:
             raise ValueError(
-                f"X has {self.n_features} features, but the model was fitted to "
-                f"{fitted.n_features}"
+                f"X has {self.n_features} features, but the model was fitted to {fitted.n_features}"
             )
         ours, theirs = self.feature_labels, fitted.feature_labels
         if is_default(ours) or is_default(theirs) or ours.equals(theirs):
@@ -172,7 +171,9 @@ def check_exposure(exposure: Any, n_steps: int) -> Array:
     except (TypeError, ValueError) as error:
         raise ValueError(f"exposure must hold numbers: {error}") from None
     if values.shape not in {(), (n_steps,)}:
-        raise ValueError(f"exposure needs one value for each of {n_steps} steps, not {values.shape}")
+        raise ValueError(
+            f"exposure needs one value for each of {n_steps} steps, not {values.shape}"
+        )
     values = np.broadcast_to(values, n_steps).copy()
     if (wrong := np.flatnonzero(~((values == 0) | ((values >= 1e-18) & (values <= 1e18))))).size:
         raise ValueError(

@@ -4,9 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from scipy.optimize import linear_sum_assignment
-from sklearn.preprocessing import normalize
 
 from gpdpfa._dataset import counted
 from gpdpfa._posterior import FullDraw, Posterior, mean_counts
@@ -44,11 +42,17 @@ class Diagnostics:
 
 def diagnose(posterior: Posterior, draws: dict[str, Array]) -> Diagnostics:
     rows = {name: _convergence(values) for name, values in _quantities(posterior, draws).items()}
-    table = pd.DataFrame.from_dict(rows, orient="index", columns=["mean", "r_hat", "ess_bulk", "ess_tail"])
+    table = pd.DataFrame.from_dict(
+        rows, orient="index", columns=["mean", "r_hat", "ess_bulk", "ess_tail"]
+    )
     table["agreed"] = (table["r_hat"] <= LARGEST_R_HAT) & (table["ess_bulk"] >= SMALLEST_ESS)
     similarity = _similarity(posterior)
     factors = pd.DataFrame(
-        {"share": posterior.shares, "similarity": similarity, "stable": similarity >= STABLE_SIMILARITY}
+        {
+            "share": posterior.shares,
+            "similarity": similarity,
+            "stable": similarity >= STABLE_SIMILARITY,
+        }
     )
     table.index.name, factors.index.name = "quantity", "factor"
     return Diagnostics(table, factors, _in_words(posterior, table, factors))
@@ -89,21 +93,27 @@ def _convergence(values: Array) -> list[float]:
 
 
 def _similarity(posterior: Posterior) -> Array:
-    def directions(draws: list[FullDraw]) -> sparse.csr_array:
-        return sparse.csr_array(normalize(mean_counts(draws, as_loadings=False)))
-
     own = posterior.reported_draws
     others = [draws for draws in posterior.by_chain if draws is not own]
     if not others:
         own, others = own[: len(own) // 2], [own[len(own) // 2 :]]
     if not own:
         return np.full(len(posterior.factors), np.nan)
-    reported = directions(own)[posterior.factors]
     worst = np.ones(len(posterior.factors))
     for draws in others:
-        cosines = (reported @ directions(draws).T).toarray()
+        cosines = _cosines(posterior, own, draws)[posterior.factors]
         worst = np.minimum(worst, cosines[linear_sum_assignment(cosines, maximize=True)])
     return worst
+
+
+def _cosines(posterior: Posterior, own: list[FullDraw], other: list[FullDraw]) -> Array:
+    n_factors = posterior.fit.prior.n_factors
+    products, squares = np.zeros((n_factors, n_factors)), np.zeros((2, n_factors))
+    for run in posterior.feature_runs():
+        a, b = mean_counts(own, run), mean_counts(other, run)
+        products += a @ b.T
+        squares += [(a * a).sum(axis=1), (b * b).sum(axis=1)]
+    return products / np.sqrt(np.outer(*np.where(squares > 0, squares, 1)))
 
 
 def _listed(names: pd.Index) -> str:

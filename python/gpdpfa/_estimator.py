@@ -118,7 +118,9 @@ class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
                 fit = replace(fit, schedule=replace(fit.schedule, n_samples=total))
         return self._run(replace(fit, chains=[chain.copy() for chain in fit.chains]), controls)
 
-    def partial_fit(self, X: Any, y: None = None, *, missing: Any = None, exposure: Any = None) -> Self:
+    def partial_fit(
+        self, X: Any, y: None = None, *, missing: Any = None, exposure: Any = None
+    ) -> Self:
         """Add steps that follow the fitted ones, and refit from where the chains stand.
 
         It takes a tenth of `n_burnin` and a fifth of `thin`. Factors keep their order.
@@ -137,9 +139,7 @@ class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
 
     def save(self, path: PathLike) -> None:
         """Write the data, labels, draws and chains to one file, atomically."""
-        parameters = {
-            name: _storable(value) for name, value in self.get_params(deep=False).items()
-        }
+        parameters = {name: _storable(value) for name, value in self.get_params(deep=False).items()}
         _saving.save(path, self._fitted, self._kind, parameters)
 
     def diagnostics(self) -> Diagnostics:
@@ -154,7 +154,9 @@ class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
             variables[name] = (("chain", "draw", inner)[: values.ndim], values)
         n_chains, n_draws = self.draws_["log_likelihood"].shape
         coordinates |= {"chain": np.arange(n_chains), "draw": np.arange(n_draws)}
-        dataset: xarray.Dataset = _extras.require("xarray", "xarray").Dataset(variables, coordinates)
+        dataset: xarray.Dataset = _extras.require("xarray", "xarray").Dataset(
+            variables, coordinates
+        )
         return dataset
 
     @abstractmethod
@@ -189,7 +191,9 @@ class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
     @property
     def _posterior(self) -> Posterior:
         if self._fitted.n_draws == 0:
-            raise NotFittedError("the run stopped before it kept a draw; call resume() to finish it")
+            raise NotFittedError(
+                "the run stopped before it kept a draw; call resume() to finish it"
+            )
         if self._summaries is None:
             self._summaries = Posterior(self._fit)
         return self._summaries
@@ -251,7 +255,9 @@ class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
         except KeyboardInterrupt as interrupt:
             # In `model = Model().fit(X)` nothing else holds the object.
             interrupt.model = self  # type: ignore[attr-defined]
-            interrupt.add_note("The model can be saved or resumed; it is also this error's `.model`.")
+            interrupt.add_note(
+                "The model can be saved or resumed; it is also this error's `.model`."
+            )
             raise
         finally:
             self._summaries = None
@@ -264,4 +270,6 @@ def _storable(value: object) -> object:
     """A generator becomes None: the seed that it gave is saved with the chains."""
     if isinstance(value, np.random.Generator | np.random.RandomState):
         return None
-    return np.asarray(value).tolist() if isinstance(value, np.generic | np.ndarray | tuple) else value
+    return (
+        np.asarray(value).tolist() if isinstance(value, np.generic | np.ndarray | tuple) else value
+    )

@@ -64,7 +64,9 @@ class Forecast:
     def total_interval(self, level: float = 0.9) -> tuple[Array, Array]:
         """The same for each step's total over the features."""
         self._require_room(3 * INTERVAL_SAMPLES, 1)
-        lower, upper = _ends(self._rule.sample_totals(generator(self._seed), INTERVAL_SAMPLES), level)
+        lower, upper = _ends(
+            self._rule.sample_totals(generator(self._seed), INTERVAL_SAMPLES), level
+        )
         return lower, upper
 
     def to_frame(self, level: float = 0.9, *, features: Any = None) -> pd.DataFrame:
@@ -122,5 +124,7 @@ def make_forecast(
         exposure = fit.data.given_exposure[fit.data.given_exposure > 0][-1:].sum() or 1.0
     ahead = check_exposure(exposure, horizon)
     learned = learn_blend(posterior) if blend and not trend else None
-    rule: Rule = ChainRule(posterior, ahead, trend) if learned is None else BlendRule(learned, ahead)
+    rule: Rule = (
+        ChainRule(posterior, ahead, trend) if learned is None else BlendRule(learned, ahead)
+    )
     return Forecast(rule, fit.data, horizon, fit.seed, is_series)

@@ -116,7 +116,9 @@ class GPAR(Estimator):
         """The ends of a central credible interval for `rate`, or `of="c"`."""
         if one_of("of", of, ("rate", "c")) == "c":
             return band(np.concatenate(self.draws_["c"]), level)
-        lower, upper = self._posterior.rate_band(positions(steps, self.steps_, "steps"), _ONLY, level)
+        lower, upper = self._posterior.rate_band(
+            positions(steps, self.steps_, "steps"), _ONLY, level
+        )
         return lower[:, 0], upper[:, 0]
 
     def forecast(self, horizon: int = 1, trend: bool = False, exposure: Any = None) -> Forecast:

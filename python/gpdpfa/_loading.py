@@ -85,13 +85,18 @@ class _Reader:
         if reported is not None:
             fit.reported_chain = whole("reported_chain", reported, 0, len(chains) - 1)
         last = self.prior.n_factors - 1
-        return replace(fit, factor_order=[whole("factor", k, 0, last) for k in header["factor_order"]])
+        return replace(
+            fit, factor_order=[whole("factor", k, 0, last) for k in header["factor_order"]]
+        )
 
     def _array(self, name: str, shape: tuple[int, ...], kinds: str = "f", low: float = 0) -> Array:
         stored = StoredArray(self.archive, name, kinds)
         _require(stored.shape == shape, name)
         array = stored.read().reshape(shape)
-        _require(_within(array, low, float(np.finfo(np.float32).max) if array.itemsize < 8 else 1e308), name)
+        _require(
+            _within(array, low, float(np.finfo(np.float32).max) if array.itemsize < 8 else 1e308),
+            name,
+        )
         return array
 
     def _ragged(self, folder: str, index: str, limit: int, low: int) -> tuple[Array, Array, Array]:
@@ -168,7 +173,9 @@ class _Reader:
         if count == 0:
             return []
         n_sequences, n_factors = len(self.data.lengths), self.prior.n_factors
-        rates = n_sequences + (n_sequences if self.prior.dynamics == "shared" else self.data.n_steps)
+        rates = n_sequences + (
+            n_sequences if self.prior.dynamics == "shared" else self.data.n_steps
+        )
         folder += "/traces"
         traces = {
             "gamma0": self._array(f"{folder}/gamma0", (count,)),

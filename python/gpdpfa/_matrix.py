@@ -77,7 +77,9 @@ def to_matrix(X: Any, name: str = "X") -> Matrix:
         )
     if X.shape[0] >= 2**31:
         raise ValueError(f"{name} has {X.shape[0]:,} rows, and the limit is 2^31 - 1")
-    require_memory({f"the {X.shape[0]:,} x {X.shape[1]:,} matrix (drop empty columns)": 24 * sum(X.shape)})
+    require_memory(
+        {f"the {X.shape[0]:,} x {X.shape[1]:,} matrix (drop empty columns)": 24 * sum(X.shape)}
+    )
     if isinstance(X, pd.DataFrame):
         columns = _frame_columns(X, name)
     else:
@@ -147,7 +149,7 @@ def _frame_columns(frame: pd.DataFrame, name: str) -> sparse.csc_array:
         array = column.array
         rows = np.arange(len(column))
         if isinstance(array, pd.arrays.SparseArray) and (gaps_are_zeros or array.fill_value == 0):
-            rows, column = array.sp_index.indices, pd.Series(array.sp_values)  # noqa: PLW2901
+            rows, column = array.sp_index.indices, pd.Series(array.sp_values)
         try:
             if column.dtype.kind in "mMc":
                 raise TypeError(f"its type is {column.dtype}")
@@ -165,7 +167,9 @@ def _frame_columns(frame: pd.DataFrame, name: str) -> sparse.csc_array:
 
 def _stands_for_zeros(frame: pd.DataFrame) -> bool:
     """`DataFrame.sparse.from_spmatrix` fills the zeros of a float matrix with NaN."""
-    if not all(isinstance(kind, pd.SparseDtype) and pd.isna(kind.fill_value) for kind in frame.dtypes):
+    if not all(
+        isinstance(kind, pd.SparseDtype) and pd.isna(kind.fill_value) for kind in frame.dtypes
+    ):
         return False
     arrays: list[Any] = [column.array for _, column in frame.items()]
     if any((array.sp_values == 0).any() for array in arrays):

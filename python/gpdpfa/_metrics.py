@@ -67,7 +67,9 @@ def precision_at(X: Any, rates: Any, m: int = 50) -> float:
     for counts, values in _by_steps(X, rates):
         leading = np.zeros(counts.shape, bool)
         np.put_along_axis(leading, _top(counts, m), True, axis=1)
-        scores.append(np.take_along_axis(leading & (counts > 0), _top(values, m), axis=1).mean(axis=1))
+        scores.append(
+            np.take_along_axis(leading & (counts > 0), _top(values, m), axis=1).mean(axis=1)
+        )
     return float(np.concatenate(scores).mean())
 
 

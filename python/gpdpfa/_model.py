@@ -133,15 +133,7 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
 
     def top_features(self, n: int = 10) -> pd.DataFrame:
         """Each active factor's `n` heaviest features: columns factor, rank, feature, loading."""
-        n = min(whole("n", n), self.n_features_in_)
-        posterior = self._whole_posterior
-        best = np.empty((self.n_active_factors_, n), np.intp)
-        loadings = np.empty(best.shape)
-        for factor in range(len(best)):
-            row = posterior.loadings(slice(factor, factor + 1))[0]
-            candidates = np.sort(np.argpartition(-row, n - 1)[:n])
-            best[factor] = candidates[np.argsort(-row[candidates], kind="stable")]
-            loadings[factor] = row[best[factor]]
+        best, loadings = self._whole_posterior.heaviest(whole("n", n))
         factors, ranks = np.indices(best.shape).reshape(2, -1)
         features = self.features_[best.ravel()].to_flat_index()
         return pd.DataFrame(
@@ -195,7 +187,9 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
         return tags
 
     def _cells(self, steps: Any, features: Any) -> tuple[Array, Array]:
-        return positions(steps, self.steps_, "steps"), positions(features, self.features_, "features")
+        return positions(steps, self.steps_, "steps"), positions(
+            features, self.features_, "features"
+        )
 
     def _prior(self) -> Prior:
         return Prior(

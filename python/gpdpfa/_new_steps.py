@@ -28,7 +28,10 @@ def strengths(
     weights = np.mean([draw.weights[factors] for draw in draws], axis=0)
     last = np.mean([draw.strengths[-1, factors] for draw in draws], axis=0, dtype=float) / weights
     # The counts of all the draws, with as many times eta, have the posterior mean as their mean.
-    counts = sparse.csr_array(mean_counts(draws, as_loadings=False)[factors].T) * len(draws)
+    parts = [
+        sparse.csr_array(mean_counts(draws, run)[factors].T) for run in posterior.feature_runs()
+    ]
+    counts = sparse.vstack(parts, format="csr") * len(draws)
     prior = replace(fit.prior, n_factors=len(factors), eta=fit.prior.eta * len(draws))
     sampler = _core.Sampler(more, prior, seed=fit.seed, threads=threads, frozen=True)
     state = sampler.get_state()

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from gpdpfa._chain import TRACES, Chain, Detail
 from gpdpfa._checks import fraction
@@ -32,7 +31,7 @@ class FullDraw:
 
     def concentrations(self, features: Array) -> Array:
         """Factors x features."""
-        return np.asarray(self.eta + self.detail.feature_counts()[features].toarray().T)
+        return self.eta + mean_counts([self], features)
 
     def mean_loadings(self, features: Array) -> Array:
         return np.asarray(self.concentrations(features) / self.masses[:, None])
@@ -56,14 +55,14 @@ def chunks(size: int, numbers_each: int) -> Iterator[slice]:
     return (slice(start, start + length) for start in range(0, size, length))
 
 
-def mean_counts(draws: list[FullDraw], *, as_loadings: bool) -> sparse.csr_array:
-    """Factors x features; with `as_loadings`, each draw's counts over its masses."""
-    total = sparse.csr_array(draws[0].detail.feature_counts().shape)
+def mean_counts(draws: list[FullDraw], features: Array, *, over_masses: bool = False) -> Array:
+    """Factors x features."""
+    n_factors = len(draws[0].masses)
+    total = np.zeros(len(features) * n_factors)
     for draw in draws:
-        counts = draw.detail.feature_counts()
-        counts.data = counts.data / (draw.masses[counts.indices] if as_loadings else 1.0)
-        total += counts
-    return sparse.csr_array(total.T / len(draws))
+        places, factors, counts = draw.detail.entries(features)
+        total[places * n_factors + factors] += counts / (draw.masses[factors] if over_masses else 1)
+    return total.reshape(len(features), n_factors).T / len(draws)
 
 
 class Posterior:
@@ -90,7 +89,9 @@ class Posterior:
         eta = self.fit.prior.eta
         prior_mass = eta * self.fit.data.n_features
         return [
-            FullDraw(d.detail, d.traces["lambda"], d.traces["c_t"], eta, prior_mass + d.traces["totals"])
+            FullDraw(
+                d.detail, d.traces["lambda"], d.traces["c_t"], eta, prior_mass + d.traces["totals"]
+            )
             for d in chain.draws[: self.fit.n_draws]
             if d.detail is not None
         ]
@@ -130,23 +131,33 @@ class Posterior:
             total += draw.strengths[:, self.factors]
         return total / len(self.reported_draws)
 
-    @cached_property
-    def _loading_parts(self) -> tuple[sparse.csr_array, Array]:
+    def feature_runs(self) -> list[Array]:
+        """All the features held here, in runs whose loadings are small."""
+        features = np.arange(len(self.fit.data.feature_labels))
+        return [features[part] for part in chunks(len(features), self.fit.prior.n_factors)]
+
+    def loadings(self, features: Array) -> Array:
+        """Active factors x features: the posterior mean of phi."""
         draws = self.reported_draws
         floor = np.mean([draw.eta / draw.masses for draw in draws], axis=0)
-        return mean_counts(draws, as_loadings=True)[self.factors], floor[self.factors]
-
-    def loadings(self, factors: slice = slice(None), features: Array | None = None) -> Array:
-        """The posterior mean of phi, for a run of the active factors."""
-        counts, floor = self._loading_parts
-        part = counts[factors] if features is None else counts[factors][:, features]
-        dense: Array = part.toarray()
-        dense += floor[factors, None]
-        return dense
+        return (mean_counts(draws, features, over_masses=True) + floor[:, None])[self.factors]
 
     @cached_property
     def components(self) -> Array:
-        return self.loadings()
+        result = _grid(self.factors, np.arange(len(self.fit.data.feature_labels)))
+        for run in self.feature_runs():
+            result[:, run[0] : run[-1] + 1] = self.loadings(run)
+        return result
+
+    def heaviest(self, n: int) -> tuple[Array, Array]:
+        """Active factors x n: the features with the largest loadings, and those loadings."""
+        best, loadings = np.zeros((len(self.factors), 0), np.intp), np.zeros((len(self.factors), 0))
+        for run in self.feature_runs():
+            best = np.hstack([best, np.tile(run, (len(best), 1))])
+            loadings = np.hstack([loadings, self.loadings(run)])
+            order = np.argsort(-loadings, axis=1, kind="stable")[:, :n]
+            best, loadings = (np.take_along_axis(x, order, axis=1) for x in (best, loadings))
+        return best, loadings
 
     def total_rate(self) -> Array:
         totals = sum(draw.strengths.sum(axis=1, dtype=float) for draw in self.draws)
@@ -182,7 +193,9 @@ class Posterior:
         for part in chunks(len(features), n_draws * n_factors):
             phis = [draw.random_loadings(rng, features[part]) for draw in self.draws]
             for rows in chunks(len(steps), n_draws * phis[0].shape[1]):
-                rates = [d.strengths[steps[rows]] @ p for d, p in zip(self.draws, phis, strict=True)]
+                rates = [
+                    d.strengths[steps[rows]] @ p for d, p in zip(self.draws, phis, strict=True)
+                ]
                 lower[rows, part], upper[rows, part] = band(np.array(rates), level)
         return lower, upper
 

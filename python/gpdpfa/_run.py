@@ -96,7 +96,9 @@ def run(fit: Fit, controls: Controls) -> None:
     workers = 1
     if len(fit.chains) > 1 and fit.shards.size == 1:
         workers = min(len(fit.chains), joblib.effective_n_jobs(controls.n_jobs))
-    engine = _OnWorkers(fit, controls, workers) if workers > 1 else _InProcess(fit, controls.threads)
+    engine = (
+        _OnWorkers(fit, controls, workers) if workers > 1 else _InProcess(fit, controls.threads)
+    )
     sweep, last_checkpoint = fit.sweeps, time.monotonic()
     in_callback = False
     try:
@@ -138,7 +140,9 @@ def _consult(fit: Fit, controls: Controls, sweep: int, unsaved_seconds: float) -
         if controls.callback is not None:
             draws = fit.chains[0].draws
             last = draws[-1].traces["log_likelihood"] if draws else None
-            stop = bool(controls.callback(Progress(sweep, fit.schedule.last_sweep, fit.n_draws, last)))
+            stop = bool(
+                controls.callback(Progress(sweep, fit.schedule.last_sweep, fit.n_draws, last))
+            )
     due = controls.checkpoint is not None and unsaved_seconds >= controls.checkpoint_every
     stops, dues = zip(*fit.shards.everyones((stop, due)), strict=True)
     return any(stops), any(dues)

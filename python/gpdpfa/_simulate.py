@@ -63,7 +63,9 @@ def simulate(
         theta = np.vstack([_chain(rng, prior, n) for n in check_lengths(lengths, n_steps)])
         rates = weights * theta * check_exposure(exposure, n_steps)[:, None]
     if not rates.sum() <= MAX_COUNT:
-        raise ValueError("the simulated rates exploded: raise e0 and f0 together, or take fewer steps")
+        raise ValueError(
+            "the simulated rates exploded: raise e0 and f0 together, or take fewer steps"
+        )
     X = _spread(rng, rng.poisson(rates), components)
     return Simulation(X.sign() if prior.binary else X, components, weights * theta, weights)
 
@@ -90,5 +92,7 @@ def _spread(rng: np.random.Generator, counts: Array, components: Array) -> spars
         features = rng.choice(shape[1], len(steps), p=phi)
         total += sparse.csr_array((np.ones(len(steps), np.int64), (steps, features)), shape)
         dense = sparse.coo_array(rng.multinomial(by_step[is_large], phi))
-        total += sparse.csr_array((dense.data, (np.flatnonzero(is_large)[dense.row], dense.col)), shape)
+        total += sparse.csr_array(
+            (dense.data, (np.flatnonzero(is_large)[dense.row], dense.col)), shape
+        )
     return total

@@ -87,7 +87,9 @@ def series(
     return ax
 
 
-def correlation(model: Model, of: str = "strengths", *, n: int = 10, ax: Axes | None = None) -> Axes:
+def correlation(
+    model: Model, of: str = "strengths", *, n: int = 10, ax: Axes | None = None
+) -> Axes:
     """The paper's correlation maps.
 
     Between steps: `of="data"`, `"strengths"`, or `"fit"` (data against fitted rates). Between

@@ -45,12 +45,18 @@ class GammaChain {
   }
 
  private:
+  static constexpr std::size_t lookahead = 8;
+
   // Eq. 4. Returns the message for step 0.
   ChainMessage draw_tables_backward(Stream& rng, const Table<std::int64_t>& counts,
                                     simd::Array<ChainMessage>& messages) {
     simd::Doubles tables{};
     simd::Doubles pull{};  // -ln(1 - p[t + 1])
     for (std::size_t t = steps_.observed_end; t-- > steps_.begin;) {
+      if (t >= lookahead) {  // Rows are too far apart for the processor to foresee.
+        __builtin_prefetch(counts[t - lookahead] + first_);
+        __builtin_prefetch(theta(t - lookahead), 1);
+      }
       const auto customers = tables + counts_at(counts, t);
       const auto evidence = exposure_[t] * lambda_ + pull;
       messages[t - steps_.begin] = {customers, state_.c_t[t] + evidence};

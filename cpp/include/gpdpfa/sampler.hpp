@@ -38,7 +38,7 @@ class Sampler {
     draw_loadings_and_allocate(measure, watch);  // Eqs. 2, 9 and 1
 
     if (is_time_to_rescale()) rescale();  // Not in the paper; it only speeds up mixing
-    draw_theta();  // Eqs. 4 and 5
+    draw_theta();                         // Eqs. 4 and 5
     sum_theta(layout_, state_.theta, threads_, sums_);
     timings_.chains += watch.lap();
 
@@ -75,16 +75,17 @@ class Sampler {
     // With no counts yet the expected loadings are flat, so the first sweep deals at random.
     const bool expected = options_.frozen || state_.sweeps == 0;
     const typename FeaturePass<Likelihood, Real>::Request request{
-        layout_, prior_, options_, weights_, threads_,
-        expected ? Loadings::expected : Loadings::drawn, measure};
+        layout_,  prior_,   options_,
+        weights_, threads_, expected ? Loadings::expected : Loadings::drawn,
+        measure};
     features_.draw_block_shares(request, key(block_shares), state_);
     timings_.loadings += watch.lap();
 
     features_.draw_loadings_and_allocate(request, key(features), state_);
     if (measure) {
-      log_likelihood_ = features_.log_odds() - std::inner_product(sums_.by_factor.begin(),
-                                                                  sums_.by_factor.end(),
-                                                                  state_.lambda[0], 0.0);
+      log_likelihood_ =
+          features_.log_odds() -
+          std::inner_product(sums_.by_factor.begin(), sums_.by_factor.end(), state_.lambda[0], 0.0);
     }
     const double seconds = watch.lap();
     timings_.loadings += seconds * features_.loadings_time_share();
@@ -93,8 +94,8 @@ class Sampler {
 
   // Not before the factors have drawn apart: while all are alike, smoothness would keep them so.
   [[nodiscard]] bool is_time_to_rescale() const {
-    const bool can = !options_.frozen && !prior_.fixed_lambda &&
-                     prior_.dynamics != Dynamics::independent;
+    const bool can =
+        !options_.frozen && !prior_.fixed_lambda && prior_.dynamics != Dynamics::independent;
     return can && state_.sweeps % 8 == 0 && (state_.sweeps >= 200 || prior_.n_factors == 1);
   }
 
@@ -110,13 +111,12 @@ class Sampler {
   void draw_theta() {
     const std::size_t groups = state_.theta.stride() / simd::lanes<double>;
     messages_.resize(threads_);
-    parallel_for(layout_.sequences().size() * groups, threads_,
-                 [&](std::size_t item, std::size_t thread) {
-                   Stream rng(key(chains) / item);
-                   GammaChain(layout_, prior_, state_, item / groups,
-                              item % groups * simd::lanes<double>)
-                       .draw(rng, features_.step_counts(), options_.frozen, messages_[thread]);
-                 });
+    parallel_for(
+        layout_.sequences().size() * groups, threads_, [&](std::size_t item, std::size_t thread) {
+          Stream rng(key(chains) / item);
+          GammaChain(layout_, prior_, state_, item / groups, item % groups * simd::lanes<double>)
+              .draw(rng, features_.step_counts(), options_.frozen, messages_[thread]);
+        });
   }
 
   void draw_rates() {

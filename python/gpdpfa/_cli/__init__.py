@@ -42,8 +42,17 @@ def _fail(error: BaseException, shards: Shards) -> int:
     is_expected = isinstance(error, (*_USER_ERRORS, KeyboardInterrupt))
     if shards.size > 1 and not shards.was_shared(error) and not isinstance(error, SystemExit):
         # The other ranks may be waiting for this one.
-        lines = traceback.format_exception_only(error) if is_expected else traceback.format_exception(error)
-        print(f"gpdpfa: error on rank {shards.rank}: {''.join(lines)}", end="", file=sys.stderr, flush=True)
+        lines = (
+            traceback.format_exception_only(error)
+            if is_expected
+            else traceback.format_exception(error)
+        )
+        print(
+            f"gpdpfa: error on rank {shards.rank}: {''.join(lines)}",
+            end="",
+            file=sys.stderr,
+            flush=True,
+        )
         shards.comm.Abort(1)
     if not is_expected:
         raise error

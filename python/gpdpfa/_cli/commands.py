@@ -40,10 +40,18 @@ def fit(arguments: Namespace, shards: Shards) -> None:
         saved = next((p for p in (checkpoint, finished) if arguments.resume and p.is_file()), None)
         if saved is None:
             if arguments.file is None:
-                raise ValueError(f"there is no run to resume in {folder}" if arguments.resume else "name the file to fit")
+                raise ValueError(
+                    f"there is no run to resume in {folder}"
+                    if arguments.resume
+                    else "name the file to fit"
+                )
             output.check_folder(folder, arguments.force)
     saving = {"checkpoint": checkpoint, "checkpoint_every": arguments.checkpoint_every}
-    model = _start(arguments, shards, saving) if saved is None else _resume(arguments, shards, saved, saving)
+    model = (
+        _start(arguments, shards, saving)
+        if saved is None
+        else _resume(arguments, shards, saved, saving)
+    )
     if shards.rank > 0:
         return
     for name in output.DERIVED:
@@ -83,7 +91,9 @@ def _start(arguments: Namespace, shards: Shards, saving: dict[str, Any]) -> Mode
         model._prior()  # A bad setting should not wait for a long read.
         if arguments.file.resolve() in {(arguments.out / n).resolve() for n in output.DERIVED}:
             raise ValueError(f"the results would overwrite {arguments.file}; choose another --out")
-        is_npz = reading.layout_of(arguments) == "matrix" and arguments.file.suffix.lower() == ".npz"
+        is_npz = (
+            reading.layout_of(arguments) == "matrix" and arguments.file.suffix.lower() == ".npz"
+        )
         streamed = shards.size > 1 and is_npz and not arguments.transpose
         dataset = None if streamed else reading.read(arguments)
     n_features = None
@@ -104,7 +114,9 @@ def _start(arguments: Namespace, shards: Shards, saving: dict[str, Any]) -> Mode
     return model.fit(dataset, **saving)
 
 
-def _resume(arguments: Namespace, shards: Shards, saved: Path, saving: dict[str, Any]) -> Model | GPAR:
+def _resume(
+    arguments: Namespace, shards: Shards, saved: Path, saving: dict[str, Any]
+) -> Model | GPAR:
     model = load_shard(saved, shards)
     with shards.together():
         settings, parameters, state = _settings(arguments), model.get_params(), model._fitted
@@ -159,7 +171,12 @@ def demo(arguments: Namespace, shards: Shards) -> None:
     print(f"Read the State of the Union: {speeches}.\n{CREDIT}", flush=True)
     output.make_folder(folder)
     model = Model(
-        n_burnin=700, n_samples=60, thin=5, n_threads=arguments.threads, random_state=1, progress=True
+        n_burnin=700,
+        n_samples=60,
+        thin=5,
+        n_threads=arguments.threads,
+        random_state=1,
+        progress=True,
     )
     model.fit(speeches).save(folder / output.MODEL)
     output.write_results(model, folder, 5, "The State of the Union", CREDIT)

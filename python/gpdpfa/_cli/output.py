@@ -10,13 +10,23 @@ from gpdpfa._model import Model
 from gpdpfa._report import page, results, spreadsheet
 
 MODEL, CHECKPOINT, REPORT = "model.gpdpfa", "checkpoint.gpdpfa", "report.html"
-TABLES = ("factors", "top_features", "strengths", "totals", "forecast", "forecast_totals", "diagnostics")
+TABLES = (
+    "factors",
+    "top_features",
+    "strengths",
+    "totals",
+    "forecast",
+    "forecast_totals",
+    "diagnostics",
+)
 DERIVED = (REPORT, *(f"{name}.csv" for name in TABLES))
 
 
 def refuse_to_overwrite(path: Path, force: bool, other_way: str = "") -> None:
     if path.exists() and not force:
-        raise FileExistsError(f"{path} exists: pass --force to overwrite it{other_way}, or choose another --out")
+        raise FileExistsError(
+            f"{path} exists: pass --force to overwrite it{other_way}, or choose another --out"
+        )
 
 
 def check_folder(folder: Path, force: bool) -> None:
@@ -40,7 +50,9 @@ def write_report(path: Path, found: results.Results, title: str, credit: str = "
     write(path, page.render(found, title, credit).encode("utf-8", "replace"))
 
 
-def write_results(model: Model | GPAR, folder: Path, horizon: int, title: str, credit: str = "") -> None:
+def write_results(
+    model: Model | GPAR, folder: Path, horizon: int, title: str, credit: str = ""
+) -> None:
     found = results.collect(model, horizon)
     for name, table in found.tables.items():
         write(folder / f"{name}.csv", spreadsheet.to_csv(table))

@@ -74,7 +74,9 @@ def make_parser() -> argparse.ArgumentParser:
         saved.add_argument("model", type=Path, help="a saved model, or the folder that fit wrote")
     for forecasting, default in ((fit, 5), (report, 5), (forecast, 1)):
         purpose = f"steps to forecast ({default})"
-        forecasting.add_argument("--horizon", type=_COUNT, default=default, metavar="N", help=purpose)
+        forecasting.add_argument(
+            "--horizon", type=_COUNT, default=default, metavar="N", help=purpose
+        )
     for reporting in (fit, report):
         reporting.add_argument("--title", help="of the report (the file's name)")
 
@@ -87,7 +89,12 @@ def make_parser() -> argparse.ArgumentParser:
 def _add_reading(add: Callable[..., object]) -> None:
     add("--layout", choices=LAYOUTS, help="by default, what the file and the flags below imply")
     add("--time", metavar="COLUMN", help="the column of times (a table's first)")
-    add("--feature", action="append", metavar="COLUMN", help="a log's column of features; repeatable")
+    add(
+        "--feature",
+        action="append",
+        metavar="COLUMN",
+        help="a log's column of features; repeatable",
+    )
     add("--count", metavar="COLUMN", help="the column of counts, where a row is not one event")
     add("--text", metavar="COLUMN", help="the column of texts")
     add("--min-count", type=_COUNT, default=1, metavar="N", help="drop rarer words from texts")

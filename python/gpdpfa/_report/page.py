@@ -20,7 +20,9 @@ COLOURED = 12  # The leading factors get a colour each, and are not folded away.
 
 def render(results: Results, title: str, credit: str = "") -> str:
     model = results.model
-    sections = [_overview(results, model), _factors(results, model)] if isinstance(model, Model) else []
+    sections = (
+        [_overview(results, model), _factors(results, model)] if isinstance(model, Model) else []
+    )
     sections += [_forecast(results), _convergence(results)]
     style = files("gpdpfa._report").joinpath("style.css").read_text("utf-8")
     return f"""<!doctype html>
@@ -46,7 +48,10 @@ def render(results: Results, title: str, credit: str = "") -> str:
 def _header(results: Results, title: str) -> str:
     model = results.model
     data, binary = model._fitted.data, model._fitted.prior.binary
-    facts = [(data.n_steps, data.unit), (int(data.counts.clip(0).sum()), "one" if binary else "count")]
+    facts = [
+        (data.n_steps, data.unit),
+        (int(data.counts.clip(0).sum()), "one" if binary else "count"),
+    ]
     if isinstance(model, Model):
         facts[1:1] = [(data.n_features, "feature")]
         facts.append((model.n_active_factors_, "factor"))
@@ -71,7 +76,9 @@ def _overview(results: Results, model: Model) -> str:
     styles |= {k: ("other", "other faint")[i % 2] for i, k in enumerate(others)}
     chart, floor = Chart(model.steps_, 1), np.zeros(len(shares))
     for k, style in styles.items():
-        chart.area(floor, floor + shares[:, k], f"solid {style}", title=f"{k}: {factors['features'][k]}")
+        chart.area(
+            floor, floor + shares[:, k], f"solid {style}", title=f"{k}: {factors['features'][k]}"
+        )
         floor = floor + shares[:, k]
     top = results.tables["top_features"]
     keys = [
@@ -151,8 +158,12 @@ def _forecast(results: Results) -> str:
     )
     leaders = ""
     if isinstance(model, GPAR):
-        lower, upper = (100 * (1 / np.ravel(c)[-1] - 1) for c in model.interval(LEVEL, of="c")[::-1])
-        words += f" The fitted trend is between {lower:+.1f}% and {upper:+.1f}% a {escape(data.unit)}."
+        lower, upper = (
+            100 * (1 / np.ravel(c)[-1] - 1) for c in model.interval(LEVEL, of="c")[::-1]
+        )
+        words += (
+            f" The fitted trend is between {lower:+.1f}% and {upper:+.1f}% a {escape(data.unit)}."
+        )
     else:
         leaders = _leading_features(results)
     return (
@@ -167,8 +178,13 @@ def _leading_features(results: Results) -> str:
     rows = cells.iloc[: min(8, len(cells) // horizon)].itertuples()
     when = text(cells["step"].iloc[0])
     if results.model._fitted.prior.binary:
-        return table(["Likeliest features", f"Chance in {when}"], [[text(r.feature), f"{r.mean:.0%}"] for r in rows])
-    body = [[text(r.feature), number(r.mean), f"{number(r.lower)} to {number(r.upper)}"] for r in rows]
+        return table(
+            ["Likeliest features", f"Chance in {when}"],
+            [[text(r.feature), f"{r.mean:.0%}"] for r in rows],
+        )
+    body = [
+        [text(r.feature), number(r.mean), f"{number(r.lower)} to {number(r.upper)}"] for r in rows
+    ]
     return table(["Largest features", f"Expected in {when}", f"{LEVEL:.0%} range"], body)
 
 

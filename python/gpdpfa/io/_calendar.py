@@ -71,7 +71,9 @@ def _own_spacing(distinct: Array, are_dates: bool, is_log: bool) -> tuple[int, s
         return 7, "day"
     if is_log or (spacing % DAY and np.diff(distinct // DAY).all()):
         return 1, "day"
-    unit = next(name for name in ("day", "hour", "minute", "second") if spacing % _SECONDS[name] == 0)
+    unit = next(
+        name for name in ("day", "hour", "minute", "second") if spacing % _SECONDS[name] == 0
+    )
     return spacing // _SECONDS[unit], unit
 
 
@@ -134,9 +136,13 @@ def _check_length(steps: Array, times: Times, max_steps: int | None) -> None:
     gaps = np.diff(used)
     before = steps <= used[np.argmax(gaps)]
     strays = before if before.mean() < 0.5 else ~before
-    is_typo = gaps.max() > max(0.8 * size, LONGEST_LONE_GAP) and strays.sum() <= 2 + len(steps) / 100
+    is_typo = (
+        gaps.max() > max(0.8 * size, LONGEST_LONE_GAP) and strays.sum() <= 2 + len(steps) / 100
+    )
     if is_typo or size > (max_steps or MAX_STEPS):
-        cause = f"{times.describe(int(np.argmax(strays)))}, far from the other times, so " * bool(is_typo)
+        cause = f"{times.describe(int(np.argmax(strays)))}, far from the other times, so " * bool(
+            is_typo
+        )
         raise ValueError(
             f"{cause}the axis would have {size:,.0f} steps (the limit is {max_steps or MAX_STEPS:,}"
             f"{', and less where nearly all are empty' * bool(is_typo)}): fix any mistyped time, "
@@ -151,7 +157,10 @@ def _warn_of_partial_bins(distinct: Array, edges: Array, labels: pd.Index, unit:
     usual = float(np.median(gaps))
     # Regular records should reach a bin's edge; scattered events need only come near it.
     is_regular = usual <= 1.15 * gaps.min()
-    ends = (("first", 0, distinct[0] - edges[0]), ("last", -1, edges[-1] - distinct[-1] - 1.15 * usual))
+    ends = (
+        ("first", 0, distinct[0] - edges[0]),
+        ("last", -1, edges[-1] - distinct[-1] - 1.15 * usual),
+    )
     for name, end, uncovered in ends:
         width = np.diff(edges)[end]
         allowed = 0.8 * usual if is_regular else max(5 * gaps.mean(), 0.05 * width)

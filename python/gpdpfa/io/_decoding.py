@@ -73,7 +73,9 @@ def read_lines(path: Path, encoding: str | None) -> Generator[str, None, None]:
                             )
                     yield line.replace("\0", "")
     except UnicodeError as error:
-        raise ValueError(f"{path}, after line {number}: {error}; check encoding= (--encoding)") from None
+        raise ValueError(
+            f"{path}, after line {number}: {error}; check encoding= (--encoding)"
+        ) from None
     except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile) as error:
         raise ValueError(f"{path} is damaged after line {number}: {error}") from None
 

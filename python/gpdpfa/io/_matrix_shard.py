@@ -26,7 +26,11 @@ def read_columns(path: PathLike, shards: Shards) -> tuple[Dataset, int]:
         empty = np.zeros(0, np.int32)
         kept = [(empty, empty, np.zeros(0, bool))]
         for rows, columns, values in _entries(archive):
-            if min(rows.min(), columns.min()) < 0 or rows.max() >= n_steps or columns.max() >= n_features:
+            if (
+                min(rows.min(), columns.min()) < 0
+                or rows.max() >= n_steps
+                or columns.max() >= n_features
+            ):
                 raise ValueError("an index lies outside the matrix")
             ours = (columns >= own.start) & (columns < own.stop)
             places = (rows[ours].astype(np.int32), (columns[ours] - own.start).astype(np.int32))
@@ -47,7 +51,9 @@ def _entries(archive: zipfile.ZipFile) -> Iterator[tuple[Array, Array, Array]]:
         yield from zip(pieces("row"), pieces("col"), pieces("data", "biuf"), strict=True)
         return
     if layout not in {"csr", "csc"}:
-        raise ValueError(f"it is stored as {layout}; save it as csr, csc or coo to read it in shards")
+        raise ValueError(
+            f"it is stored as {layout}; save it as csr, csc or coo to read it in shards"
+        )
     starts, done = StoredArray(archive, "indptr", "iu").read(), 0
     if (np.diff(starts) < 0).any():
         raise ValueError("indptr must not decrease")

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpdpfa._matrix import fault
 from gpdpfa._checks import MAX_COUNT
+from gpdpfa._matrix import fault
 from gpdpfa._types import Array
 
 _WORDS = dict.fromkeys(("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"), np.nan)
@@ -30,7 +30,9 @@ def parse_counts(
         reader = _Reader(distinct, thousands, separator)
         values = np.array([*map(reader.read, distinct), np.nan])[codes].reshape(texts.shape)
         problems = reader.problems
-    if (wrong := np.argwhere((values < 0) | (values > MAX_COUNT) | (values > np.floor(values)))).size:
+    if (
+        wrong := np.argwhere((values < 0) | (values > MAX_COUNT) | (values > np.floor(values)))
+    ).size:
         row, column = wrong[0]
         text = str(texts[row, column])
         why = problems.get(text) or fault(values[row, column], binary=False)

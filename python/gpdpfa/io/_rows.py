@@ -119,7 +119,9 @@ def sheet_rows(path: Path, sheet: str | None) -> Generator[Row, None, None]:
             if not chosen:
                 raise ValueError(f"there is no sheet {sheet!r}; the sheets are {titles}")
             if len(chosen) > 1:
-                warn(f"{path}: reading the first of the sheets {titles}; sheet= (--sheet) picks one")
+                warn(
+                    f"{path}: reading the first of the sheets {titles}; sheet= (--sheet) picks one"
+                )
             page = book[chosen[0]]
             page.reset_dimensions()  # Some programs write them wrongly.
             for number, values in enumerate(page.iter_rows(values_only=True), 1):

@@ -85,7 +85,9 @@ def _from_parquet(file: Any) -> Source:
     index = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
     stored = [name for name in index if isinstance(name, str)]
     names = stored + [name for name in file.schema_arrow.names if name not in stored]
-    ranges = [r for r in index if isinstance(r, dict) and (r["name"] or r["start"] or r["step"] != 1)]
+    ranges = [
+        r for r in index if isinstance(r, dict) and (r["name"] or r["start"] or r["step"] != 1)
+    ]
 
     def chunks() -> Iterator[pd.DataFrame]:
         done = 0
@@ -117,7 +119,9 @@ def _from_rows(rows: Iterator[_rows.Row], separator: str, names: Sequence[str]) 
     return Source(header, _chunks(body, len(header), repeated), line, separator)
 
 
-def _chunks(rows: Iterator[_rows.Row], width: int, skip: list[str] | None) -> Iterator[pd.DataFrame]:
+def _chunks(
+    rows: Iterator[_rows.Row], width: int, skip: list[str] | None
+) -> Iterator[pd.DataFrame]:
     while True:
         lines: list[int] = []
         cells: list[str] = []

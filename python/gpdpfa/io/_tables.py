@@ -40,13 +40,17 @@ class Cells:
     def to_dataset(self, bins: Bins, labels: pd.Index, options: Options) -> Dataset:
         steps = bins.steps[np.concatenate(self.rows)]
         shape = (len(bins.labels), len(labels))
-        X = sparse.csr_array((np.concatenate(self.counts), (steps, np.concatenate(self.features))), shape)
+        X = sparse.csr_array(
+            (np.concatenate(self.counts), (steps, np.concatenate(self.features))), shape
+        )
         absent = np.bincount(bins.steps, minlength=shape[0]) == 0
         absent &= options["gaps"] == "missing"
         missing: Any = absent if absent.any() else None
         if (blank := np.isnan(X.data)).any():
             cells = sparse.csr_array((blank, X.indices, X.indptr), shape, copy=True)
-            whole_steps = sparse.csr_array(absent[:, None]) @ sparse.csr_array(np.ones((1, shape[1]), bool))
+            whole_steps = sparse.csr_array(absent[:, None]) @ sparse.csr_array(
+                np.ones((1, shape[1]), bool)
+            )
             missing = cells + whole_steps
             X.data[blank] = 0
             X.eliminate_zeros()
@@ -75,7 +79,9 @@ def _feature_codes(columns: pd.DataFrame, known: dict[tuple[str, ...], int]) -> 
     for _, column in columns.items():
         own, distinct = pd.factorize(column, use_na_sentinel=False)
         codes = pd.factorize(codes * len(distinct) + own)[0]
-    examples = columns.iloc[np.unique(codes, return_index=True)[1]].itertuples(index=False, name=None)
+    examples = columns.iloc[np.unique(codes, return_index=True)[1]].itertuples(
+        index=False, name=None
+    )
     numbers = [known.setdefault(tuple(map(_label, row)), len(known)) for row in examples]
     return np.array(numbers, np.int64)[codes]
 
@@ -112,8 +118,12 @@ def read_events(
             times.add(chunk[at])
             counts = np.ones(len(chunk))
             if counted:
-                counts = parse_counts(chunk[counted], [count], options.get("thousands"), table.separator)
-            cells.add(size + np.arange(len(chunk)), _feature_codes(chunk[columns], known), counts.ravel())
+                counts = parse_counts(
+                    chunk[counted], [count], options.get("thousands"), table.separator
+                )
+            cells.add(
+                size + np.arange(len(chunk)), _feature_codes(chunk[columns], known), counts.ravel()
+            )
             size += len(chunk)
         bins = make_bins(times.finish(), options, is_log=True)
     # Sorted, so that the order of the rows makes no difference.
@@ -140,7 +150,11 @@ def read_table(
         at = table.column(time) if time else 0
         if len(table.names) == 1:
             return _read_wide(_numbered(table), 0, [1], by_column=False, options=options)
-        if not time and table.header_line and re.fullmatch(r"\d[\d\-/.: T]*", clean(table.names[0])):
+        if (
+            not time
+            and table.header_line
+            and re.fullmatch(r"\d[\d\-/.: T]*", clean(table.names[0]))
+        ):
             raise ValueError(
                 f"line {table.header_line} starts with {table.names[0]!r}, which looks like data: "
                 "add a header that names the columns"
@@ -156,7 +170,9 @@ def read_series(
     if value is None:
         dataset = read_table(source, time, **options)
         if len(dataset.features) > 1:
-            raise ValueError(f"name the series with value=; the columns are {list(dataset.features[:20])}")
+            raise ValueError(
+                f"name the series with value=; the columns are {list(dataset.features[:20])}"
+            )
         return dataset
     options = checked(options, gaps="missing")
     with open_source(source, [value, *([time] if time else [])], options) as table:

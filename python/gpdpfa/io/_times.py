@@ -55,7 +55,9 @@ class TimeReader:
             self.readings.append((seconds, seconds))
             return
         codes, distinct = pd.factorize(column.to_numpy(object), use_na_sentinel=False)
-        texts = pd.Series([unicodedata.normalize("NFKC", str(x)).strip() for x in distinct], dtype=object)
+        texts = pd.Series(
+            [unicodedata.normalize("NFKC", str(x)).strip() for x in distinct], dtype=object
+        )
         numbers = pd.to_numeric(texts, errors="coerce").to_numpy(float)
         is_number = np.abs(numbers) < 2**63
         if self.numbers or (not self.readings and is_number[codes].mean() > 0.5):
@@ -162,7 +164,9 @@ def _parse_any(texts: pd.Series) -> Array:
 def _parse_dates(texts: pd.Series) -> tuple[Array, Array]:
     def respell(text: str, day: int) -> str:
         if parts := _DAY_AND_MONTH.fullmatch(text):
-            year = parts[3] if len(parts[3]) == 4 else ("20" if parts[3] < "69" else "19") + parts[3]
+            year = (
+                parts[3] if len(parts[3]) == 4 else ("20" if parts[3] < "69" else "19") + parts[3]
+            )
             return f"{year}-{parts[3 - day]:0>2}-{parts[day]:0>2}{parts[4]}"
         if (week := _ISO_WEEK.fullmatch(text)) and 1 <= int(week[2]) <= 53:
             january_4 = np.datetime64(f"{week[1]}-01-04")

@@ -38,11 +38,11 @@ inline double binomial_by_rejection(Stream& rng, double n, double p) {
     if (k < 0 || k > n) continue;
     const double mode = std::floor((n + 1) * p);
     const double height = v * (2.83 + 5.1 / b) * deviation / (a / (margin * margin) + b);
-    const double log_ratio_to_mode =
-        (mode + 0.5) * std::log1p((mode - k) / (k + 1)) +
-        (n - mode + 0.5) * std::log1p((k - mode) / (n - k + 1)) +
-        (k - mode) * std::log(p * (n - k + 1) / ((1 - p) * (k + 1))) + stirling_error(mode) +
-        stirling_error(n - mode) - stirling_error(k) - stirling_error(n - k);
+    const double log_ratio_to_mode = (mode + 0.5) * std::log1p((mode - k) / (k + 1)) +
+                                     (n - mode + 0.5) * std::log1p((k - mode) / (n - k + 1)) +
+                                     (k - mode) * std::log(p * (n - k + 1) / ((1 - p) * (k + 1))) +
+                                     stirling_error(mode) + stirling_error(n - mode) -
+                                     stirling_error(k) - stirling_error(n - k);
     if (std::log(height) <= log_ratio_to_mode) return k;
   }
 }

@@ -31,23 +31,24 @@ class Categoricals {
 
   // Member i weighs a[i] * b[i], of `size` numbers in whole vectors. Returns the totals.
   Reals weigh(const Arrays& a, const Arrays& b, std::size_t size) {
-    constexpr std::size_t together = std::min<std::size_t>(4, width);
     rows_ = size / width;
     if (sums_.size() < size) sums_.resize(size);
     Reals* sums = sums_.data();
     std::array<Reals, width> lane_totals;
-    for (std::size_t first = 0; first < width; first += together) {
-      std::array<Reals, together> sum{};
-      for (std::size_t i = 0; i < size; i += width) {
-#pragma GCC unroll 4
-        for (std::size_t j = 0; j < together; ++j) {
-          sum[j] += simd::load(a[first + j] + i) * simd::load(b[first + j] + i);
-          sums[i + first + j] = sum[j];
+    with_rows([&](auto n_rows) {
+      const std::size_t rows = n_rows;
+      for (std::size_t i = 0; i < width; ++i) {
+        const Real* left = a[i];
+        const Real* right = b[i];
+        Reals sum{};
+#pragma GCC unroll 8
+        for (std::size_t row = 0; row < rows; ++row) {
+          sum += simd::load(left + row * width) * simd::load(right + row * width);
+          sums[i * rows + row] = sum;
         }
+        lane_totals[i] = sum;
       }
-#pragma GCC unroll 4
-      for (std::size_t j = 0; j < together; ++j) lane_totals[first + j] = sum[j];
-    }
+    });
     ends_ = simd::transpose(lane_totals);
 #pragma GCC unroll 16
     for (std::size_t lane = 1; lane < width; ++lane) ends_[lane] += ends_[lane - 1];
@@ -72,11 +73,21 @@ class Categoricals {
       } while ((at += width) < bounds[i + 1]);
     }
     find_lanes(rng, size);
-    find_rows(bounds);
+    with_rows([&](auto rows) { find_rows(bounds, rows); });
     return {members, picks_.data(), size};
   }
 
  private:
+  // Short loops over rows run much faster when their length is a constant.
+  template <std::size_t Rows = 1>
+  void with_rows(auto work) const {
+    if constexpr (Rows > 8) {
+      work(rows_);
+    } else {
+      rows_ == Rows ? work(std::integral_constant<std::size_t, Rows>{}) : with_rows<Rows + 1>(work);
+    }
+  }
+
   [[gnu::noinline]] void grow(std::size_t size) {
     members_.resize(size);
     lanes_.resize(size);
@@ -107,19 +118,20 @@ class Categoricals {
   }
 
   // A member's last vector runs into the next member's draws, which then overwrites them.
-  void find_rows(const std::array<std::size_t, width + 1>& bounds) {
+  void find_rows(const std::array<std::size_t, width + 1>& bounds, auto n_rows) {
+    const std::size_t rows = n_rows;
     const Index* lanes = lanes_.data();
     const Real* rests = rests_.data();
     Index* picks = picks_.data();
     const Reals* sums = sums_.data();
-    const std::size_t last_row = (rows_ - 1) * width;
     for (std::size_t i = 0; i < width; ++i) {
       for (std::size_t at = bounds[i]; at < bounds[i + 1]; at += width) {
         const Indices lane = simd::load(lanes + at);
         const Reals rest = simd::load(rests + at);
         Indices pick = lane;
-        for (std::size_t row = 0; row < last_row; row += width) {
-          pick = simd::permute(sums[row + i], lane) <= rest ? pick + Index{width} : pick;
+#pragma GCC unroll 8
+        for (std::size_t row = 0; row + 1 < rows; ++row) {
+          pick = simd::permute(sums[i * rows + row], lane) <= rest ? pick + Index{width} : pick;
         }
         simd::store(picks + at, pick);
       }
@@ -127,7 +139,7 @@ class Categoricals {
   }
 
   std::array<Reals, width> ends_{};  // By lane; each vector runs over the members
-  simd::Array<Reals> sums_;          // Rows x members
+  simd::Array<Reals> sums_;          // Members x rows
   std::size_t rows_ = 0;
   simd::Array<Index> members_;
   simd::Array<Index> lanes_;

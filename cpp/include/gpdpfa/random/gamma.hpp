@@ -51,7 +51,8 @@ template <class Real>
 using Bundle = std::array<simd::Vec<Real>, interleaved>;
 
 template <class Real>
-[[gnu::always_inline]] inline Bundle<Real> whole_power(const Bundle<Real>& base, unsigned exponent) {
+[[gnu::always_inline]] inline Bundle<Real> whole_power(const Bundle<Real>& base,
+                                                       unsigned exponent) {
   Bundle<Real> result = base;
   for (int bit = static_cast<int>(std::bit_width(exponent)) - 2; bit >= 0; --bit) {
 #pragma GCC unroll 4

@@ -103,7 +103,8 @@ unsigned bits_at_most(V a, V b) {
 
 template <class Visit>
 void for_each_lane(unsigned chosen, Visit visit) {
-  for (; chosen != 0; chosen &= chosen - 1) visit(static_cast<std::size_t>(std::countr_zero(chosen)));
+  for (; chosen != 0; chosen &= chosen - 1)
+    visit(static_cast<std::size_t>(std::countr_zero(chosen)));
 }
 
 template <class Mask>
@@ -140,7 +141,8 @@ template <std::size_t Tile = 1, class V, std::size_t Width>
     for (std::size_t i = 0; i < Width; ++i) {
       if ((i & Tile) != 0) continue;
       [&]<std::size_t... Lane>(V a, V b, std::index_sequence<Lane...>) {
-        rows[i] = __builtin_shufflevector(a, b, ((Lane & Tile) != 0 ? Width + Lane - Tile : Lane)...);
+        rows[i] =
+            __builtin_shufflevector(a, b, ((Lane & Tile) != 0 ? Width + Lane - Tile : Lane)...);
         rows[i + Tile] =
             __builtin_shufflevector(a, b, ((Lane & Tile) != 0 ? Width + Lane : Lane + Tile)...);
       }(rows[i], rows[i + Tile], std::make_index_sequence<Width>{});

@@ -1,0 +1,65 @@
+"""The data that the benchmarks run on."""
+
+import argparse
+import sys
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+from gpdpfa._sotu import state_of_the_union
+
+MUSIC = ("jsb", "nottingham", "piano_midi", "musedata")
+
+
+def make_parser(description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--data", type=Path, help="the data folder; see docs/performance.md")
+    return parser
+
+
+def _find(folder: Path | None, name: str) -> Path | None:
+    if folder is not None and (folder / name).is_file():
+        return folder / name
+    print(
+        f"Skipping {name}: {f'it is not in {folder}' if folder else 'no --data'}", file=sys.stderr
+    )
+    return None
+
+
+def counts(folder: Path | None, name: str) -> sparse.csr_array | None:
+    path = _find(folder, f"{name}.npz")
+    return None if path is None else sparse.csr_array(sparse.load_npz(path), dtype=np.int64)
+
+
+def piano_rolls(folder: Path | None, name: str) -> tuple[sparse.csr_array, np.ndarray] | None:
+    """All the pieces stacked, and their lengths."""
+    if (path := _find(folder, f"music/{name}.npz")) is None:
+        return None
+    with np.load(path) as file:
+        lengths = file["length"].astype(np.int64)
+        steps = (np.cumsum(lengths) - lengths)[file["piece"]] + file["step"]
+        ones = np.ones(len(steps), bool)
+        return sparse.csr_array((ones, (steps, file["note"])), (lengths.sum(), 88)), lengths
+
+
+def sotu() -> sparse.csr_array:
+    """The 220 years that have an address."""
+    speeches = state_of_the_union()
+    return speeches.X[np.flatnonzero(~speeches.missing)]
+
+
+def planted_binary(n_steps: int, n_features: int, ones: int, seed: int = 0) -> sparse.csr_array:
+    """Twenty factors, each with an era and with Dirichlet(0.1) loadings."""
+    rng = np.random.default_rng(seed)
+    n_factors = 20
+    events = int(1.25 * ones / n_factors)  # Some fall on the same cell.
+    cells = []
+    for centre in np.linspace(0, n_steps, n_factors):
+        era = 0.02 + np.exp(-(((np.arange(n_steps) - centre) / (0.1 * n_steps)) ** 2))
+        steps = rng.choice(n_steps, events, p=era / era.sum())
+        features = rng.choice(n_features, events, p=rng.dirichlet(np.full(n_features, 0.1)))
+        cells.append(steps * n_features + features)
+    kept = rng.permutation(np.unique(np.concatenate(cells)))[:ones]
+    places = tuple(index.astype(np.int32) for index in divmod(kept, n_features))
+    return sparse.csr_array((np.ones(len(kept), bool), places), (n_steps, n_features))

@@ -1,0 +1,85 @@
+"""Times gpdpfa and its peers in turn, on 1 and 2 threads."""
+
+import importlib.util
+
+import numpy as np
+import pandas as pd
+
+from bench import datasets
+from bench.measure import machine, measure, on_disk, show
+
+THREADS = (1, 2)
+TARGETS = (1000, 900, 865)
+
+
+def sweeps(workloads: dict, prgds: str | None, rounds: int) -> pd.DataFrame:
+    rows = []
+    for name, (matrix, binary) in workloads.items():
+        model = {"n_burnin": 200, "n_samples": 20 if matrix.nnz < 500_000 else 10, "thin": 10}
+        model["likelihood"] = "bernoulli" if binary else "poisson"
+        with on_disk(matrix) as path:
+            for _, threads in np.ndindex(rounds, len(THREADS)):
+                row = {"work": name, "threads": THREADS[threads]}
+                ours = measure("gpdpfa", path, threads=row["threads"], model=model)
+                row |= {"ms": ours["ms"], "MB": ours["MB"], "factors": ours["factors"]}
+                if prgds:
+                    job = {"threads": row["threads"], "binary": binary, "burnin": 2, "sweeps": 3}
+                    theirs = measure("prgds", path, [prgds], **job)
+                    row |= {"prgds ms": theirs["ms"], "prgds MB": theirs["MB"]}
+                rows.append(row)
+    table = pd.DataFrame(rows).groupby(["work", "threads"], sort=False).median().reset_index()
+    table["over 1 thread"] = table.groupby("work")["ms"].transform("first") / table["ms"]
+    if prgds:
+        table["over prgds"] = table["prgds ms"] / table["ms"]
+    return table
+
+
+def races(matrix: object, seconds: float) -> pd.DataFrame:
+    methods = ["Model", "NMF"]
+    if importlib.util.find_spec("tomotopy"):
+        methods += ["LDAModel", "DTModel"]
+    else:
+        print("Skipping LDAModel and DTModel: tomotopy is not installed")
+    rows = []
+    with on_disk(matrix) as path:
+        for method in methods:
+            for threads in THREADS:
+                result = measure(
+                    method, path, threads=threads, seconds=seconds, target=min(TARGETS)
+                )
+                stages = pd.DataFrame(result["stages"])
+                # The last two stages differ by iterations alone, so set-up drops out.
+                extra = stages.diff().iloc[-1] if len(stages) > 1 else stages.iloc[-1]
+                row = {"method": method, "threads": threads, "MB": result["MB"]}
+                row["ms an iteration"] = 1e3 * extra["seconds"] / extra["iterations"]
+                for target in TARGETS:
+                    row[f"s to {target}"] = stages["seconds"][stages["perplexity"] <= target].min()
+                row |= {
+                    "best": stages["perplexity"].min(),
+                    "longest run, s": stages["seconds"].max(),
+                }
+                rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def main() -> None:
+    parser = datasets.make_parser(__doc__)
+    parser.add_argument("--prgds", metavar="PYTHON", help="an interpreter that can import apf")
+    parser.add_argument("--rounds", type=int, default=3, help="timings behind each median")
+    parser.add_argument("--race-seconds", type=float, default=30, help="for each method; 0 skips")
+    arguments = parser.parse_args()
+    print(machine())
+    if not arguments.prgds:
+        print("Skipping prgds: no --prgds")
+    workloads = {"State of the Union": (datasets.sotu(), False)}
+    if (messages := datasets.counts(arguments.data, "collegemsg")) is not None:
+        workloads["CollegeMsg"] = (messages > 0, True)
+    workloads["synthetic"] = (datasets.planted_binary(500, 50_000, 870_000), True)
+    show("Milliseconds a sweep, K = 100", sweeps(workloads, arguments.prgds, arguments.rounds))
+    if arguments.race_seconds:
+        table = races(workloads["State of the Union"][0], arguments.race_seconds)
+        show("Seconds to a held-out perplexity on the State of the Union", table)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,71 @@
+import os
+import subprocess
+import sys
+import textwrap
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from gpdpfa import Model
+
+ROOT = Path(__file__).parents[1]
+# A right sampler passes a check of this many standard errors with probability 0.99994.
+Z_LIMIT = 4
+
+
+def planted(n_steps=40, n_features=60, n_factors=3, level=30, seed=0):
+    """Counts, loadings and strengths of factors that each have an era."""
+    rng = np.random.default_rng(seed)
+    components = rng.dirichlet(np.full(n_features, 0.1), n_factors)
+    distance = np.arange(n_steps)[:, None] - np.linspace(0, n_steps, n_factors)
+    strengths = level * (0.05 + np.exp(-((distance * n_factors / n_steps) ** 2)))
+    return rng.poisson(strengths @ components), components, strengths
+
+
+def quick(n_factors=12, **settings):
+    defaults = {"n_burnin": 200, "n_samples": 10, "thin": 2, "random_state": 0, "n_threads": 1}
+    return Model(n_factors, **defaults | settings)
+
+
+def fit_quietly(model, X, **options):
+    """For tests that do not care whether all factors are in use."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "all .* factors are in use")
+        return model.fit(X, **options)
+
+
+def assert_same_bits(a, b):
+    assert a.draws_.keys() == b.draws_.keys()
+    for name, values in a.draws_.items():
+        np.testing.assert_array_equal(values, b.draws_[name], name)
+    assert a.n_stored_draws_ == b.n_stored_draws_
+    np.testing.assert_array_equal(a.rate(), b.rate())
+
+
+def z_of_mean(samples, expected):
+    samples = np.asarray(samples, float)
+    return (samples.mean(axis=0) - expected) / (samples.std(axis=0, ddof=1) / np.sqrt(len(samples)))
+
+
+def program(name):
+    """A command that was installed beside this interpreter."""
+    return str(Path(sys.executable).with_name(name))
+
+
+def run_python(code, *launcher, **environment):
+    command = [*launcher, sys.executable, "-c", textwrap.dedent(code)]
+    return run(command, **environment)
+
+
+def run(command, check=True, **environment):
+    result = subprocess.run(
+        list(map(str, command)),
+        capture_output=True,
+        text=True,
+        timeout=1500,
+        cwd=ROOT,
+        env=os.environ | environment,
+    )
+    assert not check or result.returncode == 0, result.stdout + result.stderr
+    return result

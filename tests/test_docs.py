@@ -1,0 +1,73 @@
+"""The manual's examples run, and its references are complete."""
+
+import inspect
+import re
+import shlex
+
+import pytest
+
+import gpdpfa
+from gpdpfa._cli import main
+from gpdpfa._cli.parser import make_parser
+from tests.helpers import ROOT, program, run
+
+PAGES = {
+    path.name: path.read_text() for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+}
+FENCE = re.compile(r"```(python|sh)\n(.*?)```", re.DOTALL)
+
+
+@pytest.mark.filterwarnings("ignore:all .* factors are in use")
+@pytest.mark.parametrize("page", [name for name, text in PAGES.items() if "```python" in text])
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for language, code in FENCE.findall(PAGES[page]):
+        if "mpi4py" in code and language == "python":
+            (tmp_path / "ranks.py").write_text(f"import os; os.chdir({str(tmp_path)!r})\n{code}")
+            run([program("mpiexec"), "-n", "2", program("python"), tmp_path / "ranks.py"])
+        elif language == "python":
+            exec(code, names)
+        elif page == "guide.md":
+            for line in code.replace("\\\n", "").splitlines():
+                assert main(shlex.split(line)[1:]) == 0
+
+
+def test_every_command_shown_parses():
+    lines = [line for text in PAGES.values() for line in text.replace("\\\n", "").splitlines()]
+    commands = [
+        found[1]
+        for line in lines
+        if (found := re.search(r"(?:^|[ /])gpdpfa (fit [^`|]*--out [^`|]*)$", line))
+    ]
+    assert commands
+    for command in commands:
+        assert make_parser().parse_args(shlex.split(command, comments=True)).command == "fit"
+
+
+def test_the_python_reference_names_everything_public():
+    names = {*gpdpfa.__all__}
+    for module in (gpdpfa.distributions, gpdpfa.evaluation, gpdpfa.io, gpdpfa.plot, gpdpfa.mpi):
+        names |= set(module.__all__)
+    for estimator in (gpdpfa.Model, gpdpfa.GPAR):
+        names |= set(estimator().get_params())
+        own = [base for base in inspect.getmro(estimator) if base.__module__.startswith("gpdpfa")]
+        names |= {name for base in own for name in vars(base) if not re.match(r"_|set_", name)}
+    assert [
+        name for name in sorted(names) if not re.search(rf"\b{name}\b", PAGES["python.md"])
+    ] == []
+
+
+@pytest.mark.parametrize("command", ["fit", "forecast", "report", "demo"])
+def test_the_command_reference_names_every_flag(command, capsys):
+    with pytest.raises(SystemExit):
+        main([command, "--help"])
+    flags = set(re.findall(r"--[a-z-]+", capsys.readouterr().out))
+    assert [flag for flag in sorted(flags) if flag not in PAGES["command-line.md"]] == []
+
+
+def test_links_lead_somewhere():
+    for name, text in PAGES.items():
+        folder = ROOT if name == "README.md" else ROOT / "docs"
+        for target in re.findall(r"\]\((?!http|#)([^)#]+)", text):
+            assert (folder / target).exists(), f"{name}: {target}"

@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+
+from gpdpfa import GPAR, evaluation
+from tests.helpers import Z_LIMIT, quick
+
+TEST = np.array([[4, 1, 0], [0, 0, 0], [0, 1, 3]])
+RATES = np.array([[2.0, 1, 1], [1, 1, 1], [5, 4, 1]])
+
+
+def test_metrics_match_worked_examples():
+    log_probability = 4 * np.log(0.5) + np.log(0.25) + np.log(0.4) + 3 * np.log(0.1)
+    assert evaluation.perplexity(TEST, RATES) == pytest.approx(np.exp(-log_probability / 9))
+    assert evaluation.precision_at(TEST, RATES, 2) == pytest.approx((1 + 0.5) / 2)
+    assert evaluation.recall_at(TEST, RATES, 2) == pytest.approx((1 + 0.25) / 2)
+    assert evaluation.poisson_deviance([2, 0, np.nan], [1, 3, 9]) == pytest.approx(
+        2 * (2 * np.log(2) - 1 + 3)
+    )
+    with pytest.raises(ValueError, match="shape"):
+        evaluation.perplexity(TEST, RATES[1:])
+
+
+def test_splits(counts):
+    train, test = evaluation.hold_out_tokens(counts, 0.2, random_state=0)
+    np.testing.assert_array_equal((train + test).toarray(), counts)
+    assert abs(test.sum() - 0.2 * counts.sum()) < Z_LIMIT * np.sqrt(0.16 * counts.sum())
+    assert evaluation.hold_out_cells(counts, 0.1, random_state=0).nnz == 240
+    steps = evaluation.hold_out_steps(counts, 0.25, random_state=0)
+    assert (steps.sum(), steps[0], steps[-1]) == (10, False, False)
+    model = quick().fit(train)
+    assert evaluation.perplexity(test, model) == pytest.approx(
+        evaluation.perplexity(test, model.rate())
+    )
+
+
+def test_naive_forecasts_skip_what_is_missing():
+    naive = evaluation.naive_forecasts([[4, 2], [np.nan, np.nan], [1, np.nan]], floor=1e-9)
+    assert naive["mean"] == pytest.approx([2.5, 2])
+    assert naive["ema_0.5"] == pytest.approx([2, 2])
+    assert naive["last"][0] == pytest.approx(1)
+
+
+def test_a_backtest_sees_only_the_past(counts):
+    changed = counts.copy()
+    changed[30:] *= 5
+    first, second = (
+        evaluation.backtest(quick(), x, horizon=2, origins=[30]) for x in (counts, changed)
+    )
+    assert set(first["method"]) == {"model", "mean", "last", "ema_0.05", "ema_0.2", "ema_0.5"}
+    assert first["forecast"].equals(second["forecast"])
+    assert (second["total"] == 5 * first["total"]).all()
+    deviance = first.groupby("method")["deviance"].sum()
+    assert deviance["model"] < deviance["mean"]
+
+
+def test_a_series_can_be_backtested():
+    table = evaluation.backtest(
+        GPAR(n_burnin=50, n_samples=10, random_state=0), np.full(20, 7), origins=3
+    )
+    assert table["origin"].unique().tolist() == [10, 14, 19]
+    assert table["covered"].sum() == 3

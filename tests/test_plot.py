@@ -1,0 +1,64 @@
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+
+from gpdpfa import GPAR, plot
+from tests.helpers import planted, quick
+
+BROKEN_MATH = r"$\frac{$"
+
+
+@pytest.fixture(scope="module", params=["dates", "names"])
+def model(request):
+    names = [f"{BROKEN_MATH}{i}" for i in range(60)]
+    steps = (
+        pd.period_range("2020-01", periods=40, freq="M") if request.param == "dates" else names[:40]
+    )
+    return quick(n_chains=2).fit(pd.DataFrame(planted()[0], steps, names))
+
+
+def drawn(function, *arguments, **options):
+    ax = Figure().subplots()
+    assert function(*arguments, ax=ax, **options) is ax
+    ax.figure.draw_without_rendering()  # This raises if a label is read as math.
+    return ax
+
+
+def test_factors(model):
+    np.testing.assert_array_equal(
+        drawn(plot.factors, model, 2).lines[1].get_ydata(), model.strengths_[:, 1]
+    )
+
+
+def test_top_features(model):
+    labels = [label.get_text() for label in drawn(plot.top_features, model, 0, 3).get_yticklabels()]
+    assert labels == model.top_features(3)["feature"][:3].tolist()
+
+
+def test_series(model):
+    _, fit, ahead = drawn(plot.series, model, f"{BROKEN_MATH}4", horizon=3).lines
+    np.testing.assert_allclose(fit.get_ydata(), model.predict()[:, 4])
+    np.testing.assert_allclose(ahead.get_ydata(), model.forecast(3).mean[:, 4])
+    series = GPAR(n_burnin=9, n_samples=9, random_state=0).fit([1, 2, np.nan, 3])
+    np.testing.assert_allclose(
+        drawn(plot.series, series, horizon=2).lines[1].get_ydata(), series.rate()
+    )
+
+
+def test_correlation(model):
+    for of, rows in {
+        "strengths": model.strengths_,
+        "components": model.components_,
+        "data": planted()[0],
+    }.items():
+        np.testing.assert_allclose(
+            drawn(plot.correlation, model, of).images[0].get_array(), np.corrcoef(rows), atol=1e-9
+        )
+    assert drawn(plot.correlation, model, "fit").images[0].get_array().diagonal().mean() > 0.7
+
+
+def test_trace(model):
+    np.testing.assert_array_equal(
+        drawn(plot.trace, model, "c").lines[1].get_ydata(), model.draws_["c"][1]
+    )
