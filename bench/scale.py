@@ -49,7 +49,7 @@ def large_counts(_: Path | None) -> pd.DataFrame:
 def long(folder: Path | None) -> pd.DataFrame:
     rng = np.random.default_rng(0)
     series = rng.poisson(5 + 3 * np.sin(np.arange(1_000_000) / 5000))[:, None]
-    model = {"n_burnin": 16, "n_samples": 4, "thin": 8}
+    model = {"n_burnin": 40, "n_samples": 3, "thin": 8}
     rows = [
         {"case": "GPAR, 1,000,000 steps"}
         | _timed(sparse.csr_array(series), model=model, series=True)
@@ -72,7 +72,7 @@ def tiny(_: Path | None) -> pd.DataFrame:
 
 def ranks(_: Path | None) -> pd.DataFrame:
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
-    model = {"likelihood": "bernoulli", "n_burnin": 10, "n_samples": 20, "thin": 2}
+    model = {"likelihood": "bernoulli", "n_burnin": 10, "n_samples": 50, "thin": 1}
     with on_disk(datasets.planted_binary(1000, 1_000_000, 10_000_000)) as path:
         rows = {
             "1 process": measure("gpdpfa", path, model=model),

@@ -1,6 +1,6 @@
 import os
 
-# Set before any library reads them. Idle threads and ranks must not spin while other tests need the cores.
+# Set before any library reads them: idle threads and ranks must leave the cores to other tests.
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -12,7 +12,7 @@ from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 
 from gpdpfa import GPAR, Model
-from tests.helpers import assert_same_bits, fit_quietly, planted, quick
+from tests.helpers import Z_LIMIT, assert_same_bits, fit_quietly, planted, quick
 
 
 @pytest.fixture(scope="module")
@@ -77,11 +77,11 @@ def test_diagnostics_tell_agreement_from_disagreement(model, frame):
 
 def test_transform_tracks_new_strengths_and_changes_nothing(model, frame):
     before = pickle.dumps(model)
-    last = model.strengths_[-1].argmax()
-    wanted = np.array([30, 60, 120, 60])
-    new = np.random.default_rng(0).poisson(np.outer(wanted, model.components_[last]))
+    rates = np.outer([1, 2, 4, 2], model.rate(-1)[0])
+    new = np.random.default_rng(0).poisson(rates)
     found = model.transform(new)
-    np.testing.assert_allclose(found[:, last], new.sum(axis=1), rtol=0.25)
+    expected = np.outer([1, 2, 4, 2], model.strengths_[-1])
+    assert (np.abs(found - expected) < Z_LIMIT * np.sqrt(expected + 1)).all()
     shuffled = pd.DataFrame(new, columns=frame.columns).iloc[:, ::-1]
     np.testing.assert_array_equal(model.transform(shuffled), found)
     assert pickle.dumps(model) == before

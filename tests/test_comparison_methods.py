@@ -39,9 +39,12 @@ def test_without_time_each_count_is_shrunk_to_the_mean():
 @pytest.mark.parametrize(
     "estimate", [lambda x: drfm.estimate(x, 200, 0, 5)[:-1] + 1e-3, text.own_counts]
 )
-def test_a_text_method_beats_the_unigram(estimate):
-    train, test = evaluation.hold_out_tokens(planted(level=300)[0], random_state=0)
+def test_a_text_method_comes_closer_to_the_truth_than_to_the_unigram(estimate):
+    X, components, strengths = planted(level=300)
+    train, test = evaluation.hold_out_tokens(X, random_state=0)
     unigram = np.tile(train.sum(axis=0) + 0.1, (40, 1))
-    assert evaluation.perplexity(test, estimate(train.toarray())) < 0.8 * evaluation.perplexity(
-        test, unigram
+    best, found, worst = (
+        evaluation.perplexity(test, rates)
+        for rates in (strengths @ components, estimate(train.toarray()), unigram)
     )
+    assert found < (best + worst) / 2

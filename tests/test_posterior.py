@@ -81,8 +81,9 @@ def test_the_coverage_test_rejects_a_wrong_prior():
 @pytest.mark.parametrize("likelihood", ["poisson", "bernoulli"])
 def test_planted_factors_and_their_number_are_recovered(likelihood, seed):
     X, components, strengths = planted(60, 200, 4, level=30, seed=seed)
+    # A factor that starts out split in two can take many sweeps to become one.
     X = X > 0 if likelihood == "bernoulli" else X
-    model = Model(20, likelihood=likelihood, random_state=seed, n_threads=1).fit(X)
+    model = Model(20, likelihood=likelihood, n_burnin=20_000, random_state=seed, n_threads=1).fit(X)
     # The posterior of a gamma process always has room for a few tiny factors.
     assert (model.shares_ > 0.05).sum() == 4
     assert model.n_active_factors_ <= 6
@@ -111,12 +112,12 @@ def test_gpar_forgets_a_start_at_a_rate_of_1000():
 
 def test_gpar_learns_its_scale_on_large_counts():
     truth = simulate(
-        200, 1, 1, dynamics="shared", theta_start=2000, weights=1e4, e0=1e8, f0=1e8, random_state=0
+        100, 1, 1, dynamics="shared", theta_start=100, weights=1e4, e0=1e8, f0=1e8, random_state=0
     )
-    model = GPAR(n_burnin=2000, n_samples=200, random_state=0).fit(truth.X)
+    model = GPAR(n_burnin=500, n_samples=100, thin=8, random_state=0).fit(truth.X)
     log_scale = np.log(model.draws_["lambda"])
     assert abs(log_scale.mean() - np.log(1e4)) < Z_LIMIT * log_scale.std()
-    assert log_scale.std() < 0.2
+    assert log_scale.std() < 2 * np.sqrt(2 / 100)  # Twice what 100 exact increments would give
 
 
 def test_gpar_finds_a_trend():

@@ -9,7 +9,12 @@ from scipy import sparse
 
 from gpdpfa import io
 
-LOG = "date,city,count\n2024-01-13,Zürich,1200\n2024-01-16,NA,3\n2024-01-13,007,2\n2024-01-13,Zürich,1\n"
+LOG = """date,city,count
+2024-01-13,Zürich,1200
+2024-01-16,NA,3
+2024-01-13,007,2
+2024-01-13,Zürich,1
+"""
 EXPECTED = [[2, 0, 1201], [0, 0, 0], [0, 0, 0], [0, 3, 0]]
 FRAME = pd.read_csv(streams.StringIO(LOG), keep_default_na=False, parse_dates=["date"])
 

@@ -46,7 +46,7 @@ def truncated_cdf(rate):
 @pytest.mark.parametrize("shape", [0.02, 0.3, 0.999, 1, 1.5, 30, 1e6, 1e15])
 def test_gamma(core, shape):
     cdf = stats.gamma(shape).cdf if shape < 1e9 else stats.norm(shape, np.sqrt(shape)).cdf
-    assert p_value(core.gamma(np.full(N, shape), False, 1), cdf) > SMALLEST_P
+    assert p_value(core.gamma(shape, N, False, 1), cdf) > SMALLEST_P
 
 
 @pytest.mark.parametrize("shape", [1e-12, 1e-4, 0.5, 4])
@@ -58,7 +58,7 @@ def test_log_gamma_survives_tiny_shapes(core, shape):
             special.gammainc(shape, np.exp(y)),
         )
 
-    assert p_value(core.gamma(np.full(N, shape), True, 1), cdf) > SMALLEST_P
+    assert p_value(core.gamma(shape, N, True, 1), cdf) > SMALLEST_P
 
 
 @pytest.mark.parametrize("shape", [0.001, 0.005, 0.03, 0.1, 0.37, 0.5, 1, 2.5])
@@ -69,7 +69,7 @@ def test_bulk_gamma(core, shape):
 
 
 def test_gamma_of_shape_zero_is_zero(core):
-    assert not core.gamma(np.repeat([0, 1e-310, 1e-30], 100), False, 1).any()
+    assert not any(core.gamma(shape, 100, False, 1).any() for shape in (0, 1e-310, 1e-30))
 
 
 @pytest.mark.parametrize("rate", [0.01, 0.9, 9.99, 10, 47.5, 1e5, 1e15])
@@ -122,7 +122,7 @@ def test_crt_of_huge_counts_has_the_exact_moments(core, m, r):
 
 def test_the_test_rejects_samplers_that_are_slightly_wrong(core):
     wrong = [
-        (core.gamma(np.full(N, 1.53), False, 1), stats.gamma(1.5).cdf),
+        (core.gamma(1.53, N, False, 1), stats.gamma(1.5).cdf),
         (core.fill_gamma(0.101, 10 * N, 1).astype(float).clip(1e-30), stats.gamma(0.1).cdf),
         (core.poisson(np.full(N, 47.8), 1), stats.poisson(47.5).cdf),
         (1 + core.poisson(np.full(N, 0.25), 1), truncated_cdf(0.5)),

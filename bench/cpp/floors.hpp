@@ -58,8 +58,9 @@ inline Floors measure_floors() {
   const auto uniforms = [&] {
     return add_up(rounds, [&](std::size_t) { return rng.uniforms<float>(); });
   };
+  gpdpfa::Ingredients<double> source(rng);
   const auto gammas = [&] {
-    return add_up(rounds, [&](std::size_t) { return gpdpfa::gamma(rng, simd::broadcast(0.5)); });
+    return add_up(rounds, [&](std::size_t) { return gpdpfa::gamma(source, simd::broadcast(0.5)); });
   };
   return {best_nanoseconds(rounds * accumulators * width, multiply_adds),
           best_nanoseconds(static_cast<double>(large.size() * sizeof(float)), reads),

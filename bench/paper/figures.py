@@ -53,9 +53,8 @@ def coal(quick: bool) -> Figure:
     settings = {"n_samples": 50} if quick else {}
     far = gpdpfa.GPAR(initial_rate=1000, random_state=0, **settings).fit(counts)
     near = gpdpfa.GPAR(random_state=1, **settings).fit(counts)
-    print(
-        f"Figure 3: the two starts' rates differ by at most {np.abs(far.rate() - near.rate()).max():.3f}"
-    )
+    gap = np.abs(far.rate() - near.rate()).max()
+    print(f"Figure 3: the two starts' rates differ by at most {gap:.3f}")
     last.plot(
         counts.index, independent_gamma.estimate(counts.to_numpy()), "C2", lw=0.7, label="no time"
     )

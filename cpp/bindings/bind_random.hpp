@@ -40,13 +40,17 @@ auto of_count_and_real(const Array<std::int64_t>& counts, const Array<double>& p
                      [n](auto& rng, double x, std::size_t i) { return Draw(rng, n[i], x); });
 }
 
-// Each draw reads another lane, so that all of them get tested.
-inline auto gammas(const Array<double>& shapes, bool logarithm, std::uint64_t seed) {
-  return elementwise(shapes, seed, [=](auto& rng, double x, std::size_t i) -> double {
-    const auto shape = gpdpfa::simd::broadcast(x);
-    const auto values = logarithm ? gpdpfa::log_gamma(rng, shape) : gpdpfa::gamma(rng, shape);
-    return values[i % gpdpfa::simd::lanes<double>];
-  });
+inline Array<double> gammas(double shape, std::uint32_t size, bool logarithm, std::uint64_t seed) {
+  namespace simd = gpdpfa::simd;
+  gpdpfa::require(gpdpfa::finite_non_negative(shape), "the shape must be finite and not negative");
+  gpdpfa::Stream rng(gpdpfa::Key{seed} / 0);
+  gpdpfa::Ingredients<double> source(rng);
+  std::vector<double> values(simd::padded<double>(size));
+  for (std::size_t i = 0; i < size; i += simd::lanes<double>) {
+    simd::store(&values[i], logarithm ? gpdpfa::log_gamma(source, simd::broadcast(shape))
+                                      : gpdpfa::gamma(source, simd::broadcast(shape)));
+  }
+  return to_array(values.data(), size);
 }
 
 inline Array<float> fill_gamma(double shape, std::uint32_t size, std::uint64_t seed) {

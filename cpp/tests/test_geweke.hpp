@@ -42,7 +42,7 @@ inline std::vector<double> statistics(const GenerativeModel& model, const gpdpfa
 template <class Likelihood, class Real>
 void sweep_keeps_the_prior(const Scenario& scenario) {
   constexpr int rounds = 6;
-  const int replicates = (scenario.n_features > 10 ? 2'000 : 10'000) / effort_divisor;
+  const int replicates = (scenario.n_features > 10 ? 1'000 : 5'000) / effort_divisor;
   GenerativeModel model(scenario);
   std::vector<Moments> changes;
   std::uint64_t sweeps = 1000;

@@ -26,9 +26,10 @@ void functions_are_good_to_four_ulps() {
   check(simd::exp(simd::broadcast(-std::numeric_limits<T>::infinity()))[0] == 0, "exp(-inf)");
 }
 
-inline void cos_is_good_on_half_a_turn() {
+inline void sin_and_cos_are_good_on_half_a_turn() {
   for (int i = 0; i <= 10'000; ++i) {
     const double x = std::numbers::pi * i / 10'000;
+    check(std::abs(gpdpfa::simd::sin(gpdpfa::simd::broadcast(-x))[0] + std::sin(x)) < 2e-15, "sin");
     check(std::abs(gpdpfa::simd::cos(gpdpfa::simd::broadcast(x))[0] - std::cos(x)) < 2e-15, "cos");
   }
 }
@@ -47,7 +48,7 @@ inline void log_factorial_matches_lgamma() {
 inline Suite math_suite() {
   return {{"math/float", functions_are_good_to_four_ulps<float>},
           {"math/double", functions_are_good_to_four_ulps<double>},
-          {"math/cos", cos_is_good_on_half_a_turn},
+          {"math/cos", sin_and_cos_are_good_on_half_a_turn},
           {"math/log_factorial", log_factorial_matches_lgamma}};
 }
 

@@ -1,4 +1,4 @@
-"""The default forecast's distribution: a gamma level, times Dirichlet shares, under Poisson noise."""
+"""The default forecast's distribution: a gamma level times Dirichlet shares, and Poisson noise."""
 
 import numpy as np
 from scipy.special import gammaincinv, ndtr

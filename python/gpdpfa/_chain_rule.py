@@ -44,15 +44,16 @@ class ChainRule:
     def sample(self, rng: np.random.Generator, n: int, features: Array) -> Array:
         result = np.zeros((n, len(self.exposure), len(features)), np.int64)
         for draw, rows, paths in self._paths(rng, n):
-            result[rows] = rng.poisson(paths @ _joint_loadings(rng, draw, features))
+            result[rows] = rng.poisson(_random_rates(rng, draw, paths, features))
         return np.minimum(result, 1) if self.fit.prior.binary else result
 
     def sample_totals(self, rng: np.random.Generator, n: int) -> Array:
         result = np.zeros((n, len(self.exposure)), np.int64)
         for draw, rows, paths in self._paths(rng, n):
             if self.fit.prior.binary:
-                phi = _joint_loadings(rng, draw, self.all_features)
-                result[rows] = [np.count_nonzero(rng.poisson(path @ phi), axis=1) for path in paths]
+                for row, path in zip(rows, paths, strict=True):
+                    rates = _random_rates(rng, draw, path[None], self.all_features)[0]
+                    result[row] = np.count_nonzero(rng.poisson(rates), axis=1)
             else:
                 result[rows] = rng.poisson(paths.sum(axis=2))
         return result
@@ -106,9 +107,12 @@ class ChainRule:
         return np.exp(np.diff(climb))
 
 
-def _joint_loadings(rng: np.random.Generator, draw: FullDraw, features: Array) -> Array:
-    """Factors x distinct features, from the Dirichlet over those and the rest."""
+def _random_rates(rng: np.random.Generator, draw: FullDraw, paths: Array, features: Array) -> Array:
+    """Each path gets loadings of its own, from the Dirichlet over these features and the rest."""
     own = draw.concentrations(features)
     rest = draw.masses - own.sum(axis=1)
     shapes = np.column_stack([own, np.where(rest > draw.eta / 2, rest, 0)])
-    return np.array([rng.dirichlet(row) for row in shapes])[:, :-1]
+    rates = np.zeros((*paths.shape[:2], len(features)))
+    for k in np.flatnonzero(paths.any(axis=(0, 1))):
+        rates += paths[:, :, k, None] * rng.dirichlet(shapes[k], len(paths))[:, None, :-1]
+    return rates

@@ -1,4 +1,4 @@
-"""What `Model` and `GPAR` share: fitting, resuming, saving, and the answers that need no factors."""
+"""What `Model` and `GPAR` share: fitting, resuming, saving, and answers that need no factors."""
 
 from __future__ import annotations
 

@@ -50,9 +50,9 @@ class GPAR(Estimator):
         f0: float = 1.0,
         theta_start: float = 1.0,
         initial_rate: float | None = None,
-        n_burnin: int = 5000,
+        n_burnin: int = 2000,
         n_samples: int = 1000,
-        thin: int = 20,
+        thin: int = 10,
         n_chains: int = 1,
         n_threads: int | None = None,
         n_jobs: int | None = None,
@@ -81,7 +81,7 @@ class GPAR(Estimator):
 
     @property
     def draws_(self) -> dict[str, Array]:
-        """Arrays of shape (chain, draw, ...). `c` is the trend, one for each sequence if several."""
+        """Arrays of shape (chain, draw, ...). `c` is the trend; each sequence has its own."""
         traces = self._posterior.traces
         trends = traces["c_t"][..., 1::2]
         return {

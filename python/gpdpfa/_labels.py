@@ -1,6 +1,7 @@
 """Labels of steps and features: choosing by them, continuing them, and writing them as JSON."""
 
 import datetime
+import warnings
 from typing import Any
 
 import numpy as np
@@ -65,6 +66,11 @@ def positions(chosen: Any, labels: pd.Index, axis: str) -> Array:
     return np.asarray(found)
 
 
+def _frequency(dates: pd.DatetimeIndex) -> Any:
+    with warnings.catch_warnings(action="ignore"):  # pandas is changing the type; either serves.
+        return dates.freq or (dates.inferred_freq if len(dates) > 2 else None)
+
+
 def following(steps: pd.Index, count: int) -> pd.Index:
     """The labels of the next steps: the calendar's if there is one, and otherwise positions."""
     if isinstance(steps, pd.PeriodIndex):
@@ -75,9 +81,7 @@ def following(steps: pd.Index, count: int) -> pd.Index:
     dates = steps
     if steps.inferred_type == "date":
         dates = pd.DatetimeIndex(steps)
-    if isinstance(dates, pd.DatetimeIndex) and (
-        frequency := dates.freq or (dates.inferred_freq if len(dates) > 2 else None)
-    ):
+    if isinstance(dates, pd.DatetimeIndex) and (frequency := _frequency(dates)):
         ahead = pd.date_range(dates[-1], periods=count + 1, freq=frequency, name=steps.name)[1:]
         return ahead if dates is steps else pd.Index(ahead.date, name=steps.name)
     if dates.dtype.kind in "iufM" and len(dates) > 1 and dates[-1] > dates[-2]:

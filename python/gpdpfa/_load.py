@@ -1,5 +1,7 @@
 """From a saved file to the estimator that wrote it."""
 
+from typing import Any
+
 from gpdpfa._gpar import GPAR
 from gpdpfa._loading import UNREADABLE, load_fit
 from gpdpfa._model import Model
@@ -16,7 +18,7 @@ def load_shard(path: PathLike, shards: Shards) -> Model | GPAR:
     with shards.together():
         fit, header = load_fit(path, shards)
         try:
-            parameters = {
+            parameters: dict[str, Any] = {
                 name: tuple(value) if isinstance(value, list) else value
                 for name, value in header["parameters"].items()
             }

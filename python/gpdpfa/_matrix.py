@@ -144,7 +144,8 @@ def _frame_columns(frame: pd.DataFrame, name: str) -> sparse.csc_array:
     if all(isinstance(kind, np.dtype) and kind.kind in "iuf" for kind in kinds):
         return _dense_columns(frame.to_numpy())
     gaps_are_zeros = _stands_for_zeros(frame)
-    steps, values = [], []
+    steps: list[Array] = []
+    values: list[Array] = []
     for label, column in frame.items():
         array = column.array
         rows = np.arange(len(column))

@@ -151,7 +151,8 @@ class Posterior:
 
     def heaviest(self, n: int) -> tuple[Array, Array]:
         """Active factors x n: the features with the largest loadings, and those loadings."""
-        best, loadings = np.zeros((len(self.factors), 0), np.intp), np.zeros((len(self.factors), 0))
+        best: Array = np.zeros((len(self.factors), 0), np.intp)
+        loadings: Array = np.zeros(best.shape)
         for run in self.feature_runs():
             best = np.hstack([best, np.tile(run, (len(best), 1))])
             loadings = np.hstack([loadings, self.loadings(run)])

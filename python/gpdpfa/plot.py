@@ -1,4 +1,4 @@
-"""Figures, on Matplotlib. Each function takes optional axes and returns the axes that it drew on."""
+"""Figures, on Matplotlib. Each function takes optional axes, and returns those it drew on."""
 
 from __future__ import annotations
 

@@ -35,13 +35,14 @@ class GammaChain {
   // Between its two passes theta is integrated out, so nothing else may run there.
   void draw(Stream& rng, const Table<std::int64_t>& counts, bool keep_start,
             simd::Array<ChainMessage>& messages) {
-    if (prior_.dynamics == Dynamics::independent) return draw_independently(rng, counts);
+    Ingredients<double> source(rng);
+    if (prior_.dynamics == Dynamics::independent) return draw_independently(source, counts);
     if (messages.size() < steps_.end - steps_.begin) messages.resize(steps_.end - steps_.begin);
     const ChainMessage start = draw_tables_backward(rng, counts, messages);
     if (!keep_start) {
-      simd::store(theta0(), gamma(rng, theta_start_ + start.customers) / start.rate);
+      simd::store(theta0(), gamma(source, theta_start_ + start.customers) / start.rate);
     }
-    draw_theta_forward(rng, messages);
+    draw_theta_forward(source, messages);
   }
 
  private:
@@ -85,26 +86,26 @@ class GammaChain {
   }
 
   // Eq. 5.
-  void draw_theta_forward(Stream& rng, const simd::Array<ChainMessage>& messages) {
+  void draw_theta_forward(Ingredients<double>& source, const simd::Array<ChainMessage>& messages) {
     auto current = simd::load(theta0());
     for (std::size_t t = steps_.begin; t < steps_.observed_end; ++t) {
       const ChainMessage& message = messages[t - steps_.begin];
       const auto shape = current + innovation_ + message.customers;
-      current = simd::any(shape > 0) ? gamma(rng, shape) * (1 / message.rate) : shape;
+      current = simd::any(shape > 0) ? gamma(source, shape) * (1 / message.rate) : shape;
       simd::store(theta(t), current);
     }
     // No data bear on the rates after the last observation, and under their prior theta has no
     // finite mean. These steps hold the level, as a forecast does; nothing else depends on them.
     for (std::size_t t = steps_.observed_end; t < steps_.end; ++t) {
-      simd::store(theta(t), current = gamma(rng, current));
+      simd::store(theta(t), current = gamma(source, current));
     }
   }
 
-  void draw_independently(Stream& rng, const Table<std::int64_t>& counts) {
-    simd::store(theta0(), gamma(rng, theta_start_) / state_.c0[sequence_]);
+  void draw_independently(Ingredients<double>& source, const Table<std::int64_t>& counts) {
+    simd::store(theta0(), gamma(source, theta_start_) / state_.c0[sequence_]);
     for (std::size_t t = steps_.begin; t < steps_.end; ++t) {
       const auto rate = state_.c_t[t] + exposure_[t] * lambda_;
-      simd::store(theta(t), gamma(rng, theta_start_ + counts_at(counts, t)) / rate);
+      simd::store(theta(t), gamma(source, theta_start_ + counts_at(counts, t)) / rate);
     }
   }
 

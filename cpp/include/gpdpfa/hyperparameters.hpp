@@ -81,11 +81,12 @@ inline void draw_step_rates(Stream& rng, const Layout& layout, const Prior& prio
                 draw_rate(rng, prior.hyper, total.shape, total.rate));
     return;
   }
+  Ingredients<double> source(rng);
   for (std::size_t first = steps.begin; first < steps.end; first += simd::lanes<double>) {
     const std::size_t size = std::min(simd::lanes<double>, steps.end - first);
     auto shape = simd::broadcast(prior.hyper.shape);
     for (std::size_t i = 0; i < size; ++i) shape[i] += evidence(first + i).shape;
-    const auto gammas = gamma(rng, shape);
+    const auto gammas = gamma(source, shape);
     for (std::size_t i = 0; i < size; ++i) {
       state.c_t[first + i] =
           std::max(gammas[i] / (prior.hyper.rate + evidence(first + i).rate), smallest_rate);
@@ -109,9 +110,11 @@ inline void draw_gamma0(Stream& rng, const Prior& prior, std::span<const std::in
 // Eq. 3.
 inline void draw_lambda(Stream& rng, GammaPrior prior, std::span<const std::int64_t> totals,
                         const ThetaSums& sums, Table<double>& lambda) {
+  Ingredients<double> source(rng);
   for (std::size_t k = 0; k < lambda.stride(); k += simd::lanes<double>) {
     const auto shape = prior.shape + __builtin_convertvector(simd::load(&totals[k]), simd::Doubles);
-    simd::store(lambda[0] + k, gamma(rng, shape) / (prior.rate + simd::load(&sums.by_factor[k])));
+    simd::store(lambda[0] + k,
+                gamma(source, shape) / (prior.rate + simd::load(&sums.by_factor[k])));
   }
   std::fill(lambda[0] + lambda.columns(), lambda[0] + lambda.stride(), 0);
 }

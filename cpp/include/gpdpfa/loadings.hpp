@@ -20,13 +20,15 @@ enum class Loadings : std::uint8_t { drawn, expected };
 // small eta every gamma of an empty factor can underflow.
 inline void draw_block_mass(Stream& rng, const BlockCounts& block, double eta, Loadings mode,
                             std::span<double> log_mass) {
+  Ingredients<double> source(rng);
   std::ranges::fill(log_mass, eta * static_cast<double>(block.sizes.size()));
   for (std::size_t i = 0; i < block.factors.size(); ++i) {
     log_mass[block.factors[i]] += static_cast<double>(block.counts[i]);
   }
   for (std::size_t k = 0; k < log_mass.size(); k += simd::lanes<double>) {
     const auto shape = simd::load(&log_mass[k]);
-    simd::store(&log_mass[k], mode == Loadings::drawn ? log_gamma(rng, shape) : simd::log(shape));
+    simd::store(&log_mass[k],
+                mode == Loadings::drawn ? log_gamma(source, shape) : simd::log(shape));
   }
 }
 
@@ -86,8 +88,9 @@ class BlockLoadings {
     increments_.assign(block.counts.begin(), block.counts.end());
     increments_.resize(simd::padded<Real>(increments_.size()), 1);
     if (mode == Loadings::drawn) {
+      Ingredients<Real> source(rng);
       for (std::size_t i = 0; i < increments_.size(); i += width) {
-        simd::store(&increments_[i], gamma(rng, simd::load(&increments_[i])));
+        simd::store(&increments_[i], gamma(source, simd::load(&increments_[i])));
       }
     }
     for (std::size_t v = 0, i = 0; v < n_features_; ++v) {
@@ -129,9 +132,10 @@ class BlockLoadings {
   // For a column without counts whose gammas underflowed. A Dirichlet is independent of its sum,
   // so drawing again because the sum was small leaves the distribution as it is.
   void redraw_from_logarithms(Stream& rng, std::size_t slot, double eta, Loadings mode) {
+    Ingredients<double> source(rng);
     std::vector<double> logarithms(simd::padded<double>(n_features_));
     for (std::size_t v = 0; mode == Loadings::drawn && v < n_features_; v += simd::lanes<double>) {
-      simd::store(&logarithms[v], log_gamma(rng, simd::broadcast(eta)));
+      simd::store(&logarithms[v], log_gamma(source, simd::broadcast(eta)));
     }
     const double peak = std::ranges::max(std::span(logarithms).first(n_features_));
     sums_[slot] = 0;

@@ -26,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             shards = Shards(_extras.require("mpi4py.MPI", "mpi").COMM_WORLD)
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = lambda message, *_: _tell(shards, "warning", message)  # type: ignore[assignment]
+            warnings.showwarning = lambda message, *_: _tell(shards, "warning", message)
             with shards.together():
                 arguments = make_parser().parse_args(words)
             getattr(commands, arguments.command)(arguments, shards)

@@ -60,7 +60,8 @@ def _header(results: Results, title: str) -> str:
     )
     gaps = [(int((~data.observed).sum()), data.unit), (int((data.counts < 0).sum()), "cell")]
     unobserved = " and ".join(counted(*gap) for gap in gaps if gap[0])
-    lead = f"{'Presence' if binary else 'Counts'} from {text(model.steps_[0])} to {text(model.steps_[-1])}."
+    first, last = map(text, model.steps_[[0, -1]])
+    lead = f"{'Presence' if binary else 'Counts'} from {first} to {last}."
     if unobserved:
         lead += f" Not observed, and filled in by the model: {escape(unobserved)}."
     return f'<header><h1>{escape(title)}</h1><p>{lead}</p><div class="facts">{tiles}</div></header>'
@@ -89,8 +90,8 @@ def _overview(results: Results, model: Model) -> str:
     if others:
         keys.append(f'<span class="other"><i></i>{counted(len(others), "other factor")}</span>')
     return (
-        f"<section><h2>What each {unit} is made of</h2><p>A factor is a group of features that rise "
-        f"and fall together. This is each factor's share of every {unit}.</p>"
+        f"<section><h2>What each {unit} is made of</h2><p>A factor is a group of features that "
+        f"rise and fall together. This is each factor's share of every {unit}.</p>"
         f"{chart.html('Shares of the factors over time', size='tall', top='100%')}"
         f'<div class="legend">{"".join(keys)}</div></section>'
     )
@@ -108,8 +109,8 @@ def _factors(results: Results, model: Model) -> str:
             f'<div class="cards">{"".join(folded)}</div></details>'
         )
     return (
-        f"<section><h2>The leading factors</h2><p>In order of time. The line is a factor's strength, "
-        f"with a {LEVEL:.0%} credible band; the bars are its heaviest features.</p>"
+        f"<section><h2>The leading factors</h2><p>In order of time. The line is a factor's "
+        f"strength, with a {LEVEL:.0%} credible band; the bars are its heaviest features.</p>"
         f'<div class="cards">{"".join(cards)}</div>{rest}</section>'
     )
 
@@ -153,8 +154,8 @@ def _forecast(results: Results) -> str:
     first = ahead.iloc[0]
     words = (
         f"For {text(steps[len(past)])} the model expects {'' if is_series else 'a total of '}"
-        f"{number(first['mean'])}, and gives {LEVEL:.0%} to the range from {number(first['lower'])} "
-        f"to {number(first['upper'])}. The forecast holds the recent level; it does not follow a trend."
+        f"{number(first['mean'])}, with a {LEVEL:.0%} chance of {number(first['lower'])} to "
+        f"{number(first['upper'])}. The forecast holds the recent level and follows no trend."
     )
     leaders = ""
     if isinstance(model, GPAR):

@@ -16,7 +16,7 @@ def _inert(label: object) -> str:
 def to_csv(table: pd.DataFrame) -> bytes:
     safe = table.copy()
     for name, column in table.items():
-        if column.dtype.kind not in "biuf":
+        if column.dtype.kind not in "iuf":
             codes, distinct = pd.factorize(column, use_na_sentinel=False)
             safe[name] = pd.Index([_inert(label) for label in distinct], dtype=object)[codes]
     text = safe.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")

@@ -149,7 +149,7 @@ def read_table(
     with open_source(source, [time] if time else [], options) as table:
         at = table.column(time) if time else 0
         if len(table.names) == 1:
-            return _read_wide(_numbered(table), 0, [1], by_column=False, options=options)
+            return _read_lone_column(table, options)
         if (
             not time
             and table.header_line
@@ -178,18 +178,20 @@ def read_series(
     with open_source(source, [value, *([time] if time else [])], options) as table:
         at, column = table.column(time) if time else 0, table.column(value)
         if at == column:
-            table, column = _numbered(table), 1
+            return _read_lone_column(table, options)
         return _read_wide(table, at, [column], by_column=False, options=options)
 
 
-def _numbered(table: Source) -> Source:
-    """The first column, after one of step numbers. A blank line stays as an unobserved step."""
+def _read_lone_column(table: Source, options: Options) -> Dataset:
+    """Each line of the first column is a step, and a blank line is an unobserved one."""
     name, chunks, first = table.names[0], table.chunks, table.header_line + 1
     if table.header_line and clean(name).isdigit():
         chunks = chain([pd.DataFrame([[name]], [table.header_line], dtype=object)], chunks)
         name, first = "count", table.header_line
     numbered = (pd.DataFrame({0: chunk.index - first, 1: chunk[0]}) for chunk in chunks)
-    return Source(["step", name], numbered, table.header_line, table.separator)
+    source = Source(["step", name], numbered, table.header_line, table.separator)
+    options = options | {"every": options.get("every") or 1, "time_unit": "step"}
+    return _read_wide(source, 0, [1], by_column=False, options=options)
 
 
 def _read_wide(

@@ -90,8 +90,8 @@ class TimeReader:
             choice = bool(impossible[True].sum() <= impossible[False].sum())
         if impossible[bool(choice)].any():
             raise ValueError(
-                f"{self.place} {lines[impossible[bool(choice)]][0]} has a date that cannot have its "
-                f"{'day' if choice else 'month'} first, as the dates are being read"
+                f"{self.place} {lines[impossible[bool(choice)]][0]} has a date that cannot have "
+                f"its {'day' if choice else 'month'} first, as the dates are being read"
             )
         return Times(day_first if choice else month_first, True, lines, self.place)
 

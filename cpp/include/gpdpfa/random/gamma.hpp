@@ -3,33 +3,24 @@
 
 #include <algorithm>
 #include <cmath>
-#include <numbers>
 
-#include "gpdpfa/random/stream.hpp"
+#include "gpdpfa/random/ingredients.hpp"
 
 namespace gpdpfa {
 namespace detail {
 
-// Box and Muller 1958.
-template <class T>
-simd::Vec<T> normals(Stream& rng) {
-  const auto radius = simd::sqrt(-2 * simd::log(rng.uniforms<T>()));
-  return radius * simd::cos(std::numbers::pi_v<T> * rng.uniforms<T>());
-}
-
 // Marsaglia and Tsang 2000. The test is written around log1p so that huge shapes do not cancel,
 // and its series starts at -3 d y^4 / 4, which gives a squeeze that settles nearly every lane.
-template <class V>
-V gamma_of_shape_at_least_one(Stream& rng, V shape) {
-  using T = simd::Element<V>;
+template <class T, class V>
+[[gnu::always_inline]] inline V gamma_of_shape_at_least_one(Ingredients<T>& source, V shape) {
   constexpr T third = T{1} / 3;
   const V d = shape - third;
   const V c = 1 / simd::sqrt(9 * d);
   V result{};
   auto pending = result == 0;
   while (true) {
-    const V y = c * normals<T>(rng);
-    const V u = rng.uniforms<T>();
+    const V y = c * source.normal();
+    const V u = source.uniform();
     result = pending ? d * (1 + y) * (1 + y) * (1 + y) : result;
     pending &= T{0.75} * d * (y * y) * (y * y) >= (1 - u) * (y < 0 ? 1 + y : V{} + 1);
     if (!simd::any(pending)) return result;
@@ -37,12 +28,6 @@ V gamma_of_shape_at_least_one(Stream& rng, V shape) {
     pending &= (y <= -1) | (simd::log(u) > log_ratio);
     if (!simd::any(pending)) return result;
   }
-}
-
-// Gam(a) = Gam(a + 1) U^(1/a); this is the logarithm of the second term where a < 1.
-template <class V>
-V log_shrinkage(Stream& rng, V shape) {
-  return shape < 1 ? simd::log(rng.uniforms<simd::Element<V>>()) / shape : V{};
 }
 
 // Several vectors go through each step together, so that their long latencies overlap.
@@ -104,21 +89,25 @@ void fill_small_gamma(Stream& shared_rng, double shape, Real* out, std::size_t s
 
 }  // namespace detail
 
-template <class V>
-  requires(sizeof(V) == GPDPFA_VECTOR_BYTES)
-V gamma(Stream& rng, V shape) {
-  if (!simd::any(shape < 1)) return detail::gamma_of_shape_at_least_one(rng, shape);
-  const auto shrinkage = simd::exp(detail::log_shrinkage(rng, shape));
-  return shrinkage * detail::gamma_of_shape_at_least_one(rng, shape < 1 ? shape + 1 : shape);
+// Below a shape of 1, Gam(a) = Gam(a + 1) U^(1/a).
+template <class T>
+simd::Vec<T> gamma(Ingredients<T>& source, simd::Vec<T> shape) {
+  const auto small = shape < 1;
+  auto shrinkage = simd::broadcast(T{1});
+  if (simd::any(small)) shrinkage = small ? simd::exp(source.log_uniform() / shape) : shrinkage;
+  return shrinkage * detail::gamma_of_shape_at_least_one(source, small ? shape + 1 : shape);
 }
 
-inline double gamma(Stream& rng, double shape) { return gamma(rng, simd::broadcast(shape))[0]; }
+inline double gamma(Stream& rng, double shape) {
+  Ingredients<double> source(rng);
+  return gamma(source, simd::broadcast(shape))[0];
+}
 
 // The logarithm of a gamma variate, which stays finite where the variate itself underflows.
-inline simd::Doubles log_gamma(Stream& rng, simd::Doubles shape) {
-  const auto shrinkage = detail::log_shrinkage(rng, shape);
-  return shrinkage +
-         simd::log(detail::gamma_of_shape_at_least_one(rng, shape < 1 ? shape + 1 : shape));
+inline simd::Doubles log_gamma(Ingredients<double>& source, simd::Doubles shape) {
+  const auto small = shape < 1;
+  const auto shrinkage = small ? source.log_uniform() / shape : simd::Doubles{};
+  return shrinkage + simd::log(gamma(source, small ? shape + 1 : shape));
 }
 
 inline constexpr std::size_t gamma_slack = detail::interleaved * simd::lanes<float>;
@@ -131,8 +120,9 @@ void fill_gamma(Stream& rng, double shape, Real* out, std::size_t size) {
   if (shape >= smallest_fast_shape && shape <= 1) {
     return detail::fill_small_gamma(rng, shape, out, size);
   }
+  Ingredients<double> source(rng);
   for (std::size_t i = 0; i < size; i += simd::lanes<double>) {
-    const auto values = gamma(rng, simd::broadcast(shape));
+    const auto values = gamma(source, simd::broadcast(shape));
     for (std::size_t lane = 0; lane < simd::lanes<double>; ++lane) {
       out[i + lane] = static_cast<Real>(values[lane]);
     }

@@ -41,6 +41,7 @@ constexpr double exp_coefficient(int power) {
   return value;
 }
 constexpr double cos_coefficient(int i) { return (i % 2 == 0 ? 1 : -1) * exp_coefficient(2 * i); }
+constexpr double sin_coefficient(int i) { return cos_coefficient(i) / (2 * i + 1); }
 constexpr double log_coefficient(int i) { return 2.0 / (2 * i + 1); }
 
 // For x >= 0; zero counts as half the smallest normal number. With x = m 2^e and m near 1,
@@ -101,10 +102,15 @@ inline Doubles lgamma(Doubles x) {
   return (z - 0.5) * log(z) - z + log_root_two_pi + series - (small ? log(product) : Doubles{});
 }
 
-// For 0 <= x <= pi, to an absolute error of a few epsilon.
+// These two are for |x| <= pi, and have an absolute error of a few epsilon.
 template <class V>
 [[gnu::always_inline]] inline V cos(V x) {
   return power_series<sizeof(Element<V>) == 4 ? 10 : 14, cos_coefficient>(x * x);
+}
+
+template <class V>
+[[gnu::always_inline]] inline V sin(V x) {
+  return x * power_series<sizeof(Element<V>) == 4 ? 10 : 14, sin_coefficient>(x * x);
 }
 
 // The loop compiles to one instruction under -fno-math-errno.
