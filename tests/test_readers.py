@@ -83,6 +83,14 @@ def test_a_windows_code_page_is_read_with_a_warning(file):
     with pytest.warns(UserWarning, match="line 2.*--encoding"):
         check_log(file(LOG.encode("cp1252")))
     check_log(file(LOG.encode("cp850")), encoding="cp850")
+    with pytest.raises(ValueError, match=r"line 2.*--encoding"):
+        check_log(file(LOG.replace("Zürich", "Москва").encode("cp1251")))
+
+
+@pytest.mark.parametrize("content", ["a,b,day\n1,2,2024-01-13\n", ",,day,a,b\n,,2024-01-13,1,2\n"])
+def test_a_tables_dates_need_not_come_first(file, content):
+    found = io.read_table(file(content))
+    assert (found.features.tolist(), found.X.toarray().tolist()) == (["a", "b"], [[1, 2]])
 
 
 def test_workbooks_parquet_and_frames(tmp_path):
@@ -165,15 +173,15 @@ def test_only_partial_bins_are_warned_of():
         io.read_events(days[:-1], "t", every="week")
 
 
-def test_numbers_are_steps_unless_told_otherwise(file):
+def test_numbers_that_may_be_spreadsheet_dates_need_a_unit(file):
     path = file("45304 a b\n45307 a b\n45307 c b\n")
-    found = io.read_events(path, "1", ["2", "3"])
+    found = io.read_events(path, "1", ["2", "3"], time_unit="step")
     assert (found.steps.tolist(), found.features.tolist()) == (
         [45304, 45305, 45306, 45307],
         [("a", "b"), ("c", "b")],
     )
     with pytest.raises(ValueError, match="--time-unit"):
-        io.read_events(path, "1", every="day")
+        io.read_events(path, "1")
     assert io.read_events(path, "1", time_unit="excel").steps[0] == pd.Timestamp("2024-01-13")
 
 

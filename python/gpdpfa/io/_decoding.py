@@ -26,6 +26,7 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _UNDECODED = re.compile("[\udc80-\udcff]")
+_NOT_WESTERN = re.compile(r"[^\x00-\x7f]{4}")
 _CONTROL = re.compile(b"[\x01-\x08\x0e-\x19]")
 
 
@@ -65,6 +66,11 @@ def read_lines(path: Path, encoding: str | None) -> Generator[str, None, None]:
                 for number, line in enumerate(text, 1):
                     if not line.isascii():
                         line, strays = _UNDECODED.subn(_from_windows, line.lstrip("\ufeff"))
+                        if strays and _NOT_WESTERN.search(line):
+                            raise ValueError(
+                                f"{path}, line {number}: neither UTF-8 nor Western European; name "
+                                "the code page with encoding= (--encoding), as in cp1251 or gbk"
+                            )
                         if strays and not warned:
                             warned = True
                             warn(

@@ -147,20 +147,31 @@ def read_table(
     by_column = one_of("time_in", time_in, ("rows", "columns")) == "columns"
     options = checked(options, gaps="missing")
     with open_source(source, [time] if time else [], options) as table:
-        at = table.column(time) if time else 0
-        if len(table.names) == 1:
+        if len(table.names) == 1 and not time:
             return _read_lone_column(table, options)
-        if (
-            not time
-            and table.header_line
-            and re.fullmatch(r"\d[\d\-/.: T]*", clean(table.names[0]))
-        ):
-            raise ValueError(
-                f"line {table.header_line} starts with {table.names[0]!r}, which looks like data: "
-                "add a header that names the columns"
-            )
+        at = table.column(time) if time else _label_column(table, by_column)
         columns = [i for i in range(len(table.names)) if i != at]
         return _read_wide(table, at, columns, by_column=by_column, options=options)
+
+
+def _label_column(table: Source, by_column: bool) -> int:
+    """The first column in use, unless only a later one can hold the labels."""
+    names = [clean(name) for name in table.names]
+    chunk = next(table.chunks, pd.DataFrame())
+    table.chunks = chain([chunk], table.chunks) if len(chunk) else table.chunks
+    cells = [clean(cell) for cell in chunk.iloc[0]] if len(chunk) else names
+    used = [i for i, (name, cell) in enumerate(zip(names, cells, strict=True)) if name or cell]
+    if by_column:
+        fitting = [i for i in used if not re.search(r"\d", names[i])]
+    else:
+        fitting = [i for i in used if re.match(r"\d+[-/.]\d+[-/.]\d|\d{4}-\d\d$", cells[i])]
+    at = (fitting or used or [0])[0]
+    if table.header_line and re.fullmatch(r"\d[\d\-/.: T]*", names[at]):
+        raise ValueError(
+            f"line {table.header_line} has {names[at]!r} over the labels, which looks like data: "
+            "add a header that names the columns"
+        )
+    return at
 
 
 def read_series(

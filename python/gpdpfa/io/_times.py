@@ -17,6 +17,7 @@ _DAY_AND_MONTH = re.compile(r"(\d{1,2})[./-] ?(\d{1,2})[./-] ?(\d{4}|\d{2})\b,?(
 _ISO_WEEK = re.compile(r"(\d{4})-?W(\d{1,2})", re.IGNORECASE)
 # Without a year, the date parser would fill in the current one.
 _HAS_YEAR = re.compile(r".*\b\d{4}(\b|Q)|\d{1,2}[ -][A-Za-z]{3,}[ -]\d\d\b")
+_SERIALS = (25_569, 73_050)  # How a spreadsheet numbers 1970 and 2100
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
@@ -110,7 +111,7 @@ class TimeReader:
         if unit is None and typical >= 1e8:
             unit = ("s", "ms", "us", "ns")[int(np.digitize(typical, [1e11, 1e14, 1e17]))]
         if unit == "excel":
-            seconds = np.round((values - 25_569) * DAY)  # 1970 began on that day of a spreadsheet.
+            seconds = np.round((values - _SERIALS[0]) * DAY)
         elif unit in _PER_SECOND:
             seconds = np.floor(values / _PER_SECOND[unit])
         elif (fractions := np.flatnonzero(values != np.floor(values))).size:
@@ -120,6 +121,11 @@ class TimeReader:
             )
         elif unit is None and (digits := _compact_dates(times, typical)) is not None:
             seconds = digits
+        elif unit is None and values.min() >= _SERIALS[0] and values.max() <= _SERIALS[1]:
+            raise ValueError(
+                f"{self.place} {times.lines[0]} has {values[0]:.0f}, which may be a spreadsheet's "
+                "date or a step's number: pass time_unit='excel' or 'step' (--time-unit)"
+            )
         else:
             return Times(values.astype(np.int64), False, times.lines, self.place)
         if (outside := np.flatnonzero((seconds < -6.2e10) | (seconds > 2.5e11))).size:
