@@ -70,7 +70,7 @@ def gap_scores(X: sparse.csr_array) -> dict:
 
 def main() -> None:
     parser = datasets.make_parser(__doc__)
-    parser.add_argument("--origins", type=int, default=8, help="over the second half of each set")
+    parser.add_argument("--origins", type=int, default=6, help="over the second half of each set")
     arguments = parser.parse_args()
     rows = []
     for name in SETS:

@@ -23,6 +23,21 @@ def peak_megabytes() -> float:
     return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
 
 
+def metered_communicator() -> Any:
+    """It notes the bytes and seconds of each exchange, waiting included."""
+    from mpi4py import MPI
+
+    class Metered(MPI.Intracomm):
+        def Allreduce(self, source: Any, array: np.ndarray) -> None:
+            start = perf_counter()
+            super().Allreduce(source, array)
+            self.exchanges.append((array.nbytes, perf_counter() - start))
+
+    comm = Metered(MPI.COMM_WORLD)
+    comm.exchanges = []
+    return comm
+
+
 def time_gpdpfa(path: str, job: dict) -> dict:
     """From the end of burn-in to the return of `fit`, with the keeping of draws."""
     import gpdpfa
@@ -37,8 +52,7 @@ def time_gpdpfa(path: str, job: dict) -> dict:
 
     comm = None
     if job.get("mpi"):
-        from mpi4py.MPI import COMM_WORLD as comm
-
+        comm = metered_communicator()
         shard, n_features = gpdpfa.mpi.read_shard(path, comm)
         gpdpfa.mpi.fit(model, shard, comm, n_features=n_features, callback=note_time)
     else:
@@ -47,10 +61,17 @@ def time_gpdpfa(path: str, job: dict) -> dict:
     if job.get("summaries"):
         model.components_, model.strengths_  # noqa: B018
     peak = max(comm.allgather(peak_megabytes())) if comm else peak_megabytes()
-    if comm and comm.rank > 0:
-        sys.exit()
+    extras = {}
+    if comm:
+        sweeps = model.n_burnin + model.n_samples * model.thin
+        # The rank that waits least shows the cost of the exchange itself.
+        nbytes, waits = np.min(comm.allgather(comm.exchanges), axis=0).sum(axis=0) / sweeps
+        extras = {"exchanged MB": nbytes / 1e6, "exchange ms": 1e3 * waits}
+        if comm.rank > 0:
+            sys.exit()
     factors = getattr(model, "n_active_factors_", 1)
-    return {"ms": 1e3 * seconds, "MB": peak, "factors": factors, "stored": model.n_stored_draws_}
+    sizes = {"MB": peak, "factors": factors, "stored": model.n_stored_draws_}
+    return {"ms": 1e3 * seconds, **sizes, **extras}
 
 
 def time_prgds(path: str, job: dict) -> dict:

@@ -70,6 +70,20 @@ def test_a_callback_watches_and_stops(counts):
     assert_same_bits(model.resume(), quick().fit(counts))
 
 
+def test_a_callback_can_save_and_look(counts, tmp_path):
+    model, stored = quick(), []
+
+    def look(progress):
+        if progress.sweep in {205, 210}:
+            model.save(tmp_path / "m")
+            stored.append(model.n_stored_draws_)
+
+    model.fit(counts, callback=look)
+    assert stored == [2, 5]
+    assert gpdpfa.load(tmp_path / "m").n_stored_draws_ == 5
+    assert_same_bits(gpdpfa.load(tmp_path / "m").resume(), model)
+
+
 def test_ctrl_c_in_burn_in_leaves_a_model_to_save_and_resume(counts, tmp_path):
     def press(progress):
         if progress.sweep == 50:

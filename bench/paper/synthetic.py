@@ -53,7 +53,7 @@ def _score(name: str, seed: int, quick: bool) -> list[dict]:
 
 
 def table(quick: bool) -> pd.DataFrame:
-    jobs = [(name, seed, quick) for name in true_rates() for seed in range(1 if quick else 50)]
+    jobs = [(name, seed, quick) for name in true_rates() for seed in range(1 if quick else 30)]
     scores = joblib.Parallel(n_jobs=-1)(joblib.delayed(_score)(*job) for job in jobs)
     return summarize(
         [row for rows in scores for row in rows], ["data", "method"], {"MSE": 2, "PMSE": 2}

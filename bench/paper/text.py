@@ -71,7 +71,7 @@ def table(folder: Path | None, quick: bool) -> pd.DataFrame:
     sets = {"STU": (speeches[-20:] if quick else speeches, 0.2)}
     if (dblp := datasets.counts(folder, "dblp")) is not None:
         sets["dblp"] = (dblp, 0.1)
-    seeds, sweeps = (1, 20) if quick else (4, 1000)
+    seeds, sweeps = (1, 20) if quick else (3, 1000)
     jobs = [(name, *data, seed, sweeps) for name, data in sets.items() for seed in range(seeds)]
     scores = joblib.Parallel(n_jobs=-1)(joblib.delayed(_score)(*job) for job in jobs)
     digits = {"MP": 3, "MR": 3, "PP": 3, "perplexity": 0, "factors": 0}

@@ -194,7 +194,7 @@ class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
             raise NotFittedError(
                 "the run stopped before it kept a draw; call resume() to finish it"
             )
-        if self._summaries is None:
+        if self._summaries is None or self._summaries.n_draws != self._fit.n_draws:
             self._summaries = Posterior(self._fit)
         return self._summaries
 
@@ -259,8 +259,6 @@ class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
                 "The model can be saved or resumed; it is also this error's `.model`."
             )
             raise
-        finally:
-            self._summaries = None
         if fit.sweeps >= fit.schedule.last_sweep and fit.shards.rank == 0:
             self._review()
         return self

@@ -1,5 +1,6 @@
 """Everything that a fitted estimator holds, and all that a saved file contains."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from gpdpfa._chain import Chain
@@ -21,6 +22,13 @@ class Fit:
     reported_chain: int | None = None
     factor_order: list[int] = field(default_factory=list)
     shards: Shards = field(default_factory=Shards)
+    # During a run the chains' states lag behind their samplers; a callback may want to save.
+    catch_up: Callable[[], None] | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        if self.catch_up is not None:
+            self.catch_up()
+        return vars(self) | {"catch_up": None}
 
     @property
     def n_draws(self) -> int:

@@ -67,7 +67,7 @@ def mean_counts(draws: list[FullDraw], features: Array, *, over_masses: bool = F
 
 class Posterior:
     def __init__(self, fit: Fit) -> None:
-        self.fit = fit
+        self.fit, self.n_draws = fit, fit.n_draws
 
     @cached_property
     def traces(self) -> dict[str, Array]:

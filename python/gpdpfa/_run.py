@@ -101,6 +101,8 @@ def run(fit: Fit, controls: Controls) -> None:
     )
     sweep, last_checkpoint = fit.sweeps, time.monotonic()
     in_callback = False
+    fit.catch_up = engine.store
+    save = controls.checkpoint or engine.store  # Saving catches up first.
     try:
         with _progress_bar(fit, controls.progress) as bar:
             while sweep < fit.schedule.last_sweep:
@@ -114,23 +116,20 @@ def run(fit: Fit, controls: Controls) -> None:
                 if stop:
                     break
                 if due:
-                    _store(engine, controls)
+                    save()
                     last_checkpoint = time.monotonic()
+        save()
     except BaseException as error:
         # Any other error may have left half a sweep behind, and ranks are interrupted apart.
-        if in_callback or (isinstance(error, KeyboardInterrupt) and fit.shards.size == 1):
-            _store(engine, controls)
-        else:
-            for chain in fit.chains:
-                del chain.draws[fit.schedule.draws_by(chain.sweeps) :]
+        is_alone = fit.shards.size == 1
+        between_sweeps = in_callback or (is_alone and isinstance(error, KeyboardInterrupt))
+        if between_sweeps and (is_alone or fit.shards.was_shared(error)):
+            save()
         raise
-    _store(engine, controls)
-
-
-def _store(engine: _InProcess | _OnWorkers, controls: Controls) -> None:
-    engine.store()
-    if controls.checkpoint is not None:
-        controls.checkpoint()
+    finally:
+        fit.catch_up = None
+        for chain in fit.chains:
+            del chain.draws[fit.schedule.draws_by(chain.sweeps) :]
 
 
 def _consult(fit: Fit, controls: Controls, sweep: int, unsaved_seconds: float) -> tuple[bool, bool]:

@@ -74,7 +74,7 @@ def parcel_for(fit: Fit, number: int) -> Fit:
     chains = [Chain() for _ in fit.chains]
     chain = fit.chains[number]
     chains[number] = Chain(chain.state, [Draw({}, draw.nbytes, None) for draw in chain.draws])
-    return replace(fit, chains=chains)
+    return replace(fit, chains=chains, catch_up=None)
 
 
 def advance_parcel(parcel: Fit, number: int, threads: int, sweep: int) -> Chain:

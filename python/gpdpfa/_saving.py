@@ -21,6 +21,8 @@ STATE_ARRAYS = ("gamma0", "c", "lambda", "theta0", "theta", "c0", "c_t")
 
 def save(path: PathLike, fit: Fit, estimator: str, parameters: dict[str, Any]) -> None:
     """Under MPI, rank 0 writes and holds one other rank's piece of one array at a time."""
+    if fit.catch_up is not None:
+        fit.catch_up()
     shards = fit.shards
     labels = list(shards.to_first(fit.data.feature_labels))
     with ExitStack() as stack:

@@ -22,7 +22,10 @@ def complete_counts(X: Any) -> sparse.csr_array:
 def hold_out_tokens(
     X: Any, fraction: float = 0.2, random_state: Seed = None
 ) -> tuple[sparse.csr_array, sparse.csr_array]:
-    """Training and test counts that add up to X; each token is held out with this probability."""
+    """Training and test counts that add up to X; each token is held out with this probability.
+
+    What is missing in X is zero in both, so pass its mask to `fit` again.
+    """
     counts = complete_counts(X)
     test = counts.copy()
     chance = _checks.fraction("fraction", fraction)

@@ -66,7 +66,7 @@ def fit(
         controls = model._controls(callback, checkpoint, checkpoint_every, shards.rank)
         binary = model._prior().binary
         options = {"missing": missing, "exposure": exposure, "lengths": lengths}
-        data = prepare(model._as_matrix(X), binary=binary, is_shard=True, **options)
+        data = prepare(X, binary=binary, is_shard=True, **options)
         plan = model._plan(_own_columns(data, n_features, shards), shards)
     # With random_state=None each rank has drawn a seed of its own.
     plan.seed = shards.everyones(plan.seed)[0]
