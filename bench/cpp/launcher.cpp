@@ -9,6 +9,7 @@
 
 int main(int /*argc*/, char** argv) try {
   const std::string program = std::string(argv[0]) + "_" + gpdpfa::chosen_instruction_set();
+  // NOLINTNEXTLINE(clang-analyzer-optin.taint.GenericTaint): the caller chooses what runs.
   execvp(program.c_str(), argv);
   std::perror(program.c_str());
   return 1;

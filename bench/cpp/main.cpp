@@ -45,7 +45,7 @@ Arguments parse(const std::vector<std::string>& words) {
       if (parsed.ec != std::errc{} || parsed.ptr != end) {
         throw std::invalid_argument(word + " needs a whole number");
       }
-    } else if (!word.starts_with("-") && arguments.file.empty()) {
+    } else if (!word.starts_with('-') && arguments.file.empty()) {
       arguments.file = word;
     } else {
       throw std::invalid_argument("unknown argument " + word + "; see --help");

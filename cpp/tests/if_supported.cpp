@@ -7,6 +7,7 @@ int main(int argc, char** argv) try {
   if (argc < 3) return 2;
   const auto names = gpdpfa::supported_instruction_sets();
   if (std::ranges::find(names, argv[1]) == names.end()) return 77;
+  // NOLINTNEXTLINE(clang-analyzer-optin.taint.GenericTaint): the caller chooses what runs.
   return execv(argv[2], argv + 2);
 } catch (const std::exception&) {
   return 2;
