@@ -119,8 +119,8 @@ def _sparse_columns(X: Any, name: str) -> sparse.csc_array:
         raise ValueError(f"{name} must be a matrix of numbers, not of {X.dtype}")
     try:
         # SciPy's conversions trust the indices, so they are checked on a view first.
-        values = X.data.astype(_wide_type(X.dtype), copy=False) if hasattr(X, "indptr") else None
-        if values is not None:
+        if hasattr(X, "indptr"):
+            values: Array = X.data.astype(_wide_type(X.dtype), copy=False)
             view = type(X)((values, X.indices, X.indptr), shape=X.shape)
             view.check_format(full_check=True)
             if (np.diff(view.indptr) < 0).any():
