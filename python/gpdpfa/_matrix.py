@@ -109,7 +109,7 @@ def _wide_type(dtype: np.dtype[Any]) -> type:
 
 def _dense_columns(X: Array) -> sparse.csc_array:
     features, steps = np.nonzero(X.T)
-    values = X[steps, features].astype(_wide_type(X.dtype))
+    values: Array = X[steps, features].astype(_wide_type(X.dtype))
     starts = np.searchsorted(features, np.arange(X.shape[1] + 1))
     return sparse.csc_array((values, steps, starts), shape=X.shape)
 
