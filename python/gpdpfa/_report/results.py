@@ -56,9 +56,16 @@ def step_shares(model: Model) -> Array:
 def leading_factors(model: Model, n: int) -> list[int]:
     """Those that dominate some stretch of time, which size alone does not tell; earliest first."""
     shares = step_shares(model) * model._fitted.data.observed[:, None]
-    chosen = np.argsort(-(shares**3).sum(axis=0), kind="stable")[:n]
+    # Each pick adds most to the steps that the earlier picks cover least.
+    chosen: list[int] = []
+    covered = np.zeros((len(shares), 1))
+    for _ in range(min(n, shares.shape[1])):
+        gains = (np.maximum(shares, covered) - covered).sum(axis=0)
+        gains[chosen] = -1
+        chosen.append(int(np.argmax(gains)))
+        covered = np.maximum(covered, shares[:, chosen[-1:]])
     middles = np.argmax(np.cumsum(shares, axis=0) >= shares.sum(axis=0) / 2, axis=0)
-    return sorted(chosen.tolist(), key=middles.__getitem__)
+    return sorted(chosen, key=middles.__getitem__)
 
 
 def factor_table(model: Model) -> pd.DataFrame:
