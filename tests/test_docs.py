@@ -41,7 +41,8 @@ def test_every_command_shown_parses():
         if (found := re.search(r"(?:^|[ /])gpdpfa (fit [^`|]*--out [^`|]*)$", line))
     ]
     assert commands
-    for command in commands:
+    for shown in commands:
+        command = re.sub(r"\$\w+", "1", shown)
         assert make_parser().parse_args(shlex.split(command, comments=True)).command == "fit"
 
 

@@ -85,6 +85,8 @@ def test_a_callback_can_save_and_look(counts, tmp_path):
 
 
 def test_ctrl_c_in_burn_in_leaves_a_model_to_save_and_resume(counts, tmp_path):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # Background jobs start without it.
+
     def press(progress):
         if progress.sweep == 50:
             signal.raise_signal(signal.SIGINT)

@@ -40,8 +40,9 @@ constexpr double exp_coefficient(int power) {
   for (int i = 2; i <= power; ++i) value /= i;
   return value;
 }
-constexpr double cos_coefficient(int i) { return (i % 2 == 0 ? 1 : -1) * exp_coefficient(2 * i); }
-constexpr double sin_coefficient(int i) { return cos_coefficient(i) / (2 * i + 1); }
+constexpr double sin_coefficient(int i) {
+  return (i % 2 == 0 ? 1 : -1) * exp_coefficient(2 * i + 1);
+}
 constexpr double log_coefficient(int i) { return 2.0 / (2 * i + 1); }
 
 // For x >= 0; zero counts as half the smallest normal number. With x = m 2^e and m near 1,
@@ -102,15 +103,17 @@ inline Doubles lgamma(Doubles x) {
   return (z - 0.5) * log(z) - z + log_root_two_pi + series - (small ? log(product) : Doubles{});
 }
 
-// These two are for |x| <= pi, and have an absolute error of a few epsilon.
+// These two are for |x| <= pi. They fold it to a quarter turn, where the series does not cancel.
 template <class V>
 [[gnu::always_inline]] inline V cos(V x) {
-  return power_series<sizeof(Element<V>) == 4 ? 10 : 14, cos_coefficient>(x * x);
+  const V y = std::numbers::pi_v<Element<V>> / 2 - max(x, -x);
+  return y * power_series<sizeof(Element<V>) == 4 ? 6 : 12, sin_coefficient>(y * y);
 }
 
 template <class V>
 [[gnu::always_inline]] inline V sin(V x) {
-  return x * power_series<sizeof(Element<V>) == 4 ? 10 : 14, sin_coefficient>(x * x);
+  const V size = cos(std::numbers::pi_v<Element<V>> / 2 - max(x, -x));
+  return x < 0 ? -size : size;
 }
 
 // The loop compiles to one instruction under -fno-math-errno.
