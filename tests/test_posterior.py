@@ -80,9 +80,9 @@ def test_the_coverage_test_rejects_a_wrong_prior():
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("likelihood", ["poisson", "bernoulli"])
 def test_planted_factors_and_their_number_are_recovered(likelihood, seed):
-    # Ones say little about a rate far above 1, so binary data get more features to spread over.
-    n_features = 800 if likelihood == "bernoulli" else 200
-    X, components, strengths = planted(60, n_features, 4, level=30, seed=seed)
+    # A one says less than a count, and little of a rate far above 1: binary data need more cells.
+    shape = (240, 400) if likelihood == "bernoulli" else (60, 200)
+    X, components, strengths = planted(*shape, 4, level=30, seed=seed)
     # A factor that starts out split in two can take many sweeps to become one.
     X = X > 0 if likelihood == "bernoulli" else X
     model = Model(20, likelihood=likelihood, n_burnin=20_000, random_state=seed, n_threads=1).fit(X)
