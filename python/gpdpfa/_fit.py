@@ -31,6 +31,10 @@ class Fit:
         return vars(self) | {"catch_up": None}
 
     @property
+    def chain_budget(self) -> float:
+        return self.max_draw_memory / len(self.chains)
+
+    @property
     def n_draws(self) -> int:
         return min(len(chain.draws) for chain in self.chains)
 

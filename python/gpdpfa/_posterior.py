@@ -200,6 +200,13 @@ class Posterior:
                 lower[rows, part], upper[rows, part] = band(np.array(rates), level)
         return lower, upper
 
+    def expected_band(self, feature: int, level: float) -> Array:
+        """The lower and upper ends, by step, for one feature's expected count or probability."""
+        data = self.fit.data
+        rates = self.rate_band(np.arange(data.n_steps), np.array([feature]), level)
+        ends = data.given_exposure * np.array(rates)[..., 0]
+        return -np.expm1(-ends) if self.fit.prior.binary else ends
+
     def strength_band(self, steps: Array, level: float) -> tuple[Array, Array]:
         lower, upper = _grid(steps, self.factors), _grid(steps, self.factors)
         draws = self.reported_draws

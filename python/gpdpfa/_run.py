@@ -88,7 +88,7 @@ class _OnWorkers:
 
     def store(self) -> None:
         for chain in self.fit.chains:
-            Thinner(chain.draws, self.fit.max_draw_memory / len(self.fit.chains))
+            Thinner(chain.draws, self.fit.chain_budget)
 
 
 def run(fit: Fit, controls: Controls) -> None:

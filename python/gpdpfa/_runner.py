@@ -14,8 +14,7 @@ from gpdpfa._types import Array
 class Runner:
     def __init__(self, fit: Fit, number: int, threads: int) -> None:
         self.fit, self.chain = fit, fit.chains[number]
-        self.budget = fit.max_draw_memory / len(fit.chains)
-        self.thinner = Thinner(self.chain.draws, self.budget)
+        self.thinner = Thinner(self.chain.draws, fit.chain_budget)
         self.sequence_starts = np.cumsum(fit.data.lengths) - fit.data.lengths
         self.sampler = _core.Sampler(
             fit.data,
@@ -41,7 +40,7 @@ class Runner:
         """Brings the chain up to date, wherever an interrupt fell."""
         if self._owes_draw(self.sampler.sweeps):
             self._keep()
-        self.thinner = Thinner(self.chain.draws, self.budget)
+        self.thinner = Thinner(self.chain.draws, self.fit.chain_budget)
         self.chain.state = self.sampler.get_state()
 
     def _owes_draw(self, sweep: int) -> bool:

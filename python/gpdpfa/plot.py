@@ -72,8 +72,7 @@ def series(
     counts = data.columns()[:, chosen].toarray()[:, 0]
     shown = np.where(data.observed & (counts != MISSING), counts, np.nan)
     ax.plot(x[past], shown, ".", color="0.45", markersize=4, label="data")
-    ends = data.given_exposure * np.array(posterior.rate_band(steps, chosen, level))[..., 0]
-    lower, upper = -np.expm1(-ends) if posterior.fit.prior.binary else ends
+    lower, upper = posterior.expected_band(chosen[0], level)
     ax.plot(x[past], posterior.expected(steps, chosen)[:, 0], color="C0", label="fit")
     ax.fill_between(x[past], lower, upper, color="C0", alpha=0.2, linewidth=0)
     if forecast:

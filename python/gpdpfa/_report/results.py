@@ -98,13 +98,11 @@ def _strengths(model: Model) -> pd.DataFrame:
 
 
 def _totals(model: Model | GPAR) -> pd.DataFrame:
-    fit = model._fitted
-    data = fit.data
+    data = model._fitted.data
     counts = np.bincount(data.steps, np.where(data.counts == MISSING, 0, data.counts), data.n_steps)
     table = pd.DataFrame({"step": model.steps_, "total": np.where(data.observed, counts, np.nan)})
     if isinstance(model, GPAR):
-        ends = data.given_exposure * np.array(model.interval(LEVEL))
-        lower, upper = -np.expm1(-ends) if fit.prior.binary else ends
+        lower, upper = model._posterior.expected_band(0, LEVEL)
         return table.assign(mean=model.predict(), lower=lower, upper=upper)
     return table
 
