@@ -55,6 +55,10 @@ inline void bad_indices_are_refused() {
   check_refused("an extra column", [&] { build({{0, 1, 1}, {0}, {1}}); });
   check_refused("a negative count", [&] { build({{0, 1}, {0}, {-2}}); });
   const Observations cells{{0, 1}, {0}, {1}};
+  check_refused("more steps x factors than 32 bits address", [&] {
+    return gpdpfa::Sampler<>({70'000, 1, cells.starts, cells.steps, cells.counts},
+                             {.n_factors = 65'000});
+  });
   auto sampler = build(cells);
   gpdpfa::State state = sampler.state();
   state.feature_counts[0] = {{1}, {2}, {1}};

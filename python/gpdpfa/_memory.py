@@ -53,6 +53,9 @@ def fit_needs(fit: Fit, threads: int) -> dict[str, float]:
         "steps x factors (lower n_factors or n_chains, or use coarser steps)": n_chains * steps,
         "the features' counts (lower n_factors or n_chains, or shard with MPI)": n_chains
         * features,
+        "an index of the cells (lower n_chains, or shard with MPI)": n_chains
+        * 2
+        * len(data.counts),
         "kept draws (lower max_draw_memory)": 2 * one_draw
         + min(draws * one_draw, max(fit.max_draw_memory, n_chains * one_draw)),
         "traces (lower n_samples and raise thin)": draws * (16 * (rates + 2 * n_factors) + 800),

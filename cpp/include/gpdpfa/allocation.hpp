@@ -18,123 +18,135 @@ namespace gpdpfa {
 template <class Likelihood, class Real>
 class Allocator {
  public:
-  // `starts` bounds the cells of the block's features. With `measure`, returns what they add to
-  // the log-likelihood of a matrix of zeros, factorials aside.
-  double allocate(Stream& rng, const Data& data, std::span<const std::int64_t> starts,
-                  const StepWeights<Real>& weights, const BlockLoadings<Real>& loadings,
-                  Tally& tally, bool measure) {
+  void begin_block(const StepWeights<Real>& weights, Table<std::int64_t>& by_step, bool contended) {
+    weights_ = &weights;
+    tally_.begin_block(by_step, contended, weights.stride());
+    light_.reshape(width, weights.stride());
     ones_.assign(weights.stride(), 0);
     std::fill_n(ones_.begin(), weights.factors().size(), Real{1});
-    by_feature_.fill(ones_.data());
-    by_step_.fill(ones_.data());
-    Cursor cursor{.cell = starts.front(), .feature_end = starts.front()};
+  }
+
+  // `starts` bounds the cells of the block's features. With `measure`, returns what they add to
+  // the log-likelihood of a matrix of zeros, factorials aside.
+  double allocate(Stream& rng, const Layout& layout, std::span<const std::int64_t> starts,
+                  const BlockLoadings<Real>& loadings, bool measure) {
     simd::Doubles log_odds{};
-    while (cursor.cell < starts.back()) {
-      load_batch(cursor, data, starts, weights, loadings, tally);
-      simd::store(totals_.data(), odds_.weigh(by_feature_, by_step_, weights.stride()));
-      for (std::size_t i = 0; i < width; ++i) rates_[i] *= totals_[i];
-      if (measure) log_odds += batch_log_odds();
-      draw_latent_counts(rng);
-      divide_counts(rng, weights, tally);
-      tally.close_features(1);
+    for (std::size_t first = 0; first + 1 < starts.size(); first += features_per_tile) {
+      const std::size_t n_features = std::min(features_per_tile, starts.size() - 1 - first);
+      const auto end = static_cast<std::size_t>(starts[first + n_features]);
+      phi_ = loadings.row(first);
+      for (auto cell = static_cast<std::size_t>(starts[first]); cell < end; cell += width) {
+        load_batch(layout, cell, std::min(width, end - cell));
+        totals_ = odds_.weigh({phi_, feature_rows_.data()},
+                              {weights_->relative(0), weight_rows_.data()}, weights_->stride());
+        if (measure) log_odds += batch_log_odds();
+        draw_latent_counts(rng);
+        divide_counts(rng);
+      }
+      tally_.close_tile(n_features, weights_->factors());
     }
-    tally.close_features(0);
     return simd::sum(log_odds);
   }
 
- private:
-  static constexpr std::size_t width = simd::lanes<Real>;
-  static constexpr std::int64_t most_tokens = 24 * tokens_per_binomial;
+  [[nodiscard]] const BlockCounts& feature_counts() const { return tally_.block(); }
 
-  struct Cursor {
-    std::int64_t cell = 0;
-    std::int64_t feature_end = 0;
-    std::size_t next_feature = 0;
-    const Real* phi = nullptr;
-    std::int64_t* totals = nullptr;
-  };
+ private:
+  using Index = simd::Index<Real>;
+  using Indices = simd::Vec<Index>;
+  using Place = simd::Word<Real>;
+  using Places = simd::Vec<Place>;
+  static constexpr std::size_t width = simd::lanes<Real>;
+  static constexpr Index most_tokens = 24 * tokens_per_binomial;
+  static_assert(most_tokens < largest_noted_count);
+  static constexpr Real smallest_total =
+      std::numeric_limits<Real>::min() / std::numeric_limits<Real>::epsilon();
 
   // The lanes past the last cell get a count of zero.
-  void load_batch(Cursor& cursor, const Data& data, std::span<const std::int64_t> starts,
-                  const StepWeights<Real>& weights, const BlockLoadings<Real>& loadings,
-                  Tally& tally) {
-    Cursor at = cursor;
-    const auto size = std::min(width, static_cast<std::size_t>(starts.back() - at.cell));
-    const std::int32_t* steps = data.steps.data() + at.cell;
-    const std::int64_t* observed = data.counts.data() + at.cell;
-    const Real* relative = weights.relative(0);
-    const double* scales = weights.scales().data();
-    std::int64_t* step_counts = tally.by_step()[0];
-    const std::size_t weights_stride = weights.stride();
-    const std::size_t counts_stride = tally.by_step().stride();
-    for (std::size_t i = 0; i < size; ++i, ++at.cell) {
-      if (at.cell == at.feature_end) {
-        while ((at.feature_end = starts[++at.next_feature]) == at.cell) {
-        }
-        at.phi = loadings.row(at.next_feature - 1);
-        at.totals = tally.open_feature(at.next_feature - 1);
-      }
-      const auto t = static_cast<std::size_t>(steps[i]);
-      by_feature_[i] = at.phi;
-      by_step_[i] = relative + t * weights_stride;
-      places_[i] = {step_counts + t * counts_stride, at.totals};
-      rates_[i] = scales[t];
-      counts_[i] = observed[i];
-    }
-    for (std::size_t i = size; i < width; ++i) {
-      rates_[i] = 0;
-      counts_[i] = 0;
-    }
-    cursor = at;
+  void load_batch(const Layout& layout, std::size_t first, std::size_t size) {
+    observed_ = layout.data().counts.subspan(first, size);
+    const auto steps = read_ahead(layout.data().steps, first, size);
+    const auto notes = read_ahead(std::span(layout.cell_notes()), first, size);
+    const auto stride = static_cast<Place>(weights_->stride());
+    simd::store(steps_.data(), steps);
+    simd::store(weight_rows_.data(), steps * stride);
+    simd::store(step_rows_.data(), steps * static_cast<Place>(tally_.step_stride()));
+    simd::store(feature_rows_.data(), notes % features_per_tile * stride);
+    counts_ = std::bit_cast<Indices>(notes / features_per_tile);
+  }
+
+  // Among all the scattered reads, the processor does not notice these two streams.
+  static Places read_ahead(auto values, std::size_t first, std::size_t size) {
+    __builtin_prefetch(&values[std::min(first + 128, values.size() - 1)]);
+    return simd::load_as<Place>(&values[first], size);
+  }
+
+  [[nodiscard]] double rate(std::size_t cell) const {
+    return weights_->scales()[steps_[cell]] * totals_[cell];
   }
 
   void draw_latent_counts(Stream& rng) {
-    for (std::size_t i = 0; i < width; i += simd::lanes<double>) {
-      const auto observed = simd::load(&counts_[i]);
-      Likelihood::draw_latent_counts(rng, simd::load(&rates_[i]), &counts_[i]);
-      simd::for_each_lane(simd::bits(observed < 0), [&](std::size_t lane) {
-        counts_[i + lane] = poisson(rng, rates_[i + lane]);
-      });
+    auto awkward = (counts_ > most_tokens) | (totals_ <= smallest_total);
+    const auto present = counts_ > 0;
+    if constexpr (Likelihood::has_latent_counts) {
+      const auto rates =
+          totals_ * simd::gather(weights_->rounded_scales(), simd::load(steps_.data()));
+      awkward |= rates >= Real{largest_small_rate};
+      counts_ = __builtin_convertvector(
+          Likelihood::draw_latent_counts(rng, rates, present & ~awkward), Indices);
     }
+    simd::for_each_lane(simd::bits(present & awkward),
+                        [&](std::size_t cell) { settle_alone(rng, cell); });
   }
 
-  void divide_counts(Stream& rng, const StepWeights<Real>& weights, Tally& tally) {
-    if (weights.factors().size() == 1) {
-      for (std::size_t i = 0; i < width; ++i) {
-        if (counts_[i] > 0) tally.add(places_[i], 0, counts_[i]);
-      }
+  // For a cell that is missing, or large, or whose weights have underflowed.
+  [[gnu::noinline]] void settle_alone(Stream& rng, std::size_t cell) {
+    const std::int64_t count =
+        observed_[cell] == missing_count
+            ? poisson(rng, rate(cell))
+            : Likelihood::draw_latent_count(rng, rate(cell), observed_[cell]);
+    const bool is_plain = count <= most_tokens && totals_[cell] > smallest_total;
+    counts_[cell] = is_plain ? static_cast<Index>(count) : 0;
+    if (is_plain || count == 0) return;
+    if (weights_->factors().size() == 1) return give(cell, 0, count);
+
+    const std::span<Real> light(light_[cell], light_.stride());
+    const Real* by_step = weights_->relative(steps_[cell]);
+    // If every product underflows, the step's weights decide, and failing those, chance alone.
+    if (multiply(phi_ + feature_rows_[cell], by_step, light) <= smallest_total &&
+        multiply(ones_.data(), by_step, light) <= smallest_total) {
+      std::ranges::copy(ones_, light.begin());
+    }
+    leftovers_[cell] = static_cast<Index>(heavy_.peel(
+        rng, count, light, [&](std::size_t slot, std::int64_t n) { give(cell, slot, n); }));
+  }
+
+  void divide_counts(Stream& rng) {
+    if (weights_->factors().size() == 1) {
+      for (std::size_t cell = 0; cell < observed_.size(); ++cell) give(cell, 0, counts_[cell]);
       return;
     }
-    unsigned awkward = simd::bits(simd::load(totals_.data()) <= smallest_total);
-    for (std::size_t i = 0; i < width; i += simd::lanes<double>) {
-      awkward |= simd::bits(simd::load(&counts_[i]) > most_tokens) << i;
+    deal_tokens(rng, counts_);
+    if (simd::any(leftovers_ > 0)) [[unlikely]] {
+      std::array<Place, width> rows{};
+      const std::array<Place, width> zeros{};
+      simd::store(rows.data(), simd::lane_numbers<Place>() * static_cast<Place>(light_.stride()));
+      odds_.weigh({light_[0], rows.data()}, {ones_.data(), zeros.data()}, light_.stride());
+      deal_tokens(rng, std::exchange(leftovers_, Indices{}));
     }
-    if (awkward != 0) [[unlikely]] {
-      simplify(rng, awkward, tally);
-    }
-    const auto tokens = odds_.draw(rng, counts_);
-    tally.add_tokens(places_.data(), tokens.members, tokens.picks, tokens.size);
   }
 
-  // Leaves each awkward cell with a small count, and with weights that have not underflowed.
-  [[gnu::noinline]] void simplify(Stream& rng, unsigned awkward, Tally& tally) {
-    const std::size_t stride = ones_.size();
-    light_.reshape(width, stride);
-    simd::for_each_lane(awkward, [&](std::size_t i) {
-      if (counts_[i] == 0) return;
-      const std::span<Real> light(light_[i], stride);
-      // If every product underflows, the step's weights decide, and failing those, chance alone.
-      if (multiply(by_feature_[i], by_step_[i], light) <= smallest_total &&
-          multiply(ones_.data(), by_step_[i], light) <= smallest_total) {
-        std::ranges::copy(ones_, light.begin());
-      }
-      counts_[i] = heavy_.peel(rng, counts_[i], light, [&](std::size_t slot, std::int64_t share) {
-        tally.add(places_[i], slot, share);
-      });
-      by_feature_[i] = light.data();
-      by_step_[i] = ones_.data();
+  void deal_tokens(Stream& rng, Indices counts) {
+    odds_.draw(rng, counts, [this](Indices cells, Indices picks, Index size) {
+      const auto slots = std::bit_cast<Places>(picks);
+      tally_.add_tokens(simd::look_up<1>(step_rows_.data(), cells) + slots,
+                        simd::look_up<1>(feature_rows_.data(), cells) + slots,
+                        static_cast<std::size_t>(size));
     });
-    odds_.weigh(by_feature_, by_step_, stride);
+  }
+
+  void give(std::size_t cell, std::size_t slot, std::int64_t count) {
+    const auto offset = static_cast<Place>(slot);
+    tally_.add(step_rows_[cell] + offset, feature_rows_[cell] + offset, count);
   }
 
   static Real multiply(const Real* a, const Real* b, std::span<Real> products) {
@@ -148,25 +160,31 @@ class Allocator {
 
   [[nodiscard]] simd::Doubles batch_log_odds() const {
     simd::Doubles sum{};
-    for (std::size_t i = 0; i < width; i += simd::lanes<double>) {
-      const auto count = __builtin_convertvector(simd::load(&counts_[i]), simd::Doubles);
-      const auto rate = simd::load(&rates_[i]);
+    for (std::size_t first = 0; first < observed_.size(); first += simd::lanes<double>) {
+      const std::size_t size = std::min(simd::lanes<double>, observed_.size() - first);
+      const auto counts = simd::load_as<double>(&observed_[first], size);
+      const auto rates =
+          simd::by_lane<double>([&](std::size_t lane) { return rate(first + lane); });
       // A missing cell takes back the -rate that it was charged as a zero.
-      sum += count > 0 ? Likelihood::log_odds(count, rate) : rate;
+      sum += counts > 0 ? Likelihood::log_odds(counts, rates) : -counts * rates;
     }
     return sum;
   }
 
-  static constexpr Real smallest_total =
-      std::numeric_limits<Real>::min() / std::numeric_limits<Real>::epsilon();
+  // The batch. A row is the offset at which a cell's row starts in a table.
+  simd::Vec<Real> totals_{};
+  Indices counts_{};     // As noted, then the tokens to deal
+  Indices leftovers_{};  // The tokens that the light factors of awkward cells still get
+  std::array<Place, width> steps_{};
+  std::array<Place, width> weight_rows_{};
+  std::array<Place, width> step_rows_{};
+  std::array<Place, width> feature_rows_{};
+  std::span<const std::int64_t> observed_;
 
+  const StepWeights<Real>* weights_ = nullptr;
+  const Real* phi_ = nullptr;  // Of the tile
   Categoricals<Real> odds_;
-  std::array<double, width> rates_{};
-  std::array<std::int64_t, width> counts_{};  // As observed, then latent
-  std::array<Real, width> totals_{};
-  typename Categoricals<Real>::Arrays by_feature_{};
-  typename Categoricals<Real>::Arrays by_step_{};
-  std::array<Tally::Place, width> places_{};
+  Tally<Place> tally_;
   Table<Real> light_;
   simd::Array<Real> ones_;
   HeavyCategories heavy_;

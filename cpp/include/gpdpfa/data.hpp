@@ -35,6 +35,11 @@ inline Runs feature_blocks(std::size_t n_features) {
   return {n_features, std::min(n_features, std::clamp<std::size_t>(n_features / 256, 64, 2048))};
 }
 
+// A block's features are allocated a tile at a time.
+inline constexpr std::size_t features_per_tile = 64;
+inline constexpr std::uint16_t largest_noted_count =
+    std::numeric_limits<std::uint16_t>::max() / features_per_tile;
+
 struct Sequence {
   std::size_t begin = 0;
   std::size_t observed_end = 0;  // The steps from here on are a forecast
@@ -54,6 +59,7 @@ class Layout {
     check_cells(largest_count);
     first_block_ = block_starting_at(data_.first_feature);
     end_block_ = block_starting_at(data_.first_feature + data_.column_starts.size() - 1);
+    note_cells();
   }
 
   [[nodiscard]] const Data& data() const { return data_; }
@@ -64,6 +70,9 @@ class Layout {
   [[nodiscard]] std::size_t n_own_blocks() const { return end_block_ - first_block_; }
   [[nodiscard]] std::size_t n_own_features() const { return data_.column_starts.size() - 1; }
   [[nodiscard]] std::int64_t own_total() const { return total_; }
+  // For each cell: the place of its feature in its tile, plus features_per_tile times its count.
+  // A count that is missing or does not fit reads as largest_noted_count.
+  [[nodiscard]] const std::vector<std::uint16_t>& cell_notes() const { return notes_; }
 
  private:
   void find_sequences() {
@@ -109,9 +118,24 @@ class Layout {
     return block;
   }
 
+  void note_cells() {
+    notes_.resize(data_.counts.size());
+    std::size_t cell = 0;
+    for (std::size_t block = first_block_, column = 0; block < end_block_; ++block) {
+      for (std::size_t v = 0; v < blocks_.length(block); ++v) {
+        for (++column; std::cmp_less(cell, data_.column_starts[column]); ++cell) {
+          const auto count = std::min<std::uint64_t>(data_.counts[cell], largest_noted_count);
+          notes_[cell] =
+              static_cast<std::uint16_t>(v % features_per_tile + features_per_tile * count);
+        }
+      }
+    }
+  }
+
   Data data_;
   Runs blocks_;
   std::vector<Sequence> sequences_;
+  std::vector<std::uint16_t> notes_;
   std::size_t first_block_ = 0;
   std::size_t end_block_ = 0;
   std::int64_t total_ = 0;

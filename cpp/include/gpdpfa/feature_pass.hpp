@@ -85,7 +85,6 @@ class FeaturePass {
   struct alignas(64) Worker {
     Allocator<Likelihood, Real> allocator;
     BlockLoadings<Real> loadings;
-    Tally tally;
     double loadings_seconds = 0;
     double allocation_seconds = 0;
   };
@@ -94,7 +93,7 @@ class FeaturePass {
     const Layout& layout = request.layout;
     workers_.resize(request.threads);
     for (Worker& worker : workers_) worker.loadings_seconds = worker.allocation_seconds = 0;
-    // Each thread counts in a table of its own, unless that is larger than the data.
+    // Each thread counts by slot in a table of its own, unless that is larger than the data.
     const std::size_t table_size = layout.n_steps() * request.prior.n_factors;
     const bool shared = table_size > std::max<std::size_t>(layout.data().steps.size(), 1U << 17);
     step_counts_.resize(shared ? 1 : request.threads);
@@ -118,13 +117,12 @@ class FeaturePass {
     worker.loadings_seconds += watch.lap();
 
     const bool contended = step_counts_.size() < request.threads;
-    worker.tally.begin_block(request.weights.factors(), step_counts_[contended ? 0 : thread],
-                             contended, counts.sizes.size());
+    worker.allocator.begin_block(request.weights, step_counts_[contended ? 0 : thread], contended);
     const auto starts = data.column_starts.subspan(
         request.layout.blocks().begin(block) - data.first_feature, counts.sizes.size() + 1);
-    const double log_odds = worker.allocator.allocate(
-        rng, data, starts, request.weights, worker.loadings, worker.tally, request.measure);
-    if (!request.options.frozen) counts = worker.tally.block();
+    const double log_odds =
+        worker.allocator.allocate(rng, request.layout, starts, worker.loadings, request.measure);
+    if (!request.options.frozen) counts = worker.allocator.feature_counts();
     if (request.measure) log_odds_[block] = log_odds - log_factorials(own, data, starts);
     worker.allocation_seconds += watch.lap();
   }
@@ -150,6 +148,7 @@ class FeaturePass {
         for (std::size_t i = 1; i < step_counts_.size(); ++i) {
           add_row(merged[t], step_counts_[i][t], stride);
         }
+        unpack(merged[t], request.weights.factors());
         add_row(totals[run], merged[t], stride);
       }
     });
@@ -159,6 +158,13 @@ class FeaturePass {
     }
     request.options.exchange.add_counts(merged.cells());
     request.options.exchange.add_counts(factor_totals_);
+  }
+
+  // Moves each slot's count to the column of its factor, which is never further left.
+  static void unpack(std::int64_t* row, const std::vector<Factor>& factors) {
+    for (std::size_t slot = factors.size(); slot-- > 0 && factors[slot] != slot;) {
+      row[factors[slot]] = std::exchange(row[slot], 0);
+    }
   }
 
   static void add_row(std::int64_t* sum, const std::int64_t* term, std::size_t size) {

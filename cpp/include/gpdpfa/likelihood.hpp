@@ -9,9 +9,11 @@ namespace gpdpfa {
 
 struct Poisson {
   static constexpr std::int64_t largest_count = max_count;
+  static constexpr bool has_latent_counts = false;
 
-  static void draw_latent_counts(Stream& /*rng*/, simd::Doubles /*rates*/,
-                                 std::int64_t* /*counts*/) {}
+  static std::int64_t draw_latent_count(Stream& /*rng*/, double /*rate*/, std::int64_t observed) {
+    return observed;
+  }
 
   // ln p(count) - ln p(0), but for the factorial.
   static simd::Doubles log_odds(simd::Doubles count, simd::Doubles rate) {
@@ -21,10 +23,17 @@ struct Poisson {
 
 struct Bernoulli {
   static constexpr std::int64_t largest_count = 1;
+  static constexpr bool has_latent_counts = true;
 
-  // Eq. 9: replaces each one by its latent count.
-  static void draw_latent_counts(Stream& rng, simd::Doubles rates, std::int64_t* counts) {
-    truncated_poisson(rng, rates, simd::bits(simd::load(counts) > 0), counts);
+  // Eq. 9: the count behind a one.
+  static std::int64_t draw_latent_count(Stream& rng, double rate, std::int64_t /*observed*/) {
+    return truncated_poisson(rng, rate);
+  }
+
+  // The same for the wanted lanes, whose rates must be small.
+  template <class V, class Mask>
+  static V draw_latent_counts(Stream& rng, V rates, Mask wanted) {
+    return truncated_poisson(rng, rates, wanted);
   }
 
   // ln(exp(rate) - 1).

@@ -23,6 +23,9 @@ class Sampler {
         prior_(prior),
         options_(std::move(options)) {
     validate(prior_);
+    // Allocation addresses steps x factors with 32 bits, and pads a row by up to 15.
+    require(layout_.n_steps() * (prior_.n_factors + 15) <= std::size_t{1} << 32,
+            "steps x (n_factors + 15) must be at most 2^32: lower n_factors, or use coarser steps");
     set_state(initial_state(layout_, prior_, options_.initial_level.value_or(data_level())));
   }
 

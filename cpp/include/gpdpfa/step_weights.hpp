@@ -19,10 +19,13 @@ class StepWeights {
     choose_live_factors(state, sums);
     relative_.reshape(layout.n_steps(), factors_.size());
     scale_.resize(layout.n_steps());
+    rounded_scale_.resize(layout.n_steps());
     const Runs runs = Runs::of_steps(layout.n_steps());
     parallel_for(runs.count(), threads, [&](std::size_t run, std::size_t /*thread*/) {
       for (std::size_t t = runs.begin(run); t < runs.end(run); ++t) {
         scale_[t] = layout.data().exposure[t] * fill_row(state, t);
+        rounded_scale_[t] =
+            static_cast<Real>(std::min<double>(scale_[t], std::numeric_limits<Real>::max()));
       }
     });
   }
@@ -33,6 +36,7 @@ class StepWeights {
   [[nodiscard]] std::size_t stride() const { return relative_.stride(); }
   [[nodiscard]] const Real* relative(std::size_t step) const { return relative_[step]; }
   [[nodiscard]] const std::vector<double>& scales() const { return scale_; }
+  [[nodiscard]] const Real* rounded_scales() const { return rounded_scale_.data(); }
 
  private:
   void choose_live_factors(const State& state, const ThetaSums& sums) {
@@ -67,6 +71,7 @@ class StepWeights {
   std::vector<Factor> slots_;
   Table<Real> relative_;
   std::vector<double> scale_;
+  std::vector<Real> rounded_scale_;
 };
 
 }  // namespace gpdpfa

@@ -11,51 +11,62 @@
 
 namespace gpdpfa {
 
-// Only the few features of the current batch have dense rows, which they take from a ring.
+// It counts by slot, and only the features of the current tile have dense rows. A place is an
+// offset into one of the two tables.
+template <class Place>
 class Tally {
  public:
-  struct Place {
-    std::int64_t* by_step;
-    std::int64_t* by_feature;
-  };
+  using Places = simd::Vec<Place>;
 
   // `contended` says that other threads add to `by_step` too.
-  void begin_block(const std::vector<Factor>& factors, Table<std::int64_t>& by_step, bool contended,
-                   std::size_t n_features) {
-    factors_ = factors.data();
+  void begin_block(Table<std::int64_t>& by_step, bool contended, std::size_t feature_stride) {
     by_step_ = &by_step;
     contended_ = contended;
-    block_.sizes.assign(n_features, 0);
+    block_.sizes.clear();
     block_.factors.clear();
     block_.counts.clear();
-    ring_.reshape(ring_size, factors.size());  // It is all zeros between blocks.
-    opened_ = closed_ = 0;
+    by_feature_.reshape(features_per_tile, feature_stride);  // It is all zeros between tiles.
   }
 
-  [[nodiscard]] Table<std::int64_t>& by_step() const { return *by_step_; }
+  [[nodiscard]] std::size_t step_stride() const { return by_step_->stride(); }
+  [[nodiscard]] const BlockCounts& block() const { return block_; }
 
-  // Features open in order, and at most `ring_size` are open at once.
-  std::int64_t* open_feature(std::size_t feature) {
-    features_[opened_ % ring_size] = feature;
-    return ring_[opened_++ % ring_size];
+  void add(Place step_place, Place feature_place, std::int64_t count) {
+    std::int64_t* by_step = (*by_step_)[0] + step_place;
+    if (contended_) {
+      __atomic_fetch_add(by_step, count, __ATOMIC_RELAXED);
+    } else {
+      *by_step += count;
+    }
+    by_feature_[0][feature_place] += count;
   }
 
-  // Moves all but the newest `keep` open features to the sparse result.
-  void close_features(std::size_t keep) {
-    for (; closed_ + keep < opened_; ++closed_) {
+  // One token for each of the first `size` lanes. They wait until a long loop is worth while.
+  void add_tokens(Places step_places, Places feature_places, std::size_t size) {
+    const std::size_t waiting = waiting_;
+    simd::store(&step_places_[waiting], step_places);
+    simd::store(&feature_places_[waiting], feature_places);
+    waiting_ = waiting + size;
+    if (waiting + size >= most_waiting) add_waiting_tokens();
+  }
+
+  // Moves the tile's rows to the sparse result.
+  void close_tile(std::size_t n_features, const std::vector<Factor>& factors) {
+    add_waiting_tokens();
+    for (std::size_t feature = 0; feature < n_features; ++feature) {
       const std::size_t before = block_.counts.size();
-      move_non_zeros(ring_[closed_ % ring_size]);
-      block_.sizes[features_[closed_ % ring_size]] =
-          static_cast<Factor>(block_.counts.size() - before);
+      move_non_zeros(by_feature_[feature], factors.data());
+      block_.sizes.push_back(static_cast<Factor>(block_.counts.size() - before));
     }
   }
 
-  [[nodiscard]] const BlockCounts& block() const { return block_; }
+ private:
+  static constexpr std::size_t most_waiting = 256;
 
-  // Token i belongs to places[cells[i]], and goes to the factor in slots[i].
-  template <class Index>
-  void add_tokens(const Place* places, const Index* cells, const Index* slots, std::size_t size) {
-    const Factor* factors = factors_;
+  [[gnu::noinline]] void add_waiting_tokens() {
+    const std::size_t size = std::exchange(waiting_, 0);
+    std::int64_t* by_step = (*by_step_)[0];
+    std::int64_t* by_feature = by_feature_[0];
     std::size_t i = 0;
     // Four at a time, addresses first: some processors let no load pass a store until they
     // know where that store goes.
@@ -63,31 +74,17 @@ class Tally {
       std::array<std::int64_t*, 8> totals;
 #pragma GCC unroll 4
       for (std::size_t j = 0; j < 4; ++j) {
-        const Place& place = places[cells[i + j]];
-        totals[j] = place.by_step + factors[slots[i + j]];
-        totals[j + 4] = place.by_feature + slots[i + j];
+        totals[j] = by_step + step_places_[i + j];
+        totals[j + 4] = by_feature + feature_places_[i + j];
       }
 #pragma GCC unroll 8
       for (std::int64_t* total : totals) ++*total;
     }
-    for (; i < size; ++i) add(places[cells[i]], static_cast<std::size_t>(slots[i]), 1);
+    for (; i < size; ++i) add(step_places_[i], feature_places_[i], 1);
   }
 
-  void add(Place place, std::size_t slot, std::int64_t count) {
-    std::int64_t* by_step = place.by_step + factors_[slot];
-    if (contended_) {
-      __atomic_fetch_add(by_step, count, __ATOMIC_RELAXED);
-    } else {
-      *by_step += count;
-    }
-    place.by_feature[slot] += count;
-  }
-
- private:
-  static constexpr std::size_t ring_size = 32;
-
-  void move_non_zeros(std::int64_t* row) {
-    const std::size_t stride = ring_.stride();
+  void move_non_zeros(std::int64_t* row, const Factor* factors) {
+    const std::size_t stride = by_feature_.stride();
     for (std::size_t first = 0; first < stride; first += 64) {
       std::uint64_t found = 0;
       for (std::size_t i = first; i < std::min(first + 64, stride); i += simd::lanes<double>) {
@@ -95,20 +92,19 @@ class Tally {
       }
       for (; found != 0; found &= found - 1) {
         const std::size_t slot = first + static_cast<std::size_t>(std::countr_zero(found));
-        block_.factors.push_back(factors_[slot]);
+        block_.factors.push_back(factors[slot]);
         block_.counts.push_back(std::exchange(row[slot], 0));
       }
     }
   }
 
-  const Factor* factors_ = nullptr;
+  std::array<Place, most_waiting + simd::lanes<Place>> step_places_{};
+  std::array<Place, most_waiting + simd::lanes<Place>> feature_places_{};
+  std::size_t waiting_ = 0;
   Table<std::int64_t>* by_step_ = nullptr;
   bool contended_ = false;
   BlockCounts block_;
-  Table<std::int64_t> ring_;  // By slot
-  std::array<std::size_t, ring_size> features_{};
-  std::size_t opened_ = 0;
-  std::size_t closed_ = 0;
+  Table<std::int64_t> by_feature_;
 };
 
 }  // namespace gpdpfa

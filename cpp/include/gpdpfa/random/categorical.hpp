@@ -1,16 +1,17 @@
 // A batch of categorical distributions whose weights are the products of two arrays.
 //
-// A distribution's weights are summed lane by lane. The lanes' totals are then transposed, so
-// that one vector holds the same lane of every distribution. A draw first finds its lane, a
-// vector of draws at once from any mix of the distributions, and then its row within that lane.
+// A member's weights lie in rows of one vector each. They are summed down the rows, and the
+// lanes' totals are summed in pairs, which makes a binary tree. A vector of draws, from any mix
+// of the members, descends the trees to find its lanes, and then finds its rows in those lanes.
 #pragma once
 
+#include <algorithm>
 #include <array>
 #include <cstddef>
 #include <limits>
-#include <span>
 
 #include "gpdpfa/random/stream.hpp"
+#include "gpdpfa/simd/lookup.hpp"
 
 namespace gpdpfa {
 
@@ -21,130 +22,165 @@ class Categoricals {
   using Index = simd::Index<Real>;
   using Indices = simd::Vec<Index>;
   static constexpr std::size_t width = simd::lanes<Real>;  // Also the size of a batch
-  using Arrays = std::array<const Real*, width>;
 
-  struct Draws {
-    const Index* members;
-    const Index* picks;
-    std::size_t size;
+  // Member i's array starts at base + offsets[i].
+  struct Arrays {
+    const Real* base;
+    const simd::Word<Real>* offsets;
   };
 
   // Member i weighs a[i] * b[i], of `size` numbers in whole vectors. Returns the totals.
-  Reals weigh(const Arrays& a, const Arrays& b, std::size_t size) {
+  Reals weigh(Arrays a, Arrays b, std::size_t size) {
     rows_ = size / width;
-    if (sums_.size() < size) sums_.resize(size);
-    Reals* sums = sums_.data();
-    std::array<Reals, width> lane_totals;
-    with_rows([&](auto n_rows) {
-      const std::size_t rows = n_rows;
-      for (std::size_t i = 0; i < width; ++i) {
-        const Real* left = a[i];
-        const Real* right = b[i];
-        Reals sum{};
-#pragma GCC unroll 8
-        for (std::size_t row = 0; row < rows; ++row) {
-          sum += simd::load(left + row * width) * simd::load(right + row * width);
-          sums[i * rows + row] = sum;
-        }
-        lane_totals[i] = sum;
-      }
-    });
-    ends_ = simd::transpose(lane_totals);
-#pragma GCC unroll 16
-    for (std::size_t lane = 1; lane < width; ++lane) ends_[lane] += ends_[lane - 1];
-    return ends_.back();
+    if (sums_.size() < width * size) sums_.resize(width * size);
+    with_rows([&](auto rows) { simd::store(totals_.data(), grow(a, b, sums_.data(), rows)); });
+    return simd::load(totals_.data());
   }
 
-  // counts[i] draws from member i, whose total must then be positive. No zero weight is picked.
-  Draws draw(Stream& rng, const std::array<std::int64_t, width>& counts) {
-    std::array<std::size_t, width + 1> bounds;
-    bounds[0] = 0;
-#pragma GCC unroll 16
-    for (std::size_t i = 0; i < width; ++i) {
-      bounds[i + 1] = bounds[i] + static_cast<std::size_t>(counts[i]);
+  // Makes counts[i] draws from member i, whose total must then be positive. No zero weight is
+  // picked. Each vector of draws goes to take(members, picks, size).
+  template <class Take>
+  void draw(Stream& rng, Indices counts, Take take) const {
+    const Indices ends = simd::running_sum(counts);
+    const Index total = ends[width - 1];
+    for (Index first = 0; first < total;) {
+      Bundle draws = start(rng, ends, first);
+      descend(draws);
+      with_rows([&](auto rows) {
+#pragma GCC unroll 2
+        for (Draws& some : draws) some.picks = find_rows(some, rows);
+      });
+#pragma GCC unroll 2
+      for (const Draws& some : draws) {
+        take(some.members, some.picks, std::clamp<Index>(total - first, 0, width));
+        first += width;
+      }
     }
-    const std::size_t size = bounds.back();
-    if (picks_.size() < size + width) grow(2 * size + width);
-    Index* members = members_.data();
-    for (std::size_t i = 0; i < width; ++i) {
-      std::size_t at = bounds[i];
-      do {
-        simd::store(members + at, simd::broadcast(static_cast<Index>(i)));
-      } while ((at += width) < bounds[i + 1]);
-    }
-    find_lanes(rng, size);
-    with_rows([&](auto rows) { find_rows(bounds, rows); });
-    return {members, picks_.data(), size};
   }
 
  private:
+  struct Draws {
+    Indices members;
+    Indices nodes;  // Numbered across the members' trees, level by level
+    Reals rests;    // Always strictly below the node's sum, so no empty child is entered
+    Indices picks;
+  };
+  // Two vectors go through each step together, so that their long latencies overlap.
+  using Bundle = std::array<Draws, 2>;
+
   // Short loops over rows run much faster when their length is a constant.
   template <std::size_t Rows = 1>
-  void with_rows(auto work) const {
-    if constexpr (Rows > 8) {
+  [[gnu::always_inline]] void with_rows(auto work) const {
+    if constexpr (Rows * width > 128 || simd::shuffled_vectors<Real> == 0) {
       work(rows_);
     } else {
       rows_ == Rows ? work(std::integral_constant<std::size_t, Rows>{}) : with_rows<Rows + 1>(work);
     }
   }
 
-  [[gnu::noinline]] void grow(std::size_t size) {
-    members_.resize(size);
-    lanes_.resize(size);
-    rests_.resize(size);
-    picks_.resize(size);
+  // The sums of the nodes that fill a vector for `Members` members, from member `First` on.
+  template <std::size_t Members = width, std::size_t First = 0>
+  [[gnu::always_inline]] Reals grow(Arrays a, Arrays b, Real* sums, auto rows) {
+    if constexpr (Members == 1) {
+      return sum_rows(a.base + a.offsets[First], b.base + b.offsets[First], sums + First * width,
+                      rows);
+    } else {
+      const Reals low = grow<Members / 2, First>(a, b, sums, rows);
+      const Reals high = grow<Members / 2, First + Members / 2>(a, b, sums, rows);
+      const Reals left = simd::every_other<0>(low, high);
+      simd::store(&lefts_[((width + First) / Members - 1) * width], left);
+      return left + simd::every_other<1>(low, high);
+    }
   }
 
-  void find_lanes(Stream& rng, std::size_t size) {
-    const Index* members = members_.data();
-    Index* lanes = lanes_.data();
-    Real* rests = rests_.data();
-    for (std::size_t at = 0; at < size; at += width) {
-      const Indices member = simd::load(members + at);
-      const Reals target = rng.uniforms<Real>() * simd::permute(ends_.back(), member);
-      Indices lane{};
-      Reals start{};
+  [[gnu::always_inline]] static Reals sum_rows(const Real* a, const Real* b, Real* sums,
+                                               std::size_t rows) {
+    Reals sum = simd::load(a) * simd::load(b);
+    for (std::size_t row = 1; row < rows; ++row) {
+      simd::store(sums + (row - 1) * row_stride, sum);
+      sum += simd::load(a + row * width) * simd::load(b + row * width);
+    }
+    return sum;
+  }
+
+  // Gives each draw from `first` on its member. Those past the end repeat the last one's.
+  [[gnu::always_inline]] Bundle start(Stream& rng, Indices ends, Index first) const {
+    const auto table = std::bit_cast<std::array<Index, width>>(ends);
+    Bundle draws{};
+#pragma GCC unroll 2
+    for (Draws& some : draws) {
+      const Indices number =
+          simd::min(first + simd::lane_numbers<Index>(), simd::broadcast(table.back() - 1));
+      first += width;
+#pragma GCC unroll 4
+      for (Index half = width / 2; half > 0; half /= 2) {
+        const auto later = simd::look_up<1>(table.data(), some.members + (half - 1)) <= number;
+        some.members = later ? some.members + half : some.members;
+      }
+      some.nodes = some.members;
+      some.rests = rng.uniforms<Real>() * simd::look_up<1>(totals_.data(), some.members);
+    }
+    return draws;
+  }
+
+  template <std::size_t Vectors = 1>
+  [[gnu::always_inline]] void descend(Bundle& draws) const {
+    if constexpr (Vectors < width) {
+#pragma GCC unroll 2
+      for (Draws& some : draws) {
+        const Reals left = simd::look_up<Vectors>(&lefts_[(Vectors - 1) * width], some.nodes);
+        const auto right = left <= some.rests;
+        some.nodes += some.nodes;
+        some.nodes = right ? some.nodes + 1 : some.nodes;
+        // The subtraction can round up to the right child's sum.
+        constexpr Real just_below_one = 1 - std::numeric_limits<Real>::epsilon() / 2;
+        some.rests = right ? (some.rests - left) * just_below_one : some.rests;
+      }
+      descend<2 * Vectors>(draws);
+    }
+  }
+
+  // Few rows: a vector's members are consecutive, so shuffles fetch their running sums.
+  template <std::size_t Rows>
+  [[gnu::always_inline]] Indices find_rows(
+      const Draws& some, std::integral_constant<std::size_t, Rows> /*rows*/) const {
+    constexpr std::size_t at_once = simd::shuffled_vectors<Real>;
+    const Indices turns = some.members >> std::countr_zero(at_once);
+    std::array<Reals, Rows - 1> passed{};
+    for (Index turn = turns[0]; turn <= turns[width - 1]; ++turn) {
+      const Real* sums = &sums_[static_cast<std::size_t>(turn) * at_once * width];
 #pragma GCC unroll 16
-      for (std::size_t i = 0; i + 1 < width; ++i) {
-        const Reals end = simd::permute(ends_[i], member);
-        const auto passed = end <= target;
-        lane = passed ? lane + 1 : lane;
-        start = passed ? end : start;
-      }
-      simd::store(lanes + at, lane);
-      // The subtraction can round up to the lane's total, which belongs to no row.
-      simd::store(rests + at, (target - start) * (1 - std::numeric_limits<Real>::epsilon()));
-    }
-  }
-
-  // A member's last vector runs into the next member's draws, which then overwrites them.
-  void find_rows(const std::array<std::size_t, width + 1>& bounds, auto n_rows) {
-    const std::size_t rows = n_rows;
-    const Index* lanes = lanes_.data();
-    const Real* rests = rests_.data();
-    Index* picks = picks_.data();
-    const Reals* sums = sums_.data();
-    for (std::size_t i = 0; i < width; ++i) {
-      for (std::size_t at = bounds[i]; at < bounds[i + 1]; at += width) {
-        const Indices lane = simd::load(lanes + at);
-        const Reals rest = simd::load(rests + at);
-        Indices pick = lane;
-#pragma GCC unroll 8
-        for (std::size_t row = 0; row + 1 < rows; ++row) {
-          pick = simd::permute(sums[i * rows + row], lane) <= rest ? pick + Index{width} : pick;
-        }
-        simd::store(picks + at, pick);
+      for (Reals& sum : passed) {
+        const Reals found = simd::look_up<at_once>(sums, some.nodes);
+        sum = turns == turn ? found : sum;
+        sums += row_stride;
       }
     }
+    Indices picks = some.nodes & Index{width - 1};
+#pragma GCC unroll 16
+    for (const Reals& sum : passed) picks = sum <= some.rests ? picks + Index{width} : picks;
+    return picks;
   }
 
-  std::array<Reals, width> ends_{};  // By lane; each vector runs over the members
-  simd::Array<Reals> sums_;          // Members x rows
+  // Many rows: bisection.
+  [[gnu::always_inline]] Indices find_rows(const Draws& some, std::size_t rows) const {
+    Indices row{};
+    for (; rows > 1; rows -= rows / 2) {
+      const Indices middle = row + static_cast<Index>(rows / 2);
+      const Reals passed =
+          simd::gather(sums_.data(), (middle - 1) * Index{row_stride} + some.nodes);
+      row = passed <= some.rests ? middle : row;
+    }
+    return row * Index{width} + (some.nodes & Index{width - 1});
+  }
+
+  static constexpr std::size_t row_stride = width * width;
+
+  // The sums of the left children. The level that fills n vectors starts at vector n - 1.
+  alignas(Reals) std::array<Real, (width - 1) * width> lefts_{};
+  std::array<Real, width> totals_{};
+  simd::Array<Real> sums_;  // Running sums: rows x members x lanes
   std::size_t rows_ = 0;
-  simd::Array<Index> members_;
-  simd::Array<Index> lanes_;
-  simd::Array<Real> rests_;
-  simd::Array<Index> picks_;
 };
 
 }  // namespace gpdpfa

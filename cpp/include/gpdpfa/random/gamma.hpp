@@ -5,6 +5,7 @@
 #include <cmath>
 
 #include "gpdpfa/random/ingredients.hpp"
+#include "gpdpfa/simd/lookup.hpp"
 
 namespace gpdpfa {
 namespace detail {

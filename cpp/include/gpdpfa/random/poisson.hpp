@@ -13,6 +13,9 @@ namespace gpdpfa {
 // Counts pass through doubles, which hold whole numbers up to 2^53.
 inline constexpr std::int64_t max_count = std::int64_t{1} << 53;
 
+// Below this rate, inversion is the quicker method.
+inline constexpr double largest_small_rate = 10;
+
 namespace detail {
 
 inline std::int64_t poisson_by_inversion(double u, double rate, double mass_at_zero) {
@@ -23,6 +26,20 @@ inline std::int64_t poisson_by_inversion(double u, double rate, double mass_at_z
     mass *= rate / static_cast<double>(++k);
   }
   return k;
+}
+
+// The masses may round to a sum below u, so a lane stops where they no longer count.
+template <class V>
+V poisson_by_inversion(V u, V rates, V mass) {
+  using T = simd::Element<V>;
+  V count{};
+  for (T k = 1;; ++k) {
+    const auto more = (u > mass) & (mass > std::numeric_limits<T>::epsilon() / 16);
+    if (!simd::any(more)) return count;
+    count = more ? count + 1 : count;
+    u -= mass;
+    mass *= rates * (1 / k);
+  }
 }
 
 // Transformed rejection, PTRS (Hormann 1993), for rates of 10 and more.
@@ -47,35 +64,37 @@ inline std::int64_t poisson_by_rejection(Stream& rng, double rate) {
 }  // namespace detail
 
 inline std::int64_t poisson(Stream& rng, double rate) {
-  if (!(rate < 10)) return detail::poisson_by_rejection(rng, rate);
+  if (!(rate < largest_small_rate)) return detail::poisson_by_rejection(rng, rate);
   const double u = rng.uniform();
   // exp(-rate) is at least 1 - rate, which settles most small rates without it.
   return u <= 1 - rate ? 0 : detail::poisson_by_inversion(u, rate, std::exp(-rate));
 }
 
 // Pois+ by the paper's rejection scheme (section 3.2), which accepts 63% of proposals or more.
-// Writes to the lanes of `out` that `wanted` names; they must hold 1 on entry.
-inline void truncated_poisson(Stream& rng, simd::Doubles rates, unsigned wanted,
-                              std::int64_t* out) {
-  const auto masses_at_zero = simd::exp(-rates);
-  const auto first_uniforms = rng.uniforms();
-  // Below a rate of 1 a proposal of zero is always accepted, and gives the 1 already in place.
-  wanted &= ~simd::bits((rates < 1) & (first_uniforms <= masses_at_zero));
-  simd::for_each_lane(wanted, [&](std::size_t lane) {
-    const double rate = rates[lane];
-    for (double u = first_uniforms[lane];; u = rng.uniform()) {
-      const std::int64_t y = rate < 10 ? detail::poisson_by_inversion(u, rate, masses_at_zero[lane])
-                                       : detail::poisson_by_rejection(rng, rate);
-      out[lane] = rate < 1 ? y + 1 : y;
-      if (rate < 1 ? rng.uniform() * static_cast<double>(y + 1) < 1 : y > 0) break;
-    }
-  });
+// The wanted lanes must have small rates; the others give zero.
+template <class V, class Mask>
+V truncated_poisson(Stream& rng, V rates, Mask wanted) {
+  using T = simd::Element<V>;
+  rates = wanted ? rates : V{};
+  const V mass_at_zero = simd::exp(-rates);
+  const auto below_one = rates < 1;
+  V result{};
+  do {
+    const V y = detail::poisson_by_inversion(wanted ? rng.uniforms<T>() : V{}, rates, mass_at_zero);
+    result = wanted ? (below_one ? y + 1 : y) : result;
+    wanted &= below_one ? rng.uniforms<T>() * (y + 1) >= 1 : y == 0;
+  } while (simd::any(wanted));
+  return result;
 }
 
 inline std::int64_t truncated_poisson(Stream& rng, double rate) {
-  std::int64_t count = 1;
-  truncated_poisson(rng, simd::broadcast(rate), 1, &count);
-  return count;
+  if (rate < largest_small_rate) {
+    const auto first_lane = simd::lane_numbers<double>() == 0;
+    return static_cast<std::int64_t>(truncated_poisson(rng, simd::broadcast(rate), first_lane)[0]);
+  }
+  while (true) {
+    if (const std::int64_t y = detail::poisson_by_rejection(rng, rate); y > 0) return y;
+  }
 }
 
 }  // namespace gpdpfa

@@ -1,6 +1,7 @@
 // Vectors as wide as the instruction set being compiled for, on the GCC and Clang extensions.
 #pragma once
 
+#include <algorithm>
 #include <array>
 #include <bit>
 #include <cstddef>
@@ -25,9 +26,9 @@ namespace gpdpfa::simd {
 #define GPDPFA_VECTOR_BYTES 16
 #endif
 
-template <class T>
+template <class T, std::size_t Bytes = GPDPFA_VECTOR_BYTES>
 struct VectorOf {
-  using type [[gnu::vector_size(GPDPFA_VECTOR_BYTES)]] = T;
+  using type [[gnu::vector_size(Bytes)]] = T;
 };
 
 template <class T>
@@ -65,11 +66,30 @@ void store(Element<V>* target, V values) {
   std::memcpy(target, &values, sizeof values);
 }
 
+// The vector whose lane i holds value(i).
+template <class T, class Value>
+[[gnu::always_inline]] inline Vec<T> by_lane(Value value) {
+  return [&]<std::size_t... Lane>(std::index_sequence<Lane...>) {
+    return Vec<T>{static_cast<T>(value(Lane))...};
+  }(std::make_index_sequence<lanes<T>>{});
+}
+
 template <class T>
 Vec<T> lane_numbers() {
-  return []<std::size_t... Lane>(std::index_sequence<Lane...>) {
-    return Vec<T>{static_cast<T>(Lane)...};
-  }(std::make_index_sequence<lanes<T>>{});
+  return by_lane<T>([](std::size_t lane) { return lane; });
+}
+
+// Converts the first `size` values, and reads no further. The other lanes are zero.
+template <class T, class Source>
+Vec<T> load_as(const Source* source, std::size_t size) {
+  if (size == lanes<T>) [[likely]] {
+    typename VectorOf<Source, lanes<T> * sizeof(Source)>::type values;
+    std::memcpy(&values, source, sizeof values);
+    return __builtin_convertvector(values, Vec<T>);
+  }
+  std::array<T, lanes<T>> some{};
+  std::copy_n(source, size, some.begin());
+  return load(some.data());
 }
 
 // The sign of each lane, which for a comparison is its truth.
@@ -113,44 +133,21 @@ bool any(Mask mask) {
 }
 
 template <class V>
+V min(V a, V b) {
+  return a < b ? a : b;
+}
+
+template <class V>
 V max(V a, V b) {
   return a > b ? a : b;
 }
 
-template <class V>
-[[gnu::always_inline]] inline V permute(const V& values, Vec<Index<Element<V>>> from) {
-#if GPDPFA_VECTOR_BYTES == 64
-  if constexpr (std::is_same_v<Element<V>, float>) {
-    return _mm512_maskz_permutexvar_ps(0xFFFF, std::bit_cast<__m512i>(from), values);
-  }
-#elif GPDPFA_VECTOR_BYTES == 32
-  if constexpr (std::is_same_v<Element<V>, float>) {
-    return _mm256_permutevar8x32_ps(values, std::bit_cast<__m256i>(from));
-  }
-#endif
+// The even lanes of `low` and then of `high`, or from 1, the odd ones.
+template <std::size_t First, class V>
+[[gnu::always_inline]] inline V every_other(V low, V high) {
   return [&]<std::size_t... Lane>(std::index_sequence<Lane...>) {
-    return V{values[from[Lane]]...};
+    return __builtin_shufflevector(low, high, (First + 2 * Lane)...);
   }(std::make_index_sequence<lanes<Element<V>>>{});
-}
-
-// Swaps the off-diagonal tiles of a square, for each size of tile from `Tile` up.
-template <std::size_t Tile = 1, class V, std::size_t Width>
-[[gnu::always_inline]] inline std::array<V, Width> transpose(std::array<V, Width> rows) {
-  if constexpr (Tile < Width) {
-#pragma GCC unroll 16
-    for (std::size_t i = 0; i < Width; ++i) {
-      if ((i & Tile) != 0) continue;
-      [&]<std::size_t... Lane>(V a, V b, std::index_sequence<Lane...>) {
-        rows[i] =
-            __builtin_shufflevector(a, b, ((Lane & Tile) != 0 ? Width + Lane - Tile : Lane)...);
-        rows[i + Tile] =
-            __builtin_shufflevector(a, b, ((Lane & Tile) != 0 ? Width + Lane : Lane + Tile)...);
-      }(rows[i], rows[i + Tile], std::make_index_sequence<Width>{});
-    }
-    return transpose<2 * Tile>(rows);
-  } else {
-    return rows;
-  }
 }
 
 // Moves every lane up by `Distance` and lets zeros in.
@@ -184,31 +181,6 @@ Element<V> largest(V values) {
   } else {
     return values[Distance - 1];
   }
-}
-
-// Packs the lanes named by `keep` at `target`, which needs room for a whole vector.
-template <class V>
-std::size_t store_selected(Element<V>* target, V values, unsigned keep) {
-  using T = Element<V>;
-#if GPDPFA_VECTOR_BYTES == 64
-  if constexpr (std::is_same_v<T, float>) {
-    _mm512_storeu_ps(target, _mm512_maskz_compress_ps(static_cast<__mmask16>(keep), values));
-  } else {
-    _mm512_storeu_pd(target, _mm512_maskz_compress_pd(static_cast<__mmask8>(keep), values));
-  }
-#else
-  static constexpr auto orders = [] {
-    std::array<std::array<Index<T>, lanes<T>>, 1U << lanes<T>> table{};
-    for (std::size_t mask = 0; mask < table.size(); ++mask) {
-      for (std::size_t lane = 0, next = 0; lane < lanes<T>; ++lane) {
-        if (((mask >> lane) & 1U) != 0) table[mask][next++] = static_cast<Index<T>>(lane);
-      }
-    }
-    return table;
-  }();
-  store(target, permute(values, load(orders[keep].data())));
-#endif
-  return static_cast<std::size_t>(std::popcount(keep));
 }
 
 // Starts arrays on a cache line, so that no vector straddles two and no two threads share one.
