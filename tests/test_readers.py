@@ -249,6 +249,28 @@ def test_texts_from_a_folder_or_a_table(file, tmp_path):
         io.read_texts(tmp_path)
 
 
+def test_a_column_of_remarks_is_left_out(file, monkeypatch):
+    table = "year,a,b,note\n2001,1,1,\n2002,2,2,checked 3 times\n"
+    with pytest.warns(UserWarning, match="words and no count: 'note'"):
+        found = io.read_table(file(table))
+    assert (found.features.tolist(), found.X.sum()) == (["a", "b"], 6)
+    for mixed in (table.replace("1,1,\n", "1,1,7\n"), table.replace("checked 3 times", "x")):
+        with pytest.raises(ValueError, match="line 3, column 'note'"):
+            io.read_table(file(mixed))
+    monkeypatch.setattr("gpdpfa.io._source.CHUNK_CELLS", 8)
+    with pytest.warns(UserWarning), pytest.raises(ValueError, match="mixes remarks and counts"):
+        io.read_table(file(table + "2003,1,1,7\n"))
+
+
+def test_a_cover_sheet_is_passed_over(tmp_path):
+    path = tmp_path / "x.xlsx"
+    with pd.ExcelWriter(path) as book:
+        pd.DataFrame({"Exported": ["on Monday"]}).to_excel(book, sheet_name="about", index=False)
+        FRAME.to_excel(book, sheet_name="log", index=False)
+    with pytest.warns(UserWarning, match="reading 'log'"):
+        check_log(path)
+
+
 def test_matrix_files(file, tmp_path):
     matrix = sparse.coo_array(EXPECTED)
     sparse.save_npz(tmp_path / "x.npz", matrix)
@@ -256,12 +278,14 @@ def test_matrix_files(file, tmp_path):
     np.save(tmp_path / "x.npy", EXPECTED)
     text = (tmp_path / "x.mtx").read_text()
     file(gzip.compress(text.replace("\n", "\r\n").encode("utf-16")), "x.mtx.gz")
+    file(text.replace("\n", "\n% подсчёт\n", 1).encode("cp1251"), "commented.mtx")
     for path in tmp_path.iterdir():
         assert io.read_matrix(path).X.toarray().tolist() == EXPECTED
         assert io.read_matrix(path, transpose=True).shape == (3, 4)
     for content in (
         text.replace("1201", "1.5"),
         text.replace("1201", "1,201"),
+        text.replace("1201", "1\u202f201"),
         text[:-8],
         "PK",
         "",

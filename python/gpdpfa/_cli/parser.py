@@ -107,7 +107,7 @@ def _add_reading(add: Callable[..., object]) -> None:
     add("--encoding", help="as in cp1251; UTF-8 and UTF-16 are recognised")
     add("--separator", metavar="CHARACTER", help="between fields (recognised)")
     add("--thousands", choices=(",", "."), metavar="MARK", help="a comma or a point")
-    add("--sheet", metavar="NAME", help="of a workbook (the first)")
+    add("--sheet", metavar="NAME", help="of a workbook (the first with data)")
     add("--transpose", action="store_true", help="a matrix file has its steps in columns")
 
 

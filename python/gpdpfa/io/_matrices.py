@@ -61,7 +61,8 @@ def to_dataset(matrix: Matrix) -> Dataset:
 
 
 def _matrix_market(path: Path) -> Any:
-    text = "".join(f"{line.strip()}\n" for line in read_lines(path, None) if line.strip())
+    # Only comments can be more than ASCII, so their code page does not matter.
+    text = "".join(f"{line.strip()}\n" for line in read_lines(path, "latin-1") if line.strip())
     # Asked for integers, SciPy would read 1.5 as 1.
     banner, _, body = text.partition("\n")
     banner = banner.lower().replace("%%matrixmarket", "%%MatrixMarket").replace(" integer", " real")
@@ -77,5 +78,5 @@ def _matrix_market(path: Path) -> Any:
 
 def _stray_line(body: str) -> str | None:
     """SciPy stops reading a number at a thousands separator, without a word."""
-    found = re.search(r"^(?!%)(.*[,'\u00a0\u202f].*|(\S+[ \t]+){3,}\S+)$", body, re.MULTILINE)
+    found = re.search(r"^(?!%)(.*[,'\x80-\uffff].*|(\S+[ \t]+){3,}\S+)$", body, re.MULTILINE)
     return found[0] if found else None

@@ -40,6 +40,27 @@ def parse_counts(
     return values
 
 
+def _is_remark(cell: object) -> bool:
+    """A single letter is none: an x is a common way to write a one."""
+    text = cell.strip().casefold() if isinstance(cell, str) else ""
+    return len(text) > 1 and text[0].isalpha() and text not in _WORDS
+
+
+def may_be_count(cell: object) -> bool:
+    is_blank = pd.isna(cell) or np.isnan(_WORDS.get(str(cell).strip().casefold(), 0))
+    return not (is_blank or _is_remark(cell))
+
+
+def remark_columns(cells: pd.DataFrame) -> list[int]:
+    """Those with some words, and nothing that may be a count."""
+    worded = cells.select_dtypes(exclude=["number", "bool"])
+    return [
+        label
+        for label, column in zip(worded.columns, worded.to_numpy(object).T, strict=True)
+        if not any(map(may_be_count, column)) and any(map(_is_remark, column))
+    ]
+
+
 class _Reader:
     def __init__(self, distinct: Array, thousands: str | None, separator: str) -> None:
         self.problems: dict[str, str] = {}

@@ -10,6 +10,7 @@ from collections import Counter
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
+from typing import Any
 from xml.etree.ElementTree import ParseError
 
 from gpdpfa import _extras
@@ -108,7 +109,22 @@ def _or_blank(value: object) -> str:
     return "" if value is None else str(value)
 
 
-def sheet_rows(path: Path, sheet: str | None) -> Generator[Row, None, None]:
+def _numbered(page: Any) -> Iterator[Row]:
+    page.reset_dimensions()  # Some programs write them wrongly.
+    for number, values in enumerate(page.iter_rows(values_only=True), 1):
+        if filled(cells := [_cell_text(value) for value in values]):
+            yield number, cells
+
+
+def _holds_data(page: Any, names: Sequence[str]) -> bool:
+    head = list(islice(_numbered(page), PREAMBLE))
+    if names:
+        return names_row(head, names) is not None
+    return any(cell.isdigit() for _, cells in head for cell in cells)
+
+
+def sheet_rows(path: Path, sheet: str | None, names: Sequence[str]) -> Generator[Row, None, None]:
+    """Without `sheet`, the first that has the named columns, or if there are none, a count."""
     openpyxl = _extras.require("openpyxl", "excel")
     try:
         with path.open("rb") as file:
@@ -118,14 +134,12 @@ def sheet_rows(path: Path, sheet: str | None) -> Generator[Row, None, None]:
             chosen = [title for title in titles if sheet is None or folded(title) == folded(sheet)]
             if not chosen:
                 raise ValueError(f"there is no sheet {sheet!r}; the sheets are {titles}")
+            title = chosen[0]
             if len(chosen) > 1:
+                title = next((one for one in chosen if _holds_data(book[one], names)), title)
                 warn(
-                    f"{path}: reading the first of the sheets {titles}; sheet= (--sheet) picks one"
+                    f"{path}: reading {title!r} of the sheets {titles}; sheet= (--sheet) picks one"
                 )
-            page = book[chosen[0]]
-            page.reset_dimensions()  # Some programs write them wrongly.
-            for number, values in enumerate(page.iter_rows(values_only=True), 1):
-                if filled(cells := [_cell_text(value) for value in values]):
-                    yield number, cells
+            yield from _numbered(book[title])
     except (zipfile.BadZipFile, KeyError, ParseError) as error:
         raise ValueError(f"it is not a readable xlsx workbook ({error})") from None

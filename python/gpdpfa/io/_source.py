@@ -39,6 +39,12 @@ class Source:
             raise ValueError(f"there is no column {name!r}; the columns are {shown}")
         return found[0]
 
+    def first_chunk(self) -> pd.DataFrame:
+        """It stays in `chunks`."""
+        chunk = next(self.chunks, pd.DataFrame(columns=range(len(self.names))))
+        self.chunks = chain([chunk], self.chunks) if len(chunk) else self.chunks
+        return chunk
+
 
 @contextmanager
 def open_source(source: Any, names: Sequence[str], options: Options) -> Iterator[Source]:
@@ -56,8 +62,8 @@ def open_source(source: Any, names: Sequence[str], options: Options) -> Iterator
                 parquet = _extras.require("pyarrow.parquet", "parquet").ParquetFile(path)
                 yield _from_parquet(stack.enter_context(parquet))
             elif magic.startswith(b"PK\x03\x04"):
-                rows = stack.enter_context(closing(_rows.sheet_rows(path, options.get("sheet"))))
-                yield _from_rows(rows, ",", names)
+                rows = _rows.sheet_rows(path, options.get("sheet"), names)
+                yield _from_rows(stack.enter_context(closing(rows)), ",", names)
             else:
                 lines = stack.enter_context(closing(read_lines(path, options.get("encoding"))))
                 yield _from_rows(*_rows.text_rows(lines, names, options.get("separator")), names)

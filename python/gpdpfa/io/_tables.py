@@ -14,7 +14,7 @@ from gpdpfa._checks import one_of, warn
 from gpdpfa._dataset import Dataset
 from gpdpfa._types import Array
 from gpdpfa.io._calendar import Bins, make_bins
-from gpdpfa.io._numbers import parse_counts
+from gpdpfa.io._numbers import may_be_count, parse_counts, remark_columns
 from gpdpfa.io._options import Options, checked
 from gpdpfa.io._rows import clean, folded
 from gpdpfa.io._source import Source, open_source
@@ -157,8 +157,7 @@ def read_table(
 def _label_column(table: Source, by_column: bool) -> int:
     """The first column in use, unless only a later one can hold the labels."""
     names = [clean(name) for name in table.names]
-    chunk = next(table.chunks, pd.DataFrame())
-    table.chunks = chain([chunk], table.chunks) if len(chunk) else table.chunks
+    chunk = table.first_chunk()
     cells = [clean(cell) for cell in chunk.iloc[0]] if len(chunk) else names
     used = [i for i, (name, cell) in enumerate(zip(names, cells, strict=True)) if name or cell]
     if by_column:
@@ -205,14 +204,30 @@ def _read_lone_column(table: Source, options: Options) -> Dataset:
     return _read_wide(source, 0, [1], by_column=False, options=options)
 
 
-def _read_wide(
-    table: Source, at: int, columns: list[int], *, by_column: bool, options: Options
-) -> Dataset:
+def _count_columns(table: Source, columns: list[int]) -> tuple[list[int], list[int]]:
+    """Those that hold a feature's counts, and those that hold remarks."""
     named = [i for i in columns if clean(table.names[i])]
+    remarks = remark_columns(table.first_chunk()[named])
+    if len(remarks) == len(named):
+        remarks = []  # The first of them then gets an error that names its line.
+    if remarks:
+        shown = ", ".join(repr(clean(table.names[i])) for i in remarks[:10])
+        warn(
+            f"left out, for holding words and no count: {shown}; if they name the features, "
+            "read the file as a log (read_events, or --feature)"
+        )
+        named = sorted(set(named) - set(remarks))
     if len(named) > 1 and folded(table.names[named[-1]]) in _TOTALS - {"all"}:
         warn(f"the column {table.names[named.pop()]!r} holds totals, so it is left out")
     if not named:
         raise ValueError("there is no named column of counts")
+    return named, remarks
+
+
+def _read_wide(
+    table: Source, at: int, columns: list[int], *, by_column: bool, options: Options
+) -> Dataset:
+    named, remarks = _count_columns(table, columns)
     names = [clean(table.names[i]) for i in named]
     unnamed = [i for i in columns if not clean(table.names[i])]
     times = TimeReader(options, "column" if by_column else "line")
@@ -222,6 +237,9 @@ def _read_wide(
         for i in unnamed:
             if any(map(clean, chunk[i])):
                 raise ValueError(f"column {i + 1} has values but no name in the header")
+        for i in remarks:
+            if any(map(may_be_count, chunk[i])):
+                raise ValueError(f"the column {table.names[i]!r} mixes remarks and counts")
         counts = parse_counts(chunk[named], names, options.get("thousands"), table.separator)
         if options["gaps"] == "zero":
             counts = np.nan_to_num(counts)

@@ -65,6 +65,8 @@ def _table_texts(table: Source, time: int, text: int, times: TimeReader) -> Iter
     for chunk in table.chunks:
         times.add(chunk[time])
         yield from chunk[text].fillna("")
+    if not times.lines:
+        raise ValueError("there are no rows of data")
 
 
 def _folder_texts(folder: Path, times: TimeReader, encoding: str | None) -> Iterator[str]:
