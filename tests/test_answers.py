@@ -136,3 +136,8 @@ def test_grid_search_prefers_a_sensible_prior(counts):
         quick(n_factors=1), {"eta": [1e4, 0.1]}, cv=TimeSeriesSplit(3), error_score="raise"
     )
     assert search.fit(counts).best_params_ == {"eta": 0.1}
+
+
+def test_new_data_in_place_of_steps_get_directions(counts):
+    with pytest.raises(ValueError, match="for new data use forecast"):
+        quick().fit(counts).predict(counts)

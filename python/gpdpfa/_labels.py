@@ -40,6 +40,11 @@ def joined(parts: list[pd.Index]) -> pd.Index:
 def positions(chosen: Any, labels: pd.Index, axis: str) -> Array:
     """Integers, slices and masks choose by position, and anything else by label."""
     size = len(labels)
+    if getattr(chosen, "ndim", 1) > 1:
+        raise ValueError(
+            f"{axis} chooses among the fitted {axis}, so it cannot be a matrix; for new data use "
+            "forecast, transform or partial_fit"
+        )
     if chosen is None or isinstance(chosen, slice):
         return np.arange(*(chosen or slice(None)).indices(size))
     several = pd.api.types.is_list_like(chosen) and not (
