@@ -1,6 +1,5 @@
 """The forecast that users hold, over either rule for making one."""
 
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -10,14 +9,15 @@ import pandas as pd
 from gpdpfa._blend import learn_blend
 from gpdpfa._blend_rule import BlendRule
 from gpdpfa._chain_rule import ChainRule
-from gpdpfa._checks import fraction, generator, whole
+from gpdpfa._checks import generator, whole
 from gpdpfa._data import Data, check_exposure
 from gpdpfa._labels import following, positions
 from gpdpfa._memory import require_memory
-from gpdpfa._posterior import Posterior, chunks
+from gpdpfa._posterior import Posterior, chunks, tail_of
 from gpdpfa._types import Array, Seed
 
 INTERVAL_SAMPLES = 2000
+FEW_FEATURES = 1000  # Sampling this many costs less than the mean of a wide matrix.
 
 
 class Rule(Protocol):
@@ -50,15 +50,22 @@ class Forecast:
         chosen = positions(features, self.features, "features")
         self._require_room(3 * whole("n", n), len(chosen))
         rng = generator(self._seed if random_state is None else random_state)
-        distinct, places = np.unique(chosen, return_inverse=True)
-        return self._shaped(self._rule.sample(rng, n, distinct)[..., places])
+        return self._shaped(self._draw(rng, n, chosen))
 
     def interval(self, level: float = 0.9, *, features: Any = None) -> tuple[Array, Array]:
         """The ends of a central predictive interval for each cell's count."""
         chosen = positions(features, self.features, "features")
         self._require_room(2, len(chosen))
-        ends = [_ends(samples, level) for samples in self._samples_in_chunks(chosen)]
-        lower, upper = np.concatenate(ends, axis=-1)
+        lower, upper = ends = np.zeros((2, len(self.steps), len(chosen)), np.int64)
+        open_places = np.arange(len(chosen))
+        if len(chosen) > FEW_FEATURES:
+            # P(count > 0) is at most the mean, which settles most of a sparse matrix.
+            open_places = np.flatnonzero(self.mean.max(axis=0)[chosen] > tail_of(level))
+        self._require_room(3 * INTERVAL_SAMPLES, 1)
+        rng = generator(self._seed)
+        for part in chunks(max(len(open_places), 1), INTERVAL_SAMPLES * len(self.steps)):
+            places = open_places[part]
+            ends[..., places] = _ends(self._draw(rng, INTERVAL_SAMPLES, chosen[places]), level)
         return self._shaped(lower), self._shaped(upper)
 
     def total_interval(self, level: float = 0.9) -> tuple[Array, Array]:
@@ -86,12 +93,9 @@ class Forecast:
     def __repr__(self) -> str:
         return f"<Forecast of {len(self.steps):,} steps x {len(self.features):,} features>"
 
-    def _samples_in_chunks(self, chosen: Array) -> Iterator[Array]:
-        self._require_room(3 * INTERVAL_SAMPLES, 1)
-        rng = generator(self._seed)
-        for part in chunks(max(len(chosen), 1), INTERVAL_SAMPLES * len(self.steps)):
-            distinct, places = np.unique(chosen[part], return_inverse=True)
-            yield self._rule.sample(rng, INTERVAL_SAMPLES, distinct)[..., places]
+    def _draw(self, rng: np.random.Generator, n: int, chosen: Array) -> Array:
+        distinct, places = np.unique(chosen, return_inverse=True)
+        return self._rule.sample(rng, n, distinct)[..., places]
 
     def _log_density(self, more: Data) -> float:
         return self._rule.log_density(more)
@@ -105,7 +109,7 @@ class Forecast:
 
 
 def _ends(samples: Array, level: float) -> Array:
-    tail = (1 - fraction("level", level)) / 2
+    tail = tail_of(level)
     return np.asarray(np.quantile(samples, [tail, 1 - tail], axis=0, method="inverted_cdf"))
 
 

@@ -43,9 +43,14 @@ class FullDraw:
         return np.where(rest > self.eta / 2, rng.beta(own, np.maximum(rest, self.eta / 2)), 1.0)
 
 
+def tail_of(level: float) -> float:
+    """The chance on each side of a central interval."""
+    return (1 - fraction("level", level)) / 2
+
+
 def band(draws: Array, level: float) -> tuple[Array, Array]:
     """Over the first axis. Weibull's positions give a new draw exactly `level` chance inside."""
-    tail = (1 - fraction("level", level)) / 2
+    tail = tail_of(level)
     lower, upper = np.quantile(draws, [tail, 1 - tail], axis=0, method="weibull")
     return lower, upper
 
