@@ -141,3 +141,11 @@ def test_grid_search_prefers_a_sensible_prior(counts):
 def test_new_data_in_place_of_steps_get_directions(counts):
     with pytest.raises(ValueError, match="for new data use forecast"):
         quick().fit(counts).predict(counts)
+
+
+def test_summaries_do_not_depend_on_their_chunks(counts, monkeypatch):
+    model = quick().fit(counts)
+    top, rate = model.top_features(5), model.rate()
+    monkeypatch.setattr("gpdpfa._posterior.CHUNK", 3 * model.n_factors)
+    assert model.top_features(5).equals(top)
+    np.testing.assert_allclose(model.rate(features=slice(None, None, -1))[:, ::-1], rate)

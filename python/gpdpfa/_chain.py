@@ -22,9 +22,14 @@ class Detail:
     def entries(self, features: Array) -> tuple[Array, Array, Array]:
         """The non-zero n[v, k] of these features: places among them, factors and counts."""
         sizes = self.sizes[features].astype(np.int64)
-        offsets = np.cumsum(self.sizes, dtype=np.int64)[features] - np.cumsum(sizes)
         places = np.repeat(np.arange(len(features)), sizes)
-        chosen = np.arange(len(places)) + offsets[places]
+        chosen: slice | Array
+        if len(features) and (np.diff(features) == 1).all():
+            start = int(self.sizes[: features[0]].sum())
+            chosen = slice(start, start + len(places))
+        else:
+            offsets = np.cumsum(self.sizes, dtype=np.int64)[features] - np.cumsum(sizes)
+            chosen = np.arange(len(places)) + offsets[places]
         return places, self.factors[chosen], self.counts[chosen]
 
 

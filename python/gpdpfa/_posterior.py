@@ -66,7 +66,8 @@ def mean_counts(draws: list[FullDraw], features: Array, *, over_masses: bool = F
     total = np.zeros(len(features) * n_factors)
     for draw in draws:
         places, factors, counts = draw.detail.entries(features)
-        total[places * n_factors + factors] += counts / (draw.masses[factors] if over_masses else 1)
+        values = counts / (draw.masses.take(factors) if over_masses else 1)
+        np.add.at(total, places * n_factors + factors, values)
     return total.reshape(len(features), n_factors).T / len(draws)
 
 
@@ -159,8 +160,10 @@ class Posterior:
         best: Array = np.zeros((len(self.factors), 0), np.intp)
         loadings: Array = np.zeros(best.shape)
         for run in self.feature_runs():
-            best = np.hstack([best, np.tile(run, (len(best), 1))])
-            loadings = np.hstack([loadings, self.loadings(run)])
+            more = self.loadings(run)
+            contenders = (more > (loadings[:, -1:] if best.shape[1] == n else -1)).any(axis=0)
+            best = np.hstack([best, np.tile(run[contenders], (len(best), 1))])
+            loadings = np.hstack([loadings, more[:, contenders]])
             order = np.argsort(-loadings, axis=1, kind="stable")[:, :n]
             best, loadings = (np.take_along_axis(x, order, axis=1) for x in (best, loadings))
         return best, loadings

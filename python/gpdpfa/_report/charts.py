@@ -1,5 +1,6 @@
 """Inline SVG charts. The marks stretch to any width; their labels are HTML and do not."""
 
+import math
 from collections.abc import Sequence
 from html import escape
 
@@ -60,13 +61,16 @@ class Chart:
 
     def _points(self, values: Array, first: int) -> list[str]:
         """A long series is averaged in runs. An unobserved point comes out empty."""
-        frame = pd.DataFrame({"x": first + np.arange(len(values)), "y": np.asarray(values, float)})
-        frame = frame.groupby(np.arange(len(values)) * MOST_POINTS // len(values)).mean()
-        if len(frame) == 1:
-            frame = pd.DataFrame({"x": frame["x"].iloc[0] + [-0.5, 1], "y": frame["y"].iloc[0]})
-        xs = WIDTH * frame["x"] / max(len(self.steps) - 1, 1)
-        ys = HEIGHT * (1 - np.minimum(frame["y"] / self.top, 1.05))
-        return ["" if np.isnan(y) else f"{x:.0f},{y:.0f}" for x, y in zip(xs, ys, strict=True)]
+        heights, places = np.asarray(values, float), np.arange(len(values))
+        runs = np.unique(places * MOST_POINTS // len(places), return_inverse=True)[1]
+        xs = first + np.bincount(runs, places) / np.bincount(runs)
+        with np.errstate(invalid="ignore"):
+            ys = np.bincount(runs, np.nan_to_num(heights)) / np.bincount(runs, ~np.isnan(heights))
+        if len(xs) == 1:
+            xs, ys = xs + np.array([-0.5, 1]), ys.repeat(2)
+        xs = WIDTH * xs / max(len(self.steps) - 1, 1)
+        ys = HEIGHT * (1 - np.minimum(ys / self.top, 1.05))
+        return ["" if math.isnan(y) else f"{x:.0f},{y:.0f}" for x, y in np.c_[xs, ys].tolist()]
 
     def _path(self, values: Array, first: int) -> str:
         runs = " ".join(point or "|" for point in self._points(values, first)).split("|")

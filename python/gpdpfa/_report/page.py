@@ -10,7 +10,7 @@ import numpy as np
 from gpdpfa._dataset import counted
 from gpdpfa._diagnostics import LARGEST_R_HAT, PLAIN_NAMES, SMALLEST_ESS
 from gpdpfa._gpar import GPAR
-from gpdpfa._labels import as_text
+from gpdpfa._labels import as_text, following
 from gpdpfa._model import Model
 from gpdpfa._report.charts import Chart, number, table, text
 from gpdpfa._report.results import LEVEL, Results, leading_factors, step_shares
@@ -142,7 +142,7 @@ def _forecast(results: Results) -> str:
     data, is_series = model._fitted.data, isinstance(model, GPAR)
     past = results.tables["totals"]
     past = past if is_series else past.iloc[-max(60, 6 * len(ahead)) :]
-    steps = model.steps_[-len(past) :].append(model.forecast(len(ahead)).steps)
+    steps = model.steps_[-len(past) :].append(following(model.steps_, len(ahead)))
     chart = Chart(steps, max(ahead["upper"].max(), past["total"].fillna(0).max()))
     chart.line(past["total"], "data" if is_series else "")
     if is_series:

@@ -34,9 +34,10 @@ def collect(model: Model | GPAR, horizon: int) -> Results:
         "diagnostics": diagnostics.table.reset_index(),
     }
     if isinstance(model, Model):
+        top = model.top_features(TOP_FEATURES)
         tables |= {
-            "factors": factor_table(model).join(diagnostics.factors[["similarity", "stable"]]),
-            "top_features": model.top_features(TOP_FEATURES),
+            "factors": _factors(model, top).join(diagnostics.factors[["similarity", "stable"]]),
+            "top_features": top,
             "strengths": _strengths(model),
         }
     return Results(model, diagnostics, tables)
@@ -68,12 +69,12 @@ def leading_factors(model: Model, n: int) -> list[int]:
     return sorted(chosen, key=middles.__getitem__)
 
 
-def factor_table(model: Model) -> pd.DataFrame:
+def _factors(model: Model, top: pd.DataFrame) -> pd.DataFrame:
     """A factor's era spans the middle 80% of its share of each observed step."""
     shares = step_shares(model) * model._fitted.data.observed[:, None]
     running = np.cumsum(shares, axis=0)
     first, last = (np.argmax(running >= part * running[-1], axis=0) for part in (0.1, 0.9))
-    top = model.top_features(8)
+    top = top[top["rank"] <= 8]
     return pd.DataFrame(
         {
             "factor": np.arange(model.n_active_factors_),
