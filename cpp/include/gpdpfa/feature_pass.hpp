@@ -162,8 +162,8 @@ class FeaturePass {
 
   // Moves each slot's count to the column of its factor, which is never further left.
   static void unpack(std::int64_t* row, const std::vector<Factor>& factors) {
-    for (std::size_t slot = factors.size(); slot-- > 0 && factors[slot] != slot;) {
-      row[factors[slot]] = std::exchange(row[slot], 0);
+    for (std::size_t end = factors.size(); end > 0 && factors[end - 1] != end - 1; --end) {
+      row[factors[end - 1]] = std::exchange(row[end - 1], 0);
     }
   }
 
