@@ -2,7 +2,6 @@
 
 import importlib.util
 
-import numpy as np
 import pandas as pd
 
 from bench import datasets
@@ -12,26 +11,37 @@ THREADS = (1, 2)
 TARGETS = (1000, 900, 865)
 
 
+def one_round(path: str, model: dict, prgds: str | None) -> pd.DataFrame:
+    """A machine's speed drifts, so the two timings of each ratio are taken back to back."""
+
+    def ours(threads: int) -> dict:
+        result = measure("gpdpfa", path, threads=threads, model=model)
+        return {name: result[name] for name in ("ms", "MB", "factors")}
+
+    def theirs(threads: int) -> dict:
+        if not prgds:
+            return {}
+        job = {"binary": model["likelihood"] == "bernoulli", "burnin": 2, "sweeps": 3}
+        result = measure("prgds", path, [prgds], threads=threads, **job)
+        return {"prgds ms": result["ms"], "prgds MB": result["MB"]}
+
+    table = pd.DataFrame([theirs(1) | ours(1), ours(2) | theirs(2)]).assign(threads=THREADS)
+    table["over 1 thread"] = table["ms"][0] / table["ms"]
+    if prgds:
+        table["over prgds"] = table["prgds ms"] / table["ms"]
+    return table
+
+
 def sweeps(workloads: dict, prgds: str | None, rounds: int) -> pd.DataFrame:
-    rows = []
+    tables = []
     for name, (matrix, binary) in workloads.items():
         model = {"n_burnin": 200, "n_samples": 20 if matrix.nnz < 500_000 else 10, "thin": 10}
         model["likelihood"] = "bernoulli" if binary else "poisson"
         with on_disk(matrix) as path:
-            for _, threads in np.ndindex(rounds, len(THREADS)):
-                row = {"work": name, "threads": THREADS[threads]}
-                ours = measure("gpdpfa", path, threads=row["threads"], model=model)
-                row |= {"ms": ours["ms"], "MB": ours["MB"], "factors": ours["factors"]}
-                if prgds:
-                    job = {"threads": row["threads"], "binary": binary, "burnin": 2, "sweeps": 3}
-                    theirs = measure("prgds", path, [prgds], **job)
-                    row |= {"prgds ms": theirs["ms"], "prgds MB": theirs["MB"]}
-                rows.append(row)
-    table = pd.DataFrame(rows).groupby(["work", "threads"], sort=False).median().reset_index()
-    table["over 1 thread"] = table.groupby("work")["ms"].transform("first") / table["ms"]
-    if prgds:
-        table["over prgds"] = table["prgds ms"] / table["ms"]
-    return table
+            tables += [one_round(path, model, prgds).assign(work=name) for _ in range(rounds)]
+    groups = pd.concat(tables).groupby(["work", "threads"], sort=False)
+    spread = groups["over 1 thread"].agg(lambda gains: f"{gains.min():.2f} to {gains.max():.2f}")
+    return groups.median().assign(**{"its range": spread}).reset_index()
 
 
 def races(matrix: object, seconds: float) -> pd.DataFrame:
@@ -65,7 +75,7 @@ def races(matrix: object, seconds: float) -> pd.DataFrame:
 def main() -> None:
     parser = datasets.make_parser(__doc__)
     parser.add_argument("--prgds", metavar="PYTHON", help="an interpreter that can import apf")
-    parser.add_argument("--rounds", type=int, default=3, help="timings behind each median")
+    parser.add_argument("--rounds", type=int, default=5, help="timings behind each median")
     parser.add_argument("--race-seconds", type=float, default=30, help="for each method; 0 skips")
     arguments = parser.parse_args()
     print(machine())
