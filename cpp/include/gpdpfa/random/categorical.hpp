@@ -46,10 +46,11 @@ class Categoricals {
     for (Index first = 0; first < total;) {
       Bundle draws = start(rng, ends, first);
       descend(draws);
-      with_rows([&](auto rows) {
-#pragma GCC unroll 2
-        for (Draws& some : draws) some.picks = find_rows(some, rows);
-      });
+      if constexpr (simd::shuffled_vectors<Real> < 2) {
+        find_rows(draws, rows_);  // Narrow shuffles would need a turn for each member.
+      } else {
+        with_rows([&](auto rows) { find_rows(draws, rows); });
+      }
 #pragma GCC unroll 2
       for (const Draws& some : draws) {
         take(some.members, some.picks, std::clamp<Index>(total - first, 0, width));
@@ -140,10 +141,16 @@ class Categoricals {
     }
   }
 
+  template <std::size_t Rows>
+  [[gnu::always_inline]] void find_rows(Bundle& draws,
+                                        std::integral_constant<std::size_t, Rows> /*rows*/) const {
+#pragma GCC unroll 2
+    for (Draws& some : draws) some.picks = pick_by_shuffles<Rows>(some);
+  }
+
   // Few rows: a vector's members are consecutive, so shuffles fetch their running sums.
   template <std::size_t Rows>
-  [[gnu::always_inline]] Indices find_rows(
-      const Draws& some, std::integral_constant<std::size_t, Rows> /*rows*/) const {
+  [[nodiscard, gnu::always_inline]] Indices pick_by_shuffles(const Draws& some) const {
     constexpr std::size_t at_once = simd::shuffled_vectors<Real>;
     const Indices turns = some.members >> std::countr_zero(at_once);
     std::array<Reals, Rows - 1> passed{};
@@ -162,16 +169,21 @@ class Categoricals {
     return picks;
   }
 
-  // Many rows: bisection.
-  [[gnu::always_inline]] Indices find_rows(const Draws& some, std::size_t rows) const {
-    Indices row{};
+  // Any number of rows: bisection, which moves each node to the place of its row in sums_.
+  [[gnu::always_inline]] void find_rows(Bundle& draws, std::size_t rows) const {
     for (; rows > 1; rows -= rows / 2) {
-      const Indices middle = row + static_cast<Index>(rows / 2);
-      const Reals passed =
-          simd::gather(sums_.data(), (middle - 1) * Index{row_stride} + some.nodes);
-      row = passed <= some.rests ? middle : row;
+      const auto jump = static_cast<Index>(rows / 2 * row_stride);
+      const Real* passed = &sums_[(rows / 2 - 1) * row_stride];
+#pragma GCC unroll 2
+      for (Draws& some : draws) {
+        some.nodes += (simd::gather(passed, some.nodes) <= some.rests) & jump;
+      }
     }
-    return row * Index{width} + (some.nodes & Index{width - 1});
+#pragma GCC unroll 2
+    for (Draws& some : draws) {
+      const Indices row = some.nodes >> std::countr_zero(row_stride);
+      some.picks = row * Index{width} + (some.nodes & Index{width - 1});
+    }
   }
 
   static constexpr std::size_t row_stride = width * width;
