@@ -33,6 +33,7 @@ if(GPDPFA_OPENMP)
   endif()
 endif()
 
+include(cmake/Eigen.cmake)
 include(cmake/InstructionSets.cmake)
 if(GPDPFA_PYTHON)
   add_subdirectory(cpp/bindings)

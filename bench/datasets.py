@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
-from gpdpfa._sotu import state_of_the_union
+from gpdpfa._cli.demos import state_of_the_union
 
 MUSIC = ("jsb", "nottingham", "piano_midi", "musedata")
 

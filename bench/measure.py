@@ -14,7 +14,7 @@ from typing import Any
 import pandas as pd
 from scipy import sparse
 
-from gpdpfa import _core
+from gpdpfa._sampling import core
 
 
 @contextmanager
@@ -40,7 +40,7 @@ def machine() -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     name = next((line.split(": ")[1] for line in lines if "model name" in line), platform.machine())
-    return f"{name}, {os.cpu_count()} cores, {_core.instruction_set}"
+    return f"{name}, {os.cpu_count()} cores, {core.instruction_set}"
 
 
 def show(title: str, table: pd.DataFrame) -> None:

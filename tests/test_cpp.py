@@ -1,6 +1,7 @@
 """The C++ library without Python: its tests, its benchmark, and its use from another project."""
 
 import re
+import sys
 
 import pytest
 
@@ -9,33 +10,32 @@ from tests.helpers import ROOT, program, run
 CMAKE = program("cmake")
 
 
-def build(source, folder, *options, target="all"):
+def build(source, folder, *options):
     run([CMAKE, "-S", source, "-B", folder, *options])
-    run([CMAKE, "--build", folder, "--parallel", "2", "--target", target])
+    run([CMAKE, "--build", folder, "--parallel", "2"])
+
+
+def prefixes(*more):
+    eigen = run([sys.executable, "-m", "cmeel", "cmake"]).stdout.strip()
+    return f"-DCMAKE_PREFIX_PATH={';'.join([eigen, *map(str, more)])}"
 
 
 def test_the_cpp_tests_pass(tmp_path):
-    build(
-        ROOT, tmp_path, "-DGPDPFA_TESTS=ON", "-DGPDPFA_BENCH=OFF", "-DCMAKE_CXX_FLAGS_RELEASE=-O2"
-    )
-    assert (
-        "100% tests passed"
-        in run([program("ctest"), "--test-dir", tmp_path, "-j2", "--output-on-failure"]).stdout
-    )
+    options = ("-DGPDPFA_TESTS=ON", "-DGPDPFA_BENCH=OFF", "-DCMAKE_CXX_FLAGS_RELEASE=-O2")
+    build(ROOT, tmp_path, prefixes(), *options)
+    ctest = [program("ctest"), "--test-dir", tmp_path, "-j2", "--output-on-failure"]
+    assert "100% tests passed" in run(ctest).stdout
 
 
-@pytest.fixture(scope="module")
-def without_openmp(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("build")
-    build(ROOT, folder, "-DGPDPFA_OPENMP=OFF", "-DCMAKE_BUILD_TYPE=Debug")
-    return folder
+def test_the_benchmark_makes_or_reads_a_matrix(tmp_path):
+    options = ("-DGPDPFA_OPENMP=OFF", "-DCMAKE_BUILD_TYPE=None", "-DGPDPFA_ISAS=baseline")
+    build(ROOT, tmp_path, prefixes(), *options)
 
+    def bench(*words, check=True):
+        short = ["--factors", "4", "--burnin", "1", "--sweeps", "2"]
+        return run([tmp_path / "gpdpfa_bench", *short, *words], check, GPDPFA_ISA="baseline")
 
-def test_the_benchmark_makes_or_reads_a_matrix(without_openmp, tmp_path):
-    short = [without_openmp / "gpdpfa_bench", "--factors", "4", "--burnin", "1", "--sweeps", "2"]
-    made = run(
-        [*short, "--binary", "--features", "300", "--events", "900"], GPDPFA_ISA="baseline"
-    ).stdout
+    made = bench("--binary", "--features", "300", "--events", "900").stdout
     assert re.search(
         r"baseline, 1 threads.*allocation.*non-zeros per second.*peak memory", made, re.DOTALL
     )
@@ -43,15 +43,20 @@ def test_the_benchmark_makes_or_reads_a_matrix(without_openmp, tmp_path):
     path.write_text(
         "%%MatrixMarket matrix coordinate integer general\n% note\n2 3 2\n1 1 4\n2 3 1\n"
     )
-    assert run([*short, path]).stdout.startswith("2 steps x 3 features, 2 non-zeros")
+    assert bench(path).stdout.startswith("2 steps x 3 features, 2 non-zeros")
     path.write_text(path.read_text().replace("2 3 1", "9 3 1"))
-    assert "line 5" in run([*short, path], check=False).stderr
+    assert "line 5" in bench(path, check=False).stderr
 
 
-def test_the_manuals_project_builds_against_the_installed_library(without_openmp, tmp_path):
-    run([CMAKE, "--install", without_openmp, "--prefix", tmp_path / "prefix"])
+@pytest.mark.parametrize(("example", "printed"), [(0, "Factor 0 loads 0."), (1, "12 counts")])
+def test_the_manuals_programs_build_against_the_installed_library(example, printed, tmp_path):
+    """The second is a program for the first release, which knew nothing of Eigen."""
+    eigen = f"-DCMAKE_DISABLE_FIND_PACKAGE_Eigen3={example}"
+    run([CMAKE, "-S", ROOT, "-B", tmp_path / "library", "-DGPDPFA_OPENMP=OFF", eigen])
+    run([CMAKE, "--install", tmp_path / "library", "--prefix", tmp_path / "prefix"])
     manual = (ROOT / "docs" / "cpp.md").read_text()
-    for name, language in (("CMakeLists.txt", "cmake"), ("main.cpp", "cpp")):
-        (tmp_path / name).write_text(re.search(f"```{language}\n(.*?)```", manual, re.DOTALL)[1])
-    build(tmp_path, tmp_path / "build", f"-DCMAKE_PREFIX_PATH={tmp_path / 'prefix'}")
-    assert run([tmp_path / "build" / "example"]).stdout.startswith("12 counts")
+    for name, language, which in (("CMakeLists.txt", "cmake", 0), ("main.cpp", "cpp", example)):
+        blocks = re.findall(f"```{language}\n(.*?)```", manual, re.DOTALL)
+        (tmp_path / name).write_text(blocks[which])
+    build(tmp_path, tmp_path / "build", prefixes(tmp_path / "prefix"), eigen)
+    assert run([tmp_path / "build" / "example"]).stdout.startswith(printed)

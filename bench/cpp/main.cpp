@@ -116,11 +116,11 @@ int main(int argc, char** argv) try {
   if (arguments.flags.at("--help")) return std::fputs(usage, stdout) < 0 ? 1 : 0;
   const auto& numbers = arguments.numbers;
   const bool binary = arguments.flags.at("--binary");
-  const bench::Matrix matrix =
+  const gpdpfa::Columns matrix(
       arguments.file.empty()
           ? bench::make_planted(numbers.at("--steps"), numbers.at("--features"),
                                 numbers.at("--events"), numbers.at("--seed"), binary)
-          : bench::read_matrix_market(arguments.file, binary);
+          : bench::read_matrix_market(arguments.file, binary));
   binary ? run<gpdpfa::Bernoulli>(matrix.data(), arguments)
          : run<gpdpfa::Poisson>(matrix.data(), arguments);
   return 0;

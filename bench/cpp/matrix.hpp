@@ -8,50 +8,26 @@
 #include <random>
 #include <sstream>
 #include <string>
-#include <tuple>
 #include <vector>
 
-#include "gpdpfa/data.hpp"
+#include "gpdpfa/eigen.hpp"
 
 namespace bench {
 
-struct Cell {
-  std::size_t feature;
-  std::int32_t step;
-  std::int64_t count;
-};
+using Matrix = Eigen::SparseMatrix<double, Eigen::ColMajor, std::int64_t>;
+using Cell = Eigen::Triplet<double, std::size_t>;
 
-class Matrix {
- public:
-  Matrix(std::size_t n_steps, std::size_t n_features, std::vector<Cell> cells, bool binary)
-      : n_steps_(n_steps), starts_(n_features + 1) {
-    const auto place = [](const Cell& cell) { return std::pair(cell.feature, cell.step); };
-    std::ranges::sort(cells, {}, place);
-    for (std::size_t i = 0; i < cells.size(); ++i) {
-      if (i == 0 || place(cells[i]) != place(cells[i - 1])) {
-        ++starts_[cells[i].feature + 1];
-        steps_.push_back(cells[i].step);
-        counts_.push_back(0);
-      }
-      counts_.back() =
-          binary ? 1 : std::min(counts_.back() + cells[i].count, gpdpfa::max_count + 1);
-    }
-    std::partial_sum(starts_.begin(), starts_.end(), starts_.begin());
-  }
-
-  [[nodiscard]] gpdpfa::Data data() const {
-    return {n_steps_, starts_.size() - 1, starts_, steps_, counts_};
-  }
-
- private:
-  std::size_t n_steps_;
-  std::vector<std::int64_t> starts_;
-  std::vector<std::int32_t> steps_;
-  std::vector<std::int64_t> counts_;
-};
+inline Matrix from_cells(std::size_t n_steps, std::size_t n_features,
+                         const std::vector<Cell>& cells, bool binary) {
+  Matrix matrix(static_cast<Eigen::Index>(n_steps), static_cast<Eigen::Index>(n_features));
+  matrix.setFromTriplets(cells.begin(), cells.end());
+  if (binary) matrix.coeffs() = 1;
+  return matrix;
+}
 
 inline constexpr std::size_t largest_side = 1'000'000'000;
 
+// Eigen's loadMarket reads no pattern file, mirrors no symmetric one, and passes over bad lines.
 inline Matrix read_matrix_market(const std::string& path, bool binary) {
   std::ifstream file(path);
   if (!file) throw std::invalid_argument("cannot open " + path);
@@ -98,14 +74,11 @@ inline Matrix read_matrix_market(const std::string& path, bool binary) {
     expect((pattern || fields >> value) && value >= 0 && value == std::floor(value) &&
                value <= static_cast<double>(gpdpfa::max_count),
            "a whole count that is not negative");
-    const auto count = static_cast<std::int64_t>(value);
-    if (count == 0) continue;
-    cells.push_back({column - 1, static_cast<std::int32_t>(row - 1), count});
-    if (symmetric && row != column) {
-      cells.push_back({row - 1, static_cast<std::int32_t>(column - 1), count});
-    }
+    if (value == 0) continue;
+    cells.emplace_back(row - 1, column - 1, value);
+    if (symmetric && row != column) cells.emplace_back(column - 1, row - 1, value);
   }
-  return {rows, columns, std::move(cells), binary};
+  return from_cells(rows, columns, cells, binary);
 }
 
 // Twenty factors, each with an era and a stretch of features of its own.
@@ -124,9 +97,10 @@ inline Matrix make_planted(std::size_t n_steps, std::size_t n_features, std::siz
       return static_cast<std::size_t>((place - std::floor(place)) * static_cast<double>(size)) %
              size;
     };
-    cell = {near_centre(n_features), static_cast<std::int32_t>(near_centre(n_steps)), 1};
+    const std::size_t feature = near_centre(n_features);
+    cell = {near_centre(n_steps), feature, 1};
   }
-  return {n_steps, n_features, std::move(cells), binary};
+  return from_cells(n_steps, n_features, cells, binary);
 }
 
 }  // namespace bench

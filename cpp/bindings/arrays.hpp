@@ -7,7 +7,7 @@
 #include <span>
 #include <vector>
 
-#include "gpdpfa/state.hpp"
+#include "gpdpfa/maps.hpp"
 
 namespace bindings {
 
@@ -34,20 +34,22 @@ Array<T> to_array(const T* values, std::size_t size) {
 
 inline gpdpfa::Table<double> to_table(py::handle object) {
   const auto array = object.cast<Array<double>>();
-  gpdpfa::require(array.ndim() == 2, "the state's lambda and theta must be matrices");
+  gpdpfa::require(array.ndim() == 2, "the state's tables must be matrices");
   gpdpfa::Table<double> table(array.shape(0), array.shape(1));
-  for (std::size_t row = 0; row < table.rows(); ++row) {
-    std::copy_n(array.data() + row * table.columns(), table.columns(), table[row]);
-  }
+  as_matrix(table) = gpdpfa::RowMatrix<double>::Map(array.data(), array.shape(0), array.shape(1));
   return table;
 }
 
-inline Array<double> to_array(const gpdpfa::Table<double>& table) {
-  Array<double> array({table.rows(), table.columns()});
-  for (std::size_t row = 0; row < table.rows(); ++row) {
-    std::copy_n(table[row], table.columns(), array.mutable_data() + row * table.columns());
-  }
+// The expression is evaluated straight into NumPy's memory.
+template <class Expression, class T = typename Expression::Scalar>
+Array<T> to_array(const Eigen::MatrixBase<Expression>& matrix) {
+  Array<T> array({matrix.rows(), matrix.cols()});
+  gpdpfa::RowMatrix<T>::Map(array.mutable_data(), matrix.rows(), matrix.cols()) = matrix;
   return array;
+}
+
+inline Array<double> to_array(const gpdpfa::Table<double>& table) {
+  return to_array(as_matrix(table));
 }
 
 // One member of all the blocks, end to end.

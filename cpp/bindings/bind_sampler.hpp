@@ -138,17 +138,9 @@ class AnySampler {
 
   [[nodiscard]] Array<float> strengths() const {
     [[maybe_unused]] const gpdpfa::FlushSubnormals flush;
-    const auto& theta = state().theta;
-    const double* lambda = state().lambda[0];
-    Array<float> result({theta.rows(), theta.columns()});
-    float* out = result.mutable_data();
-    for (std::size_t t = 0; t < theta.rows(); ++t) {
-      for (std::size_t k = 0; k < theta.columns(); ++k) {
-        *out++ = static_cast<float>(
-            std::min<double>(lambda[k] * theta[t][k], std::numeric_limits<float>::max()));
-      }
-    }
-    return result;
+    return to_array((as_matrix(state().theta) * as_matrix(state().lambda).row(0).asDiagonal())
+                        .cwiseMin(double{std::numeric_limits<float>::max()})
+                        .cast<float>());
   }
 
   // The sampler reads these three in place.

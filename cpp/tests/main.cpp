@@ -3,6 +3,7 @@
 #include <cstdio>
 
 #include "test_allocation.hpp"
+#include "test_eigen.hpp"
 #include "test_geweke.hpp"
 #include "test_math.hpp"
 #include "test_sampler.hpp"
@@ -12,7 +13,7 @@ int main(int argc, char** argv) try {
   int passed = 0;
   int failed = 0;
   for (const auto& suite : {tests::math_suite(), tests::allocation_suite(), tests::sampler_suite(),
-                            tests::geweke_suite()}) {
+                            tests::eigen_suite(), tests::geweke_suite()}) {
     for (const auto& [name, run] : suite) {
       if (!(name + ".").starts_with(prefix)) continue;
       try {

@@ -5,10 +5,10 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING
 
 from gpdpfa import distributions, evaluation, io
-from gpdpfa._gpar import GPAR
-from gpdpfa._load import load
-from gpdpfa._model import Model
-from gpdpfa._simulate import simulate
+from gpdpfa._estimators.gpar import GPAR
+from gpdpfa._estimators.model import Model
+from gpdpfa._estimators.restore import load
+from gpdpfa._sampling.simulation import simulate
 
 if TYPE_CHECKING:
     from gpdpfa import mpi as mpi

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from gpdpfa import _core
 from gpdpfa._checks import MAX_COUNT, seed_from
+from gpdpfa._sampling import core
 from gpdpfa._types import Array, Seed
 
 __all__ = ["crt", "truncated_poisson"]
@@ -19,13 +19,13 @@ def crt(m: Any, r: Any, size: _Size = None, random_state: Seed = None) -> Any:
     Exact, in about sqrt(m) steps. Arguments broadcast as in NumPy; r = 0 is the limit.
     """
     m, r = _broadcast(size, _checked("m", m, MAX_COUNT, whole=True), _checked("r", r, 1e300))
-    return _core.crt(m.ravel(), r.ravel(), seed_from(random_state)).reshape(m.shape)[()]
+    return core.crt(m.ravel(), r.ravel(), seed_from(random_state)).reshape(m.shape)[()]
 
 
 def truncated_poisson(rate: Any, size: _Size = None, random_state: Seed = None) -> Any:
     """A Poisson count, given that it is at least 1. A rate of 0 is the limit, and gives 1."""
     (rate,) = _broadcast(size, _checked("rate", rate, MAX_COUNT))
-    return _core.truncated_poisson(rate.ravel(), seed_from(random_state)).reshape(rate.shape)[()]
+    return core.truncated_poisson(rate.ravel(), seed_from(random_state)).reshape(rate.shape)[()]
 
 
 def _checked(name: str, values: Any, largest: float, *, whole: bool = False) -> Array:

@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpdpfa._chain import Chain, Draw
 from gpdpfa._checks import whole
-from gpdpfa._data import Data, prepare
-from gpdpfa._dataset import Dataset
-from gpdpfa._estimator import Estimator
-from gpdpfa._fit import Fit
-from gpdpfa._labels import joined
-from gpdpfa._load import load_shard
-from gpdpfa._model import Model
-from gpdpfa._run import Callback
-from gpdpfa._saving import BY_FEATURE
-from gpdpfa._shards import Shards
+from gpdpfa._data.dataset import Dataset
+from gpdpfa._data.labels import joined
+from gpdpfa._data.observations import Data, prepare
+from gpdpfa._estimators.base import Estimator
+from gpdpfa._estimators.model import Model
+from gpdpfa._estimators.restore import load_shard
+from gpdpfa._sampling.chain import Chain, Draw
+from gpdpfa._sampling.fit import Fit
+from gpdpfa._sampling.loop import Callback
+from gpdpfa._sampling.shards import Shards
+from gpdpfa._storage.writer import BY_FEATURE
 from gpdpfa._types import Array, PathLike
 from gpdpfa.io._matrix_shard import read_columns
 
@@ -39,7 +39,7 @@ def read_shard(path: PathLike, comm: Any) -> tuple[Dataset, int]:
     """
     shards = Shards(comm)
     with shards.together():
-        return read_columns(path, shards)
+        return read_columns(path, shards.feature_range)
 
 
 def fit(

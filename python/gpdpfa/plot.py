@@ -9,11 +9,11 @@ import pandas as pd
 
 from gpdpfa import _extras
 from gpdpfa._checks import one_of, whole
-from gpdpfa._data import MISSING
-from gpdpfa._gpar import GPAR
-from gpdpfa._labels import as_text, positions
-from gpdpfa._memory import require_memory
-from gpdpfa._model import Model
+from gpdpfa._data.labels import as_text, positions
+from gpdpfa._data.observations import MISSING
+from gpdpfa._estimators.gpar import GPAR
+from gpdpfa._estimators.model import Model
+from gpdpfa._machine import require_memory
 from gpdpfa._types import Array
 
 if TYPE_CHECKING:

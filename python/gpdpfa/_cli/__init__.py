@@ -10,7 +10,7 @@ from typing import Any
 from gpdpfa import _extras
 from gpdpfa._cli import commands
 from gpdpfa._cli.parser import make_parser
-from gpdpfa._shards import Shards
+from gpdpfa._sampling.shards import Shards
 
 _USER_ERRORS = (ValueError, OSError, MemoryError, OverflowError, ImportError)
 

@@ -10,13 +10,13 @@ from typing import Any
 from gpdpfa import mpi
 from gpdpfa._checks import fraction, positive, whole
 from gpdpfa._cli import output, reading
-from gpdpfa._dataset import Dataset, describe_shape
-from gpdpfa._gpar import GPAR
-from gpdpfa._load import load, load_shard
-from gpdpfa._model import Model
+from gpdpfa._cli.demos import CREDIT, state_of_the_union
+from gpdpfa._data.dataset import Dataset, describe_shape
+from gpdpfa._estimators.gpar import GPAR
+from gpdpfa._estimators.model import Model
+from gpdpfa._estimators.restore import load, load_shard
 from gpdpfa._report import results, spreadsheet
-from gpdpfa._shards import Shards
-from gpdpfa._sotu import CREDIT, state_of_the_union
+from gpdpfa._sampling.shards import Shards
 
 _PARAMETERS = {
     "factors": "n_factors",

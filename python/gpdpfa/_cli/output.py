@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from gpdpfa._archive import atomic_file, check_writable
-from gpdpfa._dataset import counted
-from gpdpfa._gpar import GPAR
-from gpdpfa._labels import as_text
-from gpdpfa._model import Model
+from gpdpfa._data.dataset import counted
+from gpdpfa._data.labels import as_text
+from gpdpfa._estimators.gpar import GPAR
+from gpdpfa._estimators.model import Model
 from gpdpfa._report import page, results, spreadsheet
+from gpdpfa._storage.archive import atomic_file, check_writable
 
 MODEL, CHECKPOINT, REPORT = "model.gpdpfa", "checkpoint.gpdpfa", "report.html"
 TABLES = (

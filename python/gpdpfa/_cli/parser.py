@@ -6,7 +6,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import NoReturn
 
-from gpdpfa._settings import DYNAMICS
+from gpdpfa._sampling.settings import DYNAMICS
 from gpdpfa.io._options import TIME_UNITS
 
 LAYOUTS = ("events", "table", "columns", "series", "texts", "matrix")

@@ -7,7 +7,7 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-from gpdpfa._labels import as_text
+from gpdpfa._data.labels import as_text
 from gpdpfa._types import Array
 
 WIDTH, HEIGHT = 1000, 200

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from gpdpfa._dataset import counted
-from gpdpfa._diagnostics import LARGEST_R_HAT, PLAIN_NAMES, SMALLEST_ESS
-from gpdpfa._gpar import GPAR
-from gpdpfa._labels import as_text, following
-from gpdpfa._model import Model
+from gpdpfa._data.axis import following
+from gpdpfa._data.dataset import counted
+from gpdpfa._data.labels import as_text
+from gpdpfa._estimators.gpar import GPAR
+from gpdpfa._estimators.model import Model
+from gpdpfa._posterior.diagnostics import LARGEST_R_HAT, PLAIN_NAMES, SMALLEST_ESS
 from gpdpfa._report.charts import Chart, number, table, text
 from gpdpfa._report.results import LEVEL, Results, leading_factors, step_shares
 
@@ -192,7 +193,7 @@ def _leading_features(results: Results) -> str:
 def _convergence(results: Results) -> str:
     def verdict(row: Any) -> str:
         if np.isnan(row.r_hat):
-            return "too few draws"
+            return "too few draws" if row.moved else "did not move"
         return '<b class="good">yes</b>' if row.agreed else '<b class="bad">not yet</b>'
 
     def figure(value: float, spelling: str) -> str:

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from gpdpfa._data import MISSING
-from gpdpfa._diagnostics import Diagnostics
-from gpdpfa._forecast import Forecast
-from gpdpfa._gpar import GPAR
-from gpdpfa._labels import as_text
-from gpdpfa._model import Model
+from gpdpfa._data.labels import as_text
+from gpdpfa._data.observations import MISSING
+from gpdpfa._estimators.gpar import GPAR
+from gpdpfa._estimators.model import Model
+from gpdpfa._forecast.forecast import Forecast
+from gpdpfa._posterior.diagnostics import Diagnostics
 from gpdpfa._types import Array
 
 LEVEL = 0.9

@@ -4,7 +4,7 @@ import csv
 
 import pandas as pd
 
-from gpdpfa._labels import as_text
+from gpdpfa._data.labels import as_text
 
 
 def _inert(label: object) -> str:

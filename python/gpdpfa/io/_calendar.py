@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gpdpfa._checks import warn
-from gpdpfa._labels import as_text
+from gpdpfa._data.labels import as_text
 from gpdpfa._types import Array
 from gpdpfa.io._options import Options
 from gpdpfa.io._times import DAY, Times

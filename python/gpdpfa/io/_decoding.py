@@ -35,6 +35,7 @@ def first_bytes(path: Path) -> bytes:
         return file.read(8)
 
 
+# Not charset-normalizer: on a table with a few accents it guesses, and a wrong guess is silent.
 def _encoding(path: Path, start: bytes, given: str | None) -> str:
     for mark, name in _MARKS.items():
         if start.startswith(mark):

@@ -12,12 +12,12 @@ import pandas as pd
 import scipy.io
 from scipy import sparse
 
-from gpdpfa._dataset import Dataset
-from gpdpfa._loading import UNREADABLE
-from gpdpfa._matrix import Matrix, to_matrix
-from gpdpfa._memory import require_memory
+from gpdpfa._data.conversion import Matrix, to_matrix
+from gpdpfa._data.dataset import Dataset
+from gpdpfa._machine import require_memory
 from gpdpfa._types import PathLike
 from gpdpfa.io._decoding import first_bytes, read_lines
+from gpdpfa.io._npz import UNREADABLE
 
 
 def read_matrix(path: PathLike, *, transpose: bool = False) -> Dataset:

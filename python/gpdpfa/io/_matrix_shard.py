@@ -1,28 +1,27 @@
 """Reads one rank's columns of a SciPy .npz file, a piece at a time."""
 
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpdpfa._archive import StoredArray
-from gpdpfa._dataset import Dataset
-from gpdpfa._matrix import to_matrix
-from gpdpfa._shards import Shards
+from gpdpfa._data.conversion import to_matrix
+from gpdpfa._data.dataset import Dataset
 from gpdpfa._types import Array, PathLike
 from gpdpfa.io._matrices import naming, to_dataset
+from gpdpfa.io._npz import StoredArray
 
 _PIECE = 1 << 19
 
 
-def read_columns(path: PathLike, shards: Shards) -> tuple[Dataset, int]:
+def read_columns(path: PathLike, feature_range: Callable[[int], range]) -> tuple[Dataset, int]:
     with Path(path).open("rb") as file, naming(path):
         archive = zipfile.ZipFile(file)
         n_steps, n_features = map(int, StoredArray(archive, "shape", "iu").read())
-        own = shards.feature_range(n_features)
+        own = feature_range(n_features)
         empty = np.zeros(0, np.int32)
         kept = [(empty, empty, np.zeros(0, bool))]
         for rows, columns, values in _entries(archive):

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gpdpfa._checks import MAX_COUNT
-from gpdpfa._matrix import fault
+from gpdpfa._data.conversion import fault
 from gpdpfa._types import Array
 
 _WORDS = dict.fromkeys(("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"), np.nan)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from gpdpfa import _extras
-from gpdpfa._labels import is_default
+from gpdpfa._data.labels import is_default
 from gpdpfa.io import _rows
 from gpdpfa.io._decoding import first_bytes, read_lines
 from gpdpfa.io._options import Options

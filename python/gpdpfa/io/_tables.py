@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from gpdpfa._checks import one_of, warn
-from gpdpfa._dataset import Dataset
+from gpdpfa._data.dataset import Dataset
 from gpdpfa._types import Array
 from gpdpfa.io._calendar import Bins, make_bins
 from gpdpfa.io._numbers import may_be_count, parse_counts, remark_columns

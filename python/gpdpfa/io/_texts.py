@@ -12,8 +12,8 @@ from sklearn.base import clone
 from sklearn.feature_extraction.text import CountVectorizer
 
 from gpdpfa._checks import whole
-from gpdpfa._dataset import Dataset
-from gpdpfa._matrix import to_matrix
+from gpdpfa._data.conversion import to_matrix
+from gpdpfa._data.dataset import Dataset
 from gpdpfa.io._calendar import make_bins
 from gpdpfa.io._decoding import read_lines
 from gpdpfa.io._options import Options, checked

@@ -1,0 +1,141 @@
+// Fits an Eigen sparse matrix in one call, and answers in Eigen matrices.
+#pragma once
+
+#if !__has_include(<Eigen/SparseCore>)
+#error "gpdpfa/eigen.hpp needs Eigen 3.4 or later: apt install libeigen3-dev, or brew install eigen"
+#endif
+
+#include <Eigen/SparseCore>
+#include <cmath>
+#include <numeric>
+#include <string>
+
+#include "gpdpfa/maps.hpp"
+#include "gpdpfa/sampler.hpp"
+
+namespace gpdpfa {
+
+// A steps x features matrix, copied into the arrays that `Data` views. NaN is a missing cell.
+class Columns {
+ public:
+  template <class Derived>
+  explicit Columns(const Eigen::SparseMatrixBase<Derived>& matrix)
+      : n_steps_(static_cast<std::size_t>(matrix.rows())) {
+    using ByColumn = Eigen::SparseMatrix<typename Derived::Scalar, Eigen::ColMajor,
+                                         typename Derived::StorageIndex>;
+    const Eigen::Ref<const ByColumn> columns(matrix.derived());
+    for (Eigen::Index v = 0; v < columns.cols(); ++v) {
+      for (typename Eigen::Ref<const ByColumn>::InnerIterator cell(columns, v); cell; ++cell) {
+        add(cell.row(), v, static_cast<double>(cell.value()));
+      }
+      starts_.push_back(std::ssize(steps_));
+    }
+  }
+
+  // Valid while this object lives.
+  [[nodiscard]] Data data() const& {
+    return {n_steps_, starts_.size() - 1, starts_, steps_, counts_};
+  }
+  [[nodiscard]] Data data() && = delete;
+
+ private:
+  void add(Eigen::Index step, Eigen::Index feature, double value) {
+    if (value == 0) return;
+    if (value < 0 || value > static_cast<double>(max_count) || value > std::floor(value)) {
+      throw std::invalid_argument("row " + std::to_string(step) + ", column " +
+                                  std::to_string(feature) + " is not a count from 0 to 2^53");
+    }
+    steps_.push_back(static_cast<std::int32_t>(step));
+    counts_.push_back(std::isnan(value) ? missing_count : static_cast<std::int64_t>(value));
+  }
+
+  std::size_t n_steps_;
+  std::vector<std::int64_t> starts_{0};
+  std::vector<std::int32_t> steps_;
+  std::vector<std::int64_t> counts_;
+};
+
+struct Schedule {
+  std::size_t n_burnin = 2000;
+  std::size_t n_samples = 100;
+  std::size_t thin = 10;
+};
+
+// Posterior means for the factors that hold counts in most draws, largest first.
+struct Factors {
+  Eigen::MatrixXd loadings;   // Factors x features; each row adds up to 1
+  Eigen::MatrixXd strengths;  // Steps x factors
+  Eigen::VectorXd shares;     // Of the counts
+};
+
+namespace detail {
+
+class FactorSums {
+ public:
+  FactorSums(Eigen::Index n_steps, Eigen::Index n_features, Eigen::Index n_factors)
+      : loadings_(Eigen::MatrixXd::Zero(n_factors, n_features)),
+        strengths_(Eigen::MatrixXd::Zero(n_steps, n_factors)),
+        totals_(Eigen::VectorXd::Zero(n_factors)),
+        used_(totals_) {}
+
+  void add(const auto& sampler, double eta) {
+    const State& state = sampler.state();
+    const Eigen::VectorXd totals =
+        Eigen::VectorX<std::int64_t>::Map(sampler.factor_totals().data(), totals_.size())
+            .template cast<double>();
+    const Eigen::VectorXd masses = totals.array() + eta * static_cast<double>(loadings_.cols());
+    loadings_.colwise() += eta * masses.cwiseInverse();
+    Eigen::Index v = 0;
+    for (const auto& [sizes, factors, counts] : state.feature_counts) {
+      std::size_t i = 0;
+      for (const std::size_t size : sizes) {
+        for (const std::size_t end = i + size; i < end; ++i) {
+          loadings_(factors[i], v) += static_cast<double>(counts[i]) / masses[factors[i]];
+        }
+        ++v;
+      }
+    }
+    strengths_ += as_matrix(state.theta) * as_matrix(state.lambda).row(0).asDiagonal();
+    totals_ += totals;
+    used_ += totals.cwiseMin(1);
+    ++draws_;
+  }
+
+  [[nodiscard]] Factors means() const {
+    std::vector<Eigen::Index> active;
+    for (Eigen::Index k = 0; k < used_.size(); ++k) {
+      if (used_[k] > draws_ / 2) active.push_back(k);
+    }
+    std::ranges::sort(active, {}, [&](Eigen::Index k) { return std::pair(-totals_[k], k); });
+    const auto every = [](Eigen::Index size) { return Eigen::seqN(0, size); };
+    return {loadings_(active, every(loadings_.cols())) / draws_,
+            strengths_(every(strengths_.rows()), active) / draws_, totals_(active) / totals_.sum()};
+  }
+
+ private:
+  Eigen::MatrixXd loadings_;
+  Eigen::MatrixXd strengths_;
+  Eigen::VectorXd totals_;
+  Eigen::VectorXd used_;
+  double draws_ = 0;
+};
+
+}  // namespace detail
+
+// Steps are in rows. Bad input throws std::invalid_argument.
+template <class Likelihood = Poisson, class Derived>
+Factors fit(const Eigen::SparseMatrixBase<Derived>& matrix, const Prior& prior = {},
+            const Schedule& schedule = {}, Options options = {}) {
+  require(schedule.n_samples >= 1 && schedule.thin >= 1, "n_samples and thin must be at least 1");
+  const Columns columns(matrix);
+  Sampler<Likelihood> sampler(columns.data(), prior, std::move(options));
+  detail::FactorSums sums(matrix.rows(), matrix.cols(), static_cast<Eigen::Index>(prior.n_factors));
+  for (std::size_t sweep = 0; sweep < schedule.n_burnin; ++sweep) sampler.sweep();
+  for (std::size_t draw = 0; draw < schedule.n_samples; ++draw) {
+    for (std::size_t sweep = 0; sweep < schedule.thin; ++sweep) sampler.sweep();
+    sums.add(sampler, prior.eta);
+  }
+  return sums.means();
+}
+
+}  // namespace gpdpfa

@@ -1,0 +1,1 @@
+"""Labels, the time axis, and the checked observations that a fit is given."""

@@ -1,0 +1,182 @@
+"""From any matrix in memory to checked sparse columns. The input is never changed."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from gpdpfa._checks import MAX_COUNT, warn
+from gpdpfa._data.dataset import Dataset
+from gpdpfa._data.labels import as_text, is_default
+from gpdpfa._machine import require_memory
+from gpdpfa._types import Array
+
+
+@dataclass
+class Matrix:
+    """Values not yet checked, with NaN for a missing one."""
+
+    columns: sparse.csc_array
+    steps: pd.Index
+    features: pd.Index
+
+    def place(self, cell: int) -> str:
+        row = self.columns.indices[cell]
+        column = int(np.searchsorted(self.columns.indptr, cell, side="right")) - 1
+        text = f"row {row}{_aside(self.steps, row)}, "
+        if isinstance(self.features, pd.RangeIndex):  # A shard's columns keep their numbers.
+            return f"{text}column {self.features[column]}"
+        return f"{text}column {column}{_aside(self.features, column)}"
+
+    def check_counts(self, *, binary: bool, ignore: Array | None = None) -> None:
+        values = self.columns.data
+        wrong = (values < 0) | (values > (1 if binary else MAX_COUNT))
+        if values.dtype.kind == "f":
+            wrong |= values > np.floor(values)
+        if ignore is not None:
+            wrong &= ~ignore
+        if (cells := np.flatnonzero(wrong)).size:
+            first = int(cells[np.argmin(self.columns.indices[cells])])
+            value = values[first].item()
+            raise ValueError(f"X has {value} at {self.place(first)}: {fault(value, binary)}")
+
+
+def _aside(labels: pd.Index, position: int) -> str:
+    return "" if is_default(labels) else f" ({as_text(labels[position])!r})"
+
+
+def fault(value: float, binary: bool) -> str:
+    if np.isinf(value):
+        return "counts must be finite, not infinite"
+    if value < 0:
+        return "counts cannot be negative"
+    if value != int(value):
+        return (
+            "counts must be whole numbers, not fractional; pass raw counts rather than tf-idf "
+            "or other weights"
+        )
+    if binary:
+        return "a binary fit takes only 0 and 1; pass X > 0, or use likelihood='poisson'"
+    return "the largest count is 2^53"
+
+
+def to_matrix(X: Any, name: str = "X") -> Matrix:
+    labelled: tuple[pd.Index, pd.Index] | None = None
+    if isinstance(X, Dataset):
+        X, labelled = X.X, (X.steps, X.features)
+    elif isinstance(X, pd.DataFrame):
+        labelled = (X.index, X.columns)
+    elif not sparse.issparse(X):
+        X = _numeric_array(X, name)
+    if X.ndim != 2:
+        raise ValueError(
+            f"{name} must be a matrix of steps x features, not of shape {X.shape}; "
+            "for a single series use GPAR"
+        )
+    if X.shape[0] >= 2**31:
+        raise ValueError(f"{name} has {X.shape[0]:,} rows, and the limit is 2^31 - 1")
+    require_memory(
+        {f"the {X.shape[0]:,} x {X.shape[1]:,} matrix (drop empty columns)": 24 * sum(X.shape)}
+    )
+    if isinstance(X, pd.DataFrame):
+        columns = _frame_columns(X, name)
+    else:
+        columns = _sparse_columns(X, name) if sparse.issparse(X) else _dense_columns(X)
+    steps, features = labelled or (pd.RangeIndex(X.shape[0]), pd.RangeIndex(X.shape[1]))
+    if (len(steps), len(features)) != X.shape:
+        raise ValueError(f"{name} has shape {X.shape} but {len(steps)} and {len(features)} labels")
+    return Matrix(columns, steps, features)
+
+
+def _numeric_array(X: Any, name: str) -> Array:
+    try:
+        array = np.ma.getdata(X, subok=False)
+        if array.dtype == object and array.ndim:
+            array = np.where(pd.isna(array), np.nan, array).astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a matrix of numbers: {error}") from None
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must be a matrix of numbers, not of {array.dtype}")
+    return np.where(np.ma.getmaskarray(X), np.nan, array) if np.ma.is_masked(X) else array
+
+
+def _wide_type(dtype: np.dtype[Any]) -> type:
+    """Wide enough that duplicates add up without wrapping."""
+    return np.int64 if dtype.kind in "bi" or (dtype.kind == "u" and dtype.itemsize < 8) else float
+
+
+def _dense_columns(X: Array) -> sparse.csc_array:
+    features, steps = np.nonzero(X.T)
+    values: Array = X[steps, features].astype(_wide_type(X.dtype))
+    starts = np.searchsorted(features, np.arange(X.shape[1] + 1))
+    return sparse.csc_array((values, steps, starts), shape=X.shape)
+
+
+def _sparse_columns(X: Any, name: str) -> sparse.csc_array:
+    if X.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must be a matrix of numbers, not of {X.dtype}")
+    try:
+        # SciPy's conversions trust the indices, so they are checked on a view first.
+        if hasattr(X, "indptr"):
+            values: Array = X.data.astype(_wide_type(X.dtype), copy=False)
+            view = type(X)((values, X.indices, X.indptr), shape=X.shape)
+            view.check_format(full_check=True)
+            if (np.diff(view.indptr) < 0).any():
+                raise ValueError("indptr must not decrease")
+        else:
+            cells = X.tocoo()
+            values = cells.data.astype(_wide_type(X.dtype), copy=False)
+            view = sparse.coo_array((values, (cells.row, cells.col)), shape=X.shape)
+    except ValueError as error:
+        raise ValueError(f"{name} is a damaged sparse matrix: {error}") from None
+    columns = sparse.csc_array(view.tocsc(copy=view.format == "csc"))
+    columns.sum_duplicates()
+    columns.eliminate_zeros()
+    if X.dtype == bool:
+        columns.data[:] = 1
+    return columns
+
+
+def _frame_columns(frame: pd.DataFrame, name: str) -> sparse.csc_array:
+    kinds = set(frame.dtypes)
+    if all(isinstance(kind, np.dtype) and kind.kind in "iuf" for kind in kinds):
+        return _dense_columns(frame.to_numpy())
+    gaps_are_zeros = _stands_for_zeros(frame)
+    steps: list[Array] = []
+    values: list[Array] = []
+    for label, column in frame.items():
+        array = column.array
+        rows = np.arange(len(column))
+        if isinstance(array, pd.arrays.SparseArray) and (gaps_are_zeros or array.fill_value == 0):
+            rows, column = array.sp_index.indices, pd.Series(array.sp_values)
+        try:
+            if column.dtype.kind in "mMc":
+                raise TypeError(f"its type is {column.dtype}")
+            numbers = column.to_numpy(np.float64, na_value=np.nan)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"column {label!r} of {name} does not hold counts ({error}); "
+                "times and other labels belong in the index"
+            ) from None
+        steps.append(rows[numbers != 0])
+        values.append(numbers[numbers != 0])
+    starts = np.cumsum([0, *map(len, steps)])
+    return sparse.csc_array((np.concatenate(values), np.concatenate(steps), starts), frame.shape)
+
+
+def _stands_for_zeros(frame: pd.DataFrame) -> bool:
+    """`DataFrame.sparse.from_spmatrix` fills the zeros of a float matrix with NaN."""
+    if not all(
+        isinstance(kind, pd.SparseDtype) and pd.isna(kind.fill_value) for kind in frame.dtypes
+    ):
+        return False
+    arrays: list[Any] = [column.array for _, column in frame.items()]
+    if any((array.sp_values == 0).any() for array in arrays):
+        return False
+    warn(
+        "this sparse DataFrame has NaN as its fill value and stores no zero, so its gaps are read "
+        "as zeros; if they are unobserved, pass them as `missing`"
+    )
+    return True

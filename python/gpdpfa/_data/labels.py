@@ -1,0 +1,69 @@
+"""Labels of steps and features: showing them, and choosing by them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpdpfa._types import Array
+
+
+def is_default(labels: pd.Index) -> bool:
+    return isinstance(labels, pd.RangeIndex) and labels.start == 0 and labels.step == 1
+
+
+def as_text(label: object) -> str:
+    if isinstance(label, tuple):
+        return " / ".join(map(as_text, label))
+    if isinstance(label, pd.Timestamp) and label == label.normalize():
+        return label.date().isoformat()
+    if isinstance(label, pd.Period) and label.freqstr.startswith("W"):
+        return as_text(label.start_time)
+    return str(label)
+
+
+def as_coordinate(labels: pd.Index) -> Any:
+    """In a form that netCDF can hold."""
+    if isinstance(labels, pd.PeriodIndex):
+        return labels.to_timestamp().to_numpy()
+    return [as_text(label) for label in labels] if labels.nlevels > 1 else labels.to_numpy()
+
+
+def joined(parts: list[pd.Index]) -> pd.Index:
+    """The labels of the shards, end to end. An empty shard's must not change their type."""
+    first, *rest = [part for part in parts if len(part)]
+    return first.append(rest) if rest else first
+
+
+def positions(chosen: Any, labels: pd.Index, axis: str) -> Array:
+    """Integers, slices and masks choose by position, and anything else by label."""
+    size = len(labels)
+    if getattr(chosen, "ndim", 1) > 1:
+        raise ValueError(
+            f"{axis} chooses among the fitted {axis}, so it cannot be a matrix; for new data use "
+            "forecast, transform or partial_fit"
+        )
+    if chosen is None or isinstance(chosen, slice):
+        return np.arange(*(chosen or slice(None)).indices(size))
+    several = pd.api.types.is_list_like(chosen) and not (
+        isinstance(chosen, tuple) and labels.nlevels > 1
+    )
+    wanted = pd.Index(chosen if several else [chosen])
+    if wanted.dtype == bool:
+        if len(wanted) != size:
+            raise ValueError(f"a mask over {axis} needs {size} values, not {len(wanted)}")
+        return np.flatnonzero(wanted)
+    if wanted.empty or wanted.dtype.kind in "iu":
+        found = wanted.to_numpy(np.int64)
+        if (outside := found[(found < -size) | (found >= size)]).size:
+            raise ValueError(
+                f"{axis}: position {outside[0]} is outside 0..{size - 1} (whole numbers are "
+                f"positions; {axis}_.get_indexer turns labels into positions)"
+            )
+        return found % size
+    if isinstance(labels, pd.PeriodIndex | pd.DatetimeIndex):
+        wanted = wanted.astype(labels.dtype)
+    found, unknown = labels.get_indexer_non_unique(wanted)
+    if unknown.size:
+        raise ValueError(f"{axis}: there is no label {wanted[unknown[0]]!r}")
+    return np.asarray(found)

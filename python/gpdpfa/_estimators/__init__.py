@@ -1,0 +1,1 @@
+"""`Model` and `GPAR`: thin, over all the stages."""

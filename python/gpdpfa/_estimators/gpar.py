@@ -1,0 +1,171 @@
+"""The estimator for one series."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from gpdpfa._checks import one_of, positive
+from gpdpfa._data.dataset import Dataset
+from gpdpfa._data.labels import as_coordinate, positions
+from gpdpfa._estimators.base import Estimator
+from gpdpfa._forecast.forecast import Forecast, make_forecast
+from gpdpfa._posterior.new_steps import strengths
+from gpdpfa._posterior.summaries import band
+from gpdpfa._sampling.settings import Prior
+from gpdpfa._types import Array, Seed
+
+_ONLY = np.zeros(1, np.intp)
+
+
+class GPAR(Estimator):
+    """The gamma-Poisson autoregression: `Model` with one factor, one feature and a steady trend.
+
+    The rate at step t is lambda * theta[t], with theta[t] ~ Gam(theta[t - 1], c). A small lambda
+    makes it smooth; c below 1 makes it rise.
+
+    Parameters
+    ----------
+    scale : pins lambda; by default it is learned
+    scale_prior : shape and rate of the gamma prior on lambda
+    start_prior : shape and rate of the gamma prior on step 0's rate
+    e0, f0 : shape and rate of the gamma prior on c
+    initial_rate : where the sampler starts; by default at the data's mean
+
+    The others are those of `Model`.
+    """
+
+    _kind = "GPAR"
+
+    def __init__(
+        self,
+        *,
+        likelihood: str = "poisson",
+        scale: float | None = None,
+        innovation: float = 0.0,
+        scale_prior: tuple[float, float] = (0.01, 1e-6),
+        start_prior: tuple[float, float] = (1.0, 30.0),
+        e0: float = 1.0,
+        f0: float = 1.0,
+        theta_start: float = 1.0,
+        initial_rate: float | None = None,
+        n_burnin: int = 2000,
+        n_samples: int = 1000,
+        thin: int = 10,
+        n_chains: int = 1,
+        n_threads: int | None = None,
+        n_jobs: int | None = None,
+        max_draw_memory: float = 1e9,
+        random_state: Seed = None,
+        progress: bool | str = "auto",
+    ) -> None:
+        self.likelihood = likelihood
+        self.scale = scale
+        self.innovation = innovation
+        self.scale_prior = scale_prior
+        self.start_prior = start_prior
+        self.e0 = e0
+        self.f0 = f0
+        self.theta_start = theta_start
+        self.initial_rate = initial_rate
+        self.n_burnin = n_burnin
+        self.n_samples = n_samples
+        self.thin = thin
+        self.n_chains = n_chains
+        self.n_threads = n_threads
+        self.n_jobs = n_jobs
+        self.max_draw_memory = max_draw_memory
+        self.random_state = random_state
+        self.progress = progress
+
+    @property
+    def draws_(self) -> dict[str, Array]:
+        """Arrays of shape (chain, draw, ...). `c` is the trend; each sequence has its own."""
+        traces = self._posterior.traces
+        trends = traces["c_t"][..., 1::2]
+        return {
+            "c": trends[..., 0] if trends.shape[-1] == 1 else trends,
+            "c_t": traces["c_t"],
+            "lambda": traces["lambda"][..., 0],
+            "log_likelihood": traces["log_likelihood"],
+        }
+
+    @property
+    def c_(self) -> float | Array:
+        """The posterior mean of c. Each step divides the expected rate by c."""
+        mean: float | Array = self.draws_["c"].mean(axis=(0, 1))
+        return mean
+
+    @property
+    def scale_(self) -> float:
+        """The posterior mean of lambda."""
+        return float(self.draws_["lambda"].mean())
+
+    def rate(self, steps: Any = None) -> Array:
+        """The posterior mean of the Poisson rate, per unit of exposure."""
+        return self._posterior.total_rate()[positions(steps, self.steps_, "steps")]
+
+    def predict(self, steps: Any = None) -> Array:
+        """The expected count, or for a binary fit the probability of a 1."""
+        return self._posterior.expected(positions(steps, self.steps_, "steps"), _ONLY)[:, 0]
+
+    def interval(
+        self, level: float = 0.9, *, of: str = "rate", steps: Any = None
+    ) -> tuple[Array, Array]:
+        """The ends of a central credible interval for `rate`, or `of="c"`."""
+        if one_of("of", of, ("rate", "c")) == "c":
+            return band(np.concatenate(self.draws_["c"]), level)
+        lower, upper = self._posterior.rate_band(
+            positions(steps, self.steps_, "steps"), _ONLY, level
+        )
+        return lower[:, 0], upper[:, 0]
+
+    def forecast(self, horizon: int = 1, trend: bool = False, exposure: Any = None) -> Forecast:
+        """The next `horizon` steps: at the last level, or with `trend`, following c."""
+        return make_forecast(
+            self._posterior, horizon, exposure, trend=trend, blend=False, is_series=True
+        )
+
+    def transform(self, X: Any, *, missing: Any = None, exposure: Any = None) -> Array:
+        """The rates of steps that follow the fitted ones, with lambda frozen."""
+        more = self._following(X, missing, exposure)
+        return strengths(self._posterior, more, 1, _ONLY)[:, 0]
+
+    def _as_matrix(self, values: Any) -> Any:
+        if isinstance(values, pd.Series):
+            return values.to_frame()
+        if not isinstance(values, pd.DataFrame | Dataset) and not sparse.issparse(values):
+            values = np.asanyarray(values)
+        if len(values.shape) == 1:
+            return values.reshape((values.shape[0], 1))
+        if values.shape[1:] != (1,):
+            raise ValueError(f"GPAR fits one series, but X has shape {values.shape}; use Model")
+        return values
+
+    def _initial_level(self) -> float | None:
+        return None if self.initial_rate is None else positive("initial_rate", self.initial_rate)
+
+    def _prior(self) -> Prior:
+        return Prior(
+            n_factors=1,
+            likelihood=self.likelihood,
+            dynamics="shared",
+            innovation=self.innovation,
+            eta=1.0,
+            e0=self.e0,
+            f0=self.f0,
+            theta_start=self.theta_start,
+            start_rate=_gamma_prior("start_prior", self.start_prior),
+            lambda_prior=_gamma_prior("scale_prior", self.scale_prior),
+            fixed_lambda=None if self.scale is None else positive("scale", self.scale),
+        )
+
+    def _labelled(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        return {"rate": ("step", self.rate())}, {"step": as_coordinate(self.steps_)}
+
+
+def _gamma_prior(name: str, pair: Any) -> tuple[float, float]:
+    if np.shape(pair) != (2,):
+        raise ValueError(f"{name} must be a pair (shape, rate), not {pair!r}")
+    return positive(f"{name}'s shape", pair[0]), positive(f"{name}'s rate", pair[1])

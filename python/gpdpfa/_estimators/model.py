@@ -1,0 +1,223 @@
+"""The estimator for a matrix."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import TransformerMixin
+
+from gpdpfa._checks import one_of, warn, whole
+from gpdpfa._data.labels import as_coordinate, positions
+from gpdpfa._estimators.base import Estimator
+from gpdpfa._forecast.forecast import Forecast, make_forecast
+from gpdpfa._posterior import new_steps
+from gpdpfa._sampling.settings import Prior
+from gpdpfa._types import Array, Seed
+
+
+class Model(TransformerMixin, Estimator):  # type: ignore[misc]
+    """Gamma process dynamic Poisson factor analysis, fitted by exact Gibbs sampling.
+
+    Parameters
+    ----------
+    n_factors : the most factors allowed; the data decide how many stay active
+    likelihood : "poisson" for counts, or "bernoulli" for zeros and ones
+    dynamics : "per_step" (a rate for each step), "shared" (a steady trend) or "static" (no chain)
+    innovation : above 0, lets a factor that has faded return
+    eta : the Dirichlet prior on loadings; smaller gives sparser factors
+    e0, f0 : shape and rate of the gamma prior on gamma0, c and each c_t
+    theta_start : the shape of the chains' step 0
+    n_burnin, n_samples, thin : a chain makes n_burnin + n_samples * thin sweeps
+    n_chains : independent chains
+    n_threads : by default, all cores; it changes no bit of the result
+    n_jobs : joblib workers for the chains
+    max_draw_memory : bytes for the strengths and loadings of kept draws; beyond it they are thinned
+    random_state : a seed or a NumPy generator
+    progress : True, False, or "auto" for a bar in terminals and notebooks
+
+    Wherever a method takes `steps` or `features`, integers, slices and boolean masks choose by
+    position, and anything else by label.
+    """
+
+    _kind = "Model"
+
+    def __init__(
+        self,
+        n_factors: int = 100,
+        *,
+        likelihood: str = "poisson",
+        dynamics: str = "per_step",
+        innovation: float = 0.0,
+        eta: float = 0.1,
+        e0: float = 1.0,
+        f0: float = 1.0,
+        theta_start: float = 0.01,
+        n_burnin: int = 2000,
+        n_samples: int = 100,
+        thin: int = 10,
+        n_chains: int = 1,
+        n_threads: int | None = None,
+        n_jobs: int | None = None,
+        max_draw_memory: float = 1e9,
+        random_state: Seed = None,
+        progress: bool | str = "auto",
+    ) -> None:
+        self.n_factors = n_factors
+        self.likelihood = likelihood
+        self.dynamics = dynamics
+        self.innovation = innovation
+        self.eta = eta
+        self.e0 = e0
+        self.f0 = f0
+        self.theta_start = theta_start
+        self.n_burnin = n_burnin
+        self.n_samples = n_samples
+        self.thin = thin
+        self.n_chains = n_chains
+        self.n_threads = n_threads
+        self.n_jobs = n_jobs
+        self.max_draw_memory = max_draw_memory
+        self.random_state = random_state
+        self.progress = progress
+
+    @property
+    def n_active_factors_(self) -> int:
+        """How many factors hold counts in most draws of the reported chain."""
+        return len(self._posterior.factors)
+
+    @property
+    def weights_(self) -> Array:
+        """The posterior mean of each active factor's lambda."""
+        return self._posterior.weights
+
+    @property
+    def shares_(self) -> Array:
+        """Each active factor's share of the counts."""
+        return self._posterior.shares
+
+    @property
+    def components_(self) -> Array:
+        """Active factors x features: the posterior mean of phi."""
+        return self._posterior.components
+
+    @property
+    def strengths_(self) -> Array:
+        """Steps x active factors: the posterior mean of lambda * theta."""
+        return self._posterior.strengths
+
+    @property
+    def factor_ids_(self) -> Array:
+        """Each active factor's place on the last axis of `draws_["lambda"]`."""
+        return self._posterior.factors
+
+    @property
+    def reported_chain_(self) -> int:
+        """The chain whose factors are reported: that with the best mean log-likelihood."""
+        return self._posterior.reported_chain
+
+    @property
+    def features_(self) -> pd.Index:
+        """The labels of the features."""
+        return self._fitted.data.feature_labels
+
+    @property
+    def n_features_in_(self) -> int:
+        return self._fitted.data.n_features
+
+    @property
+    def draws_(self) -> dict[str, Array]:
+        """Arrays of shape (chain, draw, ...)."""
+        traces = dict(self._posterior.traces)
+        totals = traces.pop("totals")
+        return traces | {"factor_counts": totals, "n_active_factors": (totals > 0).sum(axis=-1)}
+
+    def top_features(self, n: int = 10) -> pd.DataFrame:
+        """Each active factor's `n` heaviest features: columns factor, rank, feature, loading."""
+        best, loadings = self._whole_posterior.heaviest(whole("n", n))
+        factors, ranks = np.indices(best.shape).reshape(2, -1)
+        features = self.features_[best.ravel()].to_flat_index()
+        return pd.DataFrame(
+            {"factor": factors, "rank": ranks + 1, "feature": features, "loading": loadings.ravel()}
+        )
+
+    def rate(self, steps: Any = None, features: Any = None) -> Array:
+        """Steps x features: the posterior mean of the Poisson rate, per unit of exposure."""
+        return self._posterior.rate(*self._cells(steps, features))
+
+    def predict(self, steps: Any = None, features: Any = None) -> Array:
+        """Steps x features: the expected count, or for a binary fit the probability of a 1."""
+        return self._posterior.expected(*self._cells(steps, features))
+
+    def interval(
+        self, level: float = 0.9, *, of: str = "rate", steps: Any = None, features: Any = None
+    ) -> tuple[Array, Array]:
+        """The ends of a central credible interval for `rate`, or `of="strengths"`."""
+        if one_of("of", of, ("rate", "strengths")) == "rate":
+            return self._posterior.rate_band(*self._cells(steps, features), level)
+        if features is not None:
+            raise ValueError("strengths belong to factors, so `features` must be None")
+        return self._posterior.strength_band(positions(steps, self.steps_, "steps"), level)
+
+    def forecast(
+        self, horizon: int = 1, trend: bool = False, exposure: Any = None, *, blend: bool = True
+    ) -> Forecast:
+        """The next `horizon` steps of the last sequence.
+
+        The default holds the level, at a blend of recent steps whose weights and spread are
+        learned from the past. `blend=False` runs the model's own chain on from the last step,
+        and `trend=True` runs it with the fitted trend.
+        """
+        return make_forecast(self._whole_posterior, horizon, exposure, trend=trend, blend=blend)
+
+    def transform(self, X: Any, *, missing: Any = None, exposure: Any = None) -> Array:
+        """Strengths of steps that follow the fitted ones, with loadings and weights frozen."""
+        more = self._following(X, missing, exposure)
+        return new_steps.strengths(self._posterior, more, self._controls(None, None, 0).threads)
+
+    def fit_transform(self, X: Any, y: None = None, **options: Any) -> Array:
+        """`fit`, then `strengths_`."""
+        return self.fit(X, **options).strengths_
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        return np.array([f"factor{k}" for k in range(self.n_active_factors_)], object)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = tags.input_tags.allow_nan = tags.input_tags.positive_only = True
+        return tags
+
+    def _cells(self, steps: Any, features: Any) -> tuple[Array, Array]:
+        return positions(steps, self.steps_, "steps"), positions(
+            features, self.features_, "features"
+        )
+
+    def _prior(self) -> Prior:
+        return Prior(
+            self.n_factors,
+            self.likelihood,
+            self.dynamics,
+            self.innovation,
+            self.eta,
+            self.e0,
+            self.f0,
+            self.theta_start,
+        )
+
+    def _labelled(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        means = {
+            "components": (("factor", "feature"), self.components_),
+            "strengths": (("step", "factor"), self.strengths_),
+        }
+        return means, {
+            "factor": np.arange(self.n_active_factors_),
+            "step": as_coordinate(self.steps_),
+            "feature": as_coordinate(self.features_),
+        }
+
+    def _review(self) -> None:
+        allowed = self._fit.prior.n_factors
+        if allowed > 1 and self.n_active_factors_ == allowed:
+            warn(
+                f"all {allowed} factors are in use, so the data may want more: raise n_factors "
+                "(or n_burnin, as spare factors take some sweeps to empty)"
+            )

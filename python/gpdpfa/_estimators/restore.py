@@ -1,0 +1,31 @@
+"""From a saved file to the estimator that wrote it."""
+
+from typing import Any
+
+from gpdpfa._estimators.gpar import GPAR
+from gpdpfa._estimators.model import Model
+from gpdpfa._sampling.shards import Shards
+from gpdpfa._storage.reader import load_fit
+from gpdpfa._types import PathLike
+from gpdpfa.io._npz import UNREADABLE
+
+
+def load(path: PathLike) -> Model | GPAR:
+    """Open a file written by `save` or by a checkpoint. No code in the file is ever run."""
+    return load_shard(path, Shards())
+
+
+def load_shard(path: PathLike, shards: Shards) -> Model | GPAR:
+    with shards.together():
+        fit, header = load_fit(path, shards)
+        try:
+            parameters: dict[str, Any] = {
+                name: tuple(value) if isinstance(value, list) else value
+                for name, value in header["parameters"].items()
+            }
+            kinds: dict[str, type[Model | GPAR]] = {"Model": Model, "GPAR": GPAR}
+            estimator = kinds[header["estimator"]](**parameters)
+        except UNREADABLE as error:
+            raise ValueError(f"{path} is a damaged gpdpfa model: {error}") from None
+    estimator._adopt(fit)
+    return estimator

@@ -1,0 +1,1 @@
+"""Forecasts, and scores of new steps."""

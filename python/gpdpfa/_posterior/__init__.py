@@ -1,0 +1,1 @@
+"""From kept draws to factors, rates, intervals and diagnostics."""

@@ -1,0 +1,1 @@
+"""Settings, the compiled core, chains, and the run that advances them."""

@@ -1,0 +1,85 @@
+"""One Markov chain: its state, and the draws kept from it."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from gpdpfa._types import Array
+
+TRACES = ("gamma0", "c", "c_t", "lambda", "totals", "log_likelihood")
+
+
+@dataclass(frozen=True)
+class Detail:
+    """The bulky part of a draw. The sparse counts n[v, k] stand for the loadings."""
+
+    strengths: Array  # Steps x factors
+    sizes: Array  # Feature v owns the next sizes[v] of the two below
+    factors: Array
+    counts: Array
+
+    def entries(self, features: Array) -> tuple[Array, Array, Array]:
+        """The non-zero n[v, k] of these features: places among them, factors and counts."""
+        sizes = self.sizes[features].astype(np.int64)
+        places = np.repeat(np.arange(len(features)), sizes)
+        chosen: slice | Array
+        if len(features) and (np.diff(features) == 1).all():
+            start = int(self.sizes[: features[0]].sum())
+            chosen = slice(start, start + len(places))
+        else:
+            offsets = np.cumsum(self.sizes, dtype=np.int64)[features] - np.cumsum(sizes)
+            chosen = np.arange(len(places)) + offsets[places]
+        return places, self.factors[chosen], self.counts[chosen]
+
+
+@dataclass
+class Draw:
+    traces: dict[str, Any]
+    nbytes: int  # Of the detail over all shards, whether or not it is still held
+    detail: Detail | None
+
+
+@dataclass
+class Chain:
+    state: dict[str, Any] | None = None  # As `core.Sampler` gives it; None before the start
+    draws: list[Draw] = field(default_factory=list)
+
+    @property
+    def sweeps(self) -> int:
+        return 0 if self.state is None else int(self.state["sweeps"])
+
+    def copy(self) -> "Chain":
+        """Shares the arrays, which nothing ever changes."""
+        return Chain(self.state, [replace(draw) for draw in self.draws])
+
+
+class Thinner:
+    """Holds a chain's details within a budget by keeping every 1st, then 2nd, 4th... draw.
+
+    What remains depends on the draws' sizes alone, so not on where a run was broken off.
+    """
+
+    def __init__(self, draws: list[Draw], budget: float) -> None:
+        self.draws, self.budget = draws, budget
+        self.stride = 1
+        self._settle()
+
+    def note_last_draw(self) -> None:
+        if (len(self.draws) - 1) % self.stride:
+            self.draws[-1].detail = None
+        else:
+            self.used += self.draws[-1].nbytes
+            if self.used > self.budget:
+                self._settle()
+
+    def _settle(self) -> None:
+        def held() -> int:
+            return sum(draw.nbytes for draw in self.draws[:: self.stride])
+
+        while held() > self.budget and self.stride < len(self.draws):
+            self.stride *= 2
+        self.used = held()
+        for number, draw in enumerate(self.draws):
+            if number % self.stride:
+                draw.detail = None

@@ -1,0 +1,86 @@
+"""Drives one chain's sampler, a sweep at a time, and keeps its draws."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpdpfa._sampling import core
+from gpdpfa._sampling.chain import Chain, Detail, Draw, Thinner
+from gpdpfa._sampling.fit import Fit
+from gpdpfa._types import Array
+
+
+class Runner:
+    def __init__(self, fit: Fit, number: int, threads: int) -> None:
+        self.fit, self.chain = fit, fit.chains[number]
+        self.thinner = Thinner(self.chain.draws, fit.chain_budget)
+        self.sequence_starts = np.cumsum(fit.data.lengths) - fit.data.lengths
+        self.sampler = core.Sampler(
+            fit.data,
+            fit.prior,
+            seed=fit.seed,
+            chain=number,
+            threads=threads,
+            initial_level=fit.initial_level,
+            add_over_shards=fit.shards.add if fit.shards.size > 1 else None,
+        )
+        if self.chain.state is not None:
+            with fit.shards.together():
+                self.sampler.set_state(self.chain.state)
+
+    def advance_to(self, sweep: int) -> None:
+        for number in range(self.sampler.sweeps + 1, sweep + 1):
+            kept = self._owes_draw(number)
+            self.sampler.sweep(kept)
+            if kept:
+                self._keep()
+
+    def store_state(self) -> None:
+        """Brings the chain up to date, wherever an interrupt fell."""
+        if self._owes_draw(self.sampler.sweeps):
+            self._keep()
+        self.thinner = Thinner(self.chain.draws, self.fit.chain_budget)
+        self.chain.state = self.sampler.get_state()
+
+    def _owes_draw(self, sweep: int) -> bool:
+        return self.fit.schedule.draws_by(sweep) > len(self.chain.draws)
+
+    def _keep(self) -> None:
+        raw = self.sampler.get_draw()
+        counts = raw["counts"].astype(np.min_scalar_type(raw["totals"].max()))
+        entries = sum(self.fit.shards.everyones(len(counts)))
+        nbytes = (
+            raw["strengths"].nbytes + 2 * self.fit.data.n_features + (2 + counts.itemsize) * entries
+        )
+        traces = {name: raw[name] for name in ("gamma0", "c", "totals", "log_likelihood")}
+        traces |= {"lambda": raw["lambda"][0], "c_t": self._rates(raw)}
+        detail = Detail(raw["strengths"], raw["sizes"], raw["factors"], counts)
+        self.chain.draws.append(Draw(traces, nbytes, detail))
+        self.thinner.note_last_draw()
+
+    def _rates(self, raw: dict[str, Any]) -> Array:
+        """For each sequence, the rate of step 0 and then its shared rate or each step's."""
+        if self.fit.prior.dynamics == "shared":
+            return np.column_stack([raw["c0"], raw["c_t"][self.sequence_starts]]).ravel()
+        if len(raw["c0"]) == 1:
+            return np.concatenate([raw["c0"], raw["c_t"]])
+        return np.insert(raw["c_t"], self.sequence_starts, raw["c0"])
+
+
+def parcel_for(fit: Fit, number: int) -> Fit:
+    """What a worker needs to continue one chain: no other chain, and no old draw's content."""
+    chains = [Chain() for _ in fit.chains]
+    chain = fit.chains[number]
+    chains[number] = Chain(chain.state, [Draw({}, draw.nbytes, None) for draw in chain.draws])
+    return replace(fit, chains=chains, catch_up=None)
+
+
+def advance_parcel(parcel: Fit, number: int, threads: int, sweep: int) -> Chain:
+    """Runs on a worker. Returns the new state and the new draws."""
+    parcel = parcel_for(parcel, number)  # A scheduler may run a task twice on the same object.
+    known = len(parcel.chains[number].draws)
+    runner = Runner(parcel, number, threads)
+    runner.advance_to(sweep)
+    runner.store_state()
+    return Chain(runner.chain.state, runner.chain.draws[known:])

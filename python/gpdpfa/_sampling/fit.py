@@ -1,0 +1,43 @@
+"""Everything that a fitted estimator holds, and all that a saved file contains."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from gpdpfa._data.observations import Data
+from gpdpfa._sampling.chain import Chain
+from gpdpfa._sampling.settings import Prior, Schedule
+from gpdpfa._sampling.shards import Shards
+
+
+@dataclass
+class Fit:
+    data: Data
+    prior: Prior
+    schedule: Schedule
+    seed: int
+    max_draw_memory: float
+    chains: list[Chain]
+    initial_level: float | None = None
+    # After `partial_fit`: the chain reported before, and the order of its factors.
+    reported_chain: int | None = None
+    factor_order: list[int] = field(default_factory=list)
+    shards: Shards = field(default_factory=Shards)
+    # During a run the chains' states lag behind their samplers; a callback may want to save.
+    catch_up: Callable[[], None] | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        if self.catch_up is not None:
+            self.catch_up()
+        return vars(self) | {"catch_up": None}
+
+    @property
+    def chain_budget(self) -> float:
+        return self.max_draw_memory / len(self.chains)
+
+    @property
+    def n_draws(self) -> int:
+        return min(len(chain.draws) for chain in self.chains)
+
+    @property
+    def sweeps(self) -> int:
+        return min(chain.sweeps for chain in self.chains)

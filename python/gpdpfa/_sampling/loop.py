@@ -1,0 +1,161 @@
+"""The run loop: progress, callbacks, checkpoints and interrupts, here or on joblib workers."""
+
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import joblib
+from tqdm.auto import tqdm
+
+from gpdpfa._sampling import core
+from gpdpfa._sampling.chain import Chain, Thinner
+from gpdpfa._sampling.driver import Runner, advance_parcel, parcel_for
+from gpdpfa._sampling.fit import Fit
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a callback sees. `log_likelihood` is that of the first chain's last kept draw."""
+
+    sweep: int
+    n_sweeps: int
+    n_draws: int
+    log_likelihood: float | None
+
+
+Callback = Callable[[Progress], object]
+
+
+@dataclass(frozen=True)
+class Controls:
+    threads: int  # 0 leaves the choice to OpenMP
+    n_jobs: int | None
+    progress: bool | str
+    callback: Callback | None
+    checkpoint: Callable[[], None] | None
+    checkpoint_every: float
+
+
+def threads_per_worker(threads: int, workers: int) -> int:
+    """Workers share the threads that one process would use."""
+    return max(1, core.usable_threads(threads) // workers)
+
+
+class _InProcess:
+    """The chains take turns, so that they have the same draws wherever the run stops."""
+
+    def __init__(self, fit: Fit, threads: int) -> None:
+        self.runners = [Runner(fit, number, threads) for number in range(len(fit.chains))]
+
+    def advance(self, sweep: int) -> int:
+        for runner in self.runners:
+            runner.advance_to(sweep + 1)
+        return sweep + 1
+
+    def store(self) -> None:
+        for runner in self.runners:
+            runner.store_state()
+
+
+class _OnWorkers:
+    """The chains go out in rounds, each long enough that shipping the data costs little."""
+
+    ROUND_SECONDS = 10.0
+
+    def __init__(self, fit: Fit, controls: Controls, workers: int) -> None:
+        self.fit = fit
+        self.parallel = joblib.Parallel(n_jobs=controls.n_jobs)
+        self.threads = threads_per_worker(controls.threads, workers)
+        self.seconds = min(self.ROUND_SECONDS, controls.checkpoint_every)
+        self.sweeps_per_round = 10
+
+    def advance(self, sweep: int) -> int:
+        fit, started = self.fit, time.monotonic()
+        target = min(sweep + self.sweeps_per_round, fit.schedule.last_sweep)
+        results = self.parallel(
+            joblib.delayed(advance_parcel)(parcel_for(fit, number), number, self.threads, target)
+            for number in range(len(fit.chains))
+        )
+        fit.chains = [
+            Chain(news.state, chain.draws + news.draws)
+            for chain, news in zip(fit.chains, results, strict=True)
+        ]
+        self.store()
+        growth = min(8.0, self.seconds / (time.monotonic() - started))
+        self.sweeps_per_round = max(10, int(self.sweeps_per_round * growth))
+        return target
+
+    def store(self) -> None:
+        for chain in self.fit.chains:
+            Thinner(chain.draws, self.fit.chain_budget)
+
+
+def run(fit: Fit, controls: Controls) -> None:
+    """Completes the schedule. If anything stops it between sweeps, `fit` can be resumed."""
+    workers = 1
+    if len(fit.chains) > 1 and fit.shards.size == 1:
+        workers = min(len(fit.chains), joblib.effective_n_jobs(controls.n_jobs))
+    engine = (
+        _OnWorkers(fit, controls, workers) if workers > 1 else _InProcess(fit, controls.threads)
+    )
+    sweep, last_checkpoint = fit.sweeps, time.monotonic()
+    in_callback = False
+    fit.catch_up = engine.store
+    save = controls.checkpoint or engine.store  # Saving catches up first.
+    try:
+        with _progress_bar(fit, controls.progress) as bar:
+            while sweep < fit.schedule.last_sweep:
+                sweep = engine.advance(sweep)
+                bar.update(sweep - bar.n)
+                if controls.callback is None and controls.checkpoint is None:
+                    continue
+                in_callback = True
+                stop, due = _consult(fit, controls, sweep, time.monotonic() - last_checkpoint)
+                in_callback = False
+                if stop:
+                    break
+                if due:
+                    save()
+                    last_checkpoint = time.monotonic()
+        save()
+    except BaseException as error:
+        # Any other error may have left half a sweep behind, and ranks are interrupted apart.
+        is_alone = fit.shards.size == 1
+        between_sweeps = in_callback or (is_alone and isinstance(error, KeyboardInterrupt))
+        if between_sweeps and (is_alone or fit.shards.was_shared(error)):
+            save()
+        raise
+    finally:
+        fit.catch_up = None
+        for chain in fit.chains:
+            del chain.draws[fit.schedule.draws_by(chain.sweeps) :]
+
+
+def _consult(fit: Fit, controls: Controls, sweep: int, unsaved_seconds: float) -> tuple[bool, bool]:
+    """Whether to stop and whether to checkpoint, as all ranks agree."""
+    stop = False
+    with fit.shards.together():
+        if controls.callback is not None:
+            draws = fit.chains[0].draws
+            last = draws[-1].traces["log_likelihood"] if draws else None
+            stop = bool(
+                controls.callback(Progress(sweep, fit.schedule.last_sweep, fit.n_draws, last))
+            )
+    due = controls.checkpoint is not None and unsaved_seconds >= controls.checkpoint_every
+    stops, dues = zip(*fit.shards.everyones((stop, due)), strict=True)
+    return any(stops), any(dues)
+
+
+def _progress_bar(fit: Fit, progress: bool | str) -> "tqdm[None]":
+    watched = (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
+    shown = fit.shards.rank == 0 and (watched if progress == "auto" else bool(progress))
+    return tqdm(
+        total=fit.schedule.last_sweep,
+        initial=fit.sweeps,
+        desc="sampling",
+        unit="sweep",
+        disable=not shown,
+        delay=0.5 if progress == "auto" else 0,
+        mininterval=0.1 if watched else 5,
+    )

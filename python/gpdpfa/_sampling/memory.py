@@ -1,0 +1,28 @@
+"""How much memory a fit needs."""
+
+from gpdpfa._sampling.fit import Fit
+
+
+def fit_needs(fit: Fit, threads: int) -> dict[str, float]:
+    data, n_factors, n_chains = fit.data, fit.prior.n_factors, len(fit.chains)
+    rows = data.n_steps + len(data.lengths)
+    own_features = len(data.starts) - 1
+    tokens = float(abs(data.counts).sum()) * (1.5 if fit.prior.binary else 1)
+    entries = min(own_features * n_factors, tokens)
+    # Theta, a copy of it, step counts and weights; the sparse counts with slack, and a copy.
+    steps = 28 * rows * (n_factors + 8) + 128 * threads * int(data.lengths.max())
+    features = 28 * entries + 8 * threads * n_factors * (data.n_features / 2048 + 512)
+    one_draw = 4 * rows * n_factors + 2 * own_features + 6 * entries
+    draws = n_chains * fit.schedule.n_samples
+    rates = 2 * len(data.lengths) if fit.prior.dynamics == "shared" else rows
+    return {
+        "steps x factors (lower n_factors or n_chains, or use coarser steps)": n_chains * steps,
+        "the features' counts (lower n_factors or n_chains, or shard with MPI)": n_chains
+        * features,
+        "an index of the cells (lower n_chains, or shard with MPI)": n_chains
+        * 2
+        * len(data.counts),
+        "kept draws (lower max_draw_memory)": 2 * one_draw
+        + min(draws * one_draw, max(fit.max_draw_memory, n_chains * one_draw)),
+        "traces (lower n_samples and raise thin)": draws * (16 * (rates + 2 * n_factors) + 800),
+    }

@@ -1,0 +1,82 @@
+"""Scores of predicted rates against held-out counts."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.special import kl_div, xlogy
+
+from gpdpfa._checks import whole
+from gpdpfa._machine import chunks
+from gpdpfa._types import Array
+from gpdpfa.evaluation._splits import complete_counts
+
+
+def _dense(values: Any) -> Array:
+    return np.asarray(values.toarray() if sparse.issparse(values) else values, float)
+
+
+def _by_steps(X: Any, rates: Any) -> Iterator[tuple[Array, Array]]:
+    """Dense runs of the steps that have counts. `rates` is a matrix or a fitted `Model`."""
+    counts = complete_counts(X)
+    is_model = hasattr(rates, "rate")
+    rates = rates if is_model else _dense(rates)
+    shape = (len(rates.steps_), rates.n_features_in_) if is_model else rates.shape
+    if shape != counts.shape:
+        raise ValueError(f"X has shape {counts.shape}, but the rates have {shape}")
+    steps = np.flatnonzero(counts.sum(axis=1))
+    if len(steps) == 0:
+        raise ValueError("X holds no counts to score")
+    for part in chunks(len(steps), counts.shape[1]):
+        rows = steps[part]
+        yield counts[rows].toarray(), rates.rate(rows) if is_model else rates[rows]
+
+
+def perplexity(X: Any, rates: Any) -> float:
+    """exp of minus the mean log probability of X's tokens, with rates normalised by step.
+
+    `rates` is a steps x features array, or a fitted `Model`.
+    """
+    log_probability = tokens = 0.0
+    for counts, values in _by_steps(X, rates):
+        totals = values.sum(axis=1, keepdims=True)
+        log_probability += xlogy(counts, values / np.where(totals > 0, totals, 1)).sum()
+        tokens += counts.sum()
+    return float(np.exp(-log_probability / tokens))
+
+
+def poisson_deviance(X: Any, mean: Any) -> float:
+    """The sum of 2 (x ln(x / mean) - x + mean) over arrays of one shape, where X is not NaN."""
+    counts, expected = _dense(X), _dense(mean)
+    if counts.shape != expected.shape:
+        raise ValueError(f"X has shape {counts.shape}, but the means have {expected.shape}")
+    return float(2 * kl_div(counts, expected)[~np.isnan(counts)].sum())
+
+
+def _top(values: Array, m: int) -> Array:
+    return np.argsort(-values, axis=1, kind="stable")[:, : whole("m", m)]
+
+
+def precision_at(X: Any, rates: Any, m: int = 50) -> float:
+    """The share of a step's m highest rates that are among its m largest counts, over steps.
+
+    Ties among counts go to the earlier feature, and a count of zero is never a hit.
+    """
+    scores = []
+    for counts, values in _by_steps(X, rates):
+        leading = np.zeros(counts.shape, bool)
+        np.put_along_axis(leading, _top(counts, m), True, axis=1)
+        scores.append(
+            np.take_along_axis(leading & (counts > 0), _top(values, m), axis=1).mean(axis=1)
+        )
+    return float(np.concatenate(scores).mean())
+
+
+def recall_at(X: Any, rates: Any, m: int = 50) -> float:
+    """The share of a step's tokens that fall on its m highest rates, averaged over steps."""
+    scores = [
+        np.take_along_axis(counts, _top(values, m), axis=1).sum(axis=1) / counts.sum(axis=1)
+        for counts, values in _by_steps(X, rates)
+    ]
+    return float(np.concatenate(scores).mean())

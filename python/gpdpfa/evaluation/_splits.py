@@ -1,0 +1,54 @@
+"""Ways to hide some of the data from a fit."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from gpdpfa import _checks
+from gpdpfa._data.observations import MISSING, prepare
+from gpdpfa._machine import require_memory
+from gpdpfa._types import Array, Seed
+
+
+def complete_counts(X: Any) -> sparse.csr_array:
+    """X as checked sparse rows, with any missing value as zero."""
+    counts = prepare(X, binary=False).columns().tocsr()
+    counts.data[counts.data == MISSING] = 0
+    counts.eliminate_zeros()
+    return counts
+
+
+def hold_out_tokens(
+    X: Any, fraction: float = 0.2, random_state: Seed = None
+) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """Training and test counts that add up to X; each token is held out with this probability.
+
+    What is missing in X is zero in both, so pass its mask to `fit` again.
+    """
+    counts = complete_counts(X)
+    test = counts.copy()
+    chance = _checks.fraction("fraction", fraction)
+    test.data = _checks.generator(random_state).binomial(counts.data, chance)
+    test.eliminate_zeros()
+    return counts - test, test
+
+
+def hold_out_cells(X: Any, fraction: float = 0.1, random_state: Seed = None) -> sparse.csr_array:
+    """A sparse mask over cells, zeros included, for `fit(X, missing=mask)`."""
+    n_steps, n_features = np.shape(X)
+    size = max(1, round(_checks.fraction("fraction", fraction) * n_steps * n_features))
+    require_memory({"the held-out cells (lower fraction)": 40.0 * size})
+    cells = _checks.generator(random_state).choice(n_steps * n_features, size, replace=False)
+    return sparse.csr_array((np.ones(size, bool), divmod(cells, n_features)), (n_steps, n_features))
+
+
+def hold_out_steps(X: Any, fraction: float = 0.1, random_state: Seed = None) -> Array:
+    """A mask over steps for `fit(X, missing=mask)`. The ends stay, so that these are gaps."""
+    n_steps = np.shape(X)[0]
+    if n_steps < 3:
+        raise ValueError(f"holding out steps takes at least 3, but X has {n_steps}")
+    size = int(np.clip(round(_checks.fraction("fraction", fraction) * n_steps), 1, n_steps - 2))
+    mask = np.zeros(n_steps, bool)
+    mask[1 + _checks.generator(random_state).choice(n_steps - 2, size, replace=False)] = True
+    return mask

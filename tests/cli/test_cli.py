@@ -1,0 +1,141 @@
+import csv
+from html.parser import HTMLParser
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+
+import gpdpfa
+from gpdpfa._cli import main
+from tests.helpers import assert_same_bits, planted, program, run
+
+SHORT = "--factors 12 --burnin 200 --samples 10 --thin 2 --seed 1 --quiet"
+HOSTILE = ["<script>alert(1)</script>", "=1+1", "@x", '"><b id=x>', "-2+3"]
+
+
+def gpdpfa_(line):
+    return main(line.split())
+
+
+@pytest.fixture(autouse=True)
+def table(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    X = planted(30, 5, 2, level=200)[0] + 5
+    pd.DataFrame(X, pd.date_range("2024-01-01", periods=30), HOSTILE).to_csv("t.csv")
+
+
+def test_fit_says_what_it_read_and_keeps_labels_as_text(tmp_path, capsys):
+    assert gpdpfa_(f"fit t.csv --out out {SHORT} --title <i>") == 0
+    assert capsys.readouterr().out.startswith("Read 30 days x 5 features")
+    assert gpdpfa.load("out/model.gpdpfa").features_.tolist() == HOSTILE
+    tags, texts, parser = [], [], HTMLParser()
+    parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
+    parser.handle_data = texts.append
+    parser.feed((tmp_path / "out/report.html").read_text())
+    assert {*HOSTILE, "<i>"} <= set(texts)
+    assert not any(
+        tag in {"script", "link", "img"} or found.get("id") == "x" for tag, found in tags
+    )
+    for path in tmp_path.glob("out/*.csv"):
+        cells = [
+            c
+            for row in csv.reader(path.read_text().splitlines(), quoting=csv.QUOTE_NONNUMERIC)
+            for c in row
+        ]
+        assert not any(isinstance(cell, str) and cell.startswith(tuple("=+-@")) for cell in cells)
+    assert pd.read_csv("out/forecast.csv")["step"].iloc[0] == "2024-01-31"
+
+
+def test_nothing_is_overwritten_unasked(tmp_path, capsys):
+    gpdpfa_(f"fit t.csv --out out {SHORT}")
+    before = (tmp_path / "out/model.gpdpfa").read_bytes()
+    for line in (f"fit t.csv --out out {SHORT} --seed 2", "report out", "forecast out --out t.csv"):
+        assert gpdpfa_(line) == 2
+        assert "--force" in capsys.readouterr().err
+    assert (tmp_path / "out/model.gpdpfa").read_bytes() == before
+    assert (
+        gpdpfa_(f"fit t.csv --out out {SHORT} --seed 2 --force")
+        == gpdpfa_("report out --force")
+        == 0
+    )
+    assert (tmp_path / "out/model.gpdpfa").read_bytes() != before
+
+
+def test_an_interrupted_fit_resumes(monkeypatch, capsys):
+    def press_ctrl_c(fit, controls, sweep, seconds):
+        if sweep == 100:
+            raise KeyboardInterrupt
+        return False, False
+
+    with monkeypatch.context() as patch:
+        patch.setattr("gpdpfa._sampling.loop._consult", press_ctrl_c)
+        assert gpdpfa_(f"fit t.csv --out out {SHORT}") == 130
+    assert gpdpfa_(f"fit t.csv --out out {SHORT} --resume --factors 3") == 2
+    assert "n_factors=12" in capsys.readouterr().err
+    assert gpdpfa_(f"fit t.csv --out out {SHORT} --resume") == 0
+    assert gpdpfa_("fit --out out --resume --samples 15") == 0
+    gpdpfa_(f"fit t.csv --out whole {SHORT} --samples 15")
+    assert_same_bits(gpdpfa.load("out/model.gpdpfa"), gpdpfa.load("whole/model.gpdpfa"))
+
+
+def test_forecast_prints_csv(capsys):
+    gpdpfa_(f"fit t.csv --out out {SHORT} --no-report")
+    capsys.readouterr()
+    assert gpdpfa_("forecast out/model.gpdpfa --horizon 3 --top 2") == 0
+    rows = list(csv.DictReader(capsys.readouterr().out.splitlines()))
+    assert [row["step"] for row in rows[::2]] == ["2024-01-31", "2024-02-01", "2024-02-02"]
+
+
+@pytest.mark.parametrize(
+    "matrix", [planted()[0], np.zeros((4, 3)), np.ones((1, 2)), np.c_[np.arange(9)]]
+)
+@pytest.mark.parametrize("flag", ["", "--binary"])
+def test_any_matrix_gets_a_report(matrix, flag, tmp_path):
+    sparse.save_npz("x.npz", sparse.csr_array(matrix))
+    assert gpdpfa_(f"fit x.npz {flag} --out out {SHORT}") == 0
+    assert "nan" not in (tmp_path / "out/report.html").read_text().lower()
+    assert isinstance(gpdpfa.load("out/model.gpdpfa"), gpdpfa.GPAR) == (matrix.shape[1] == 1)
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("", "COMMAND"),
+        ("fit absent.csv --out out", "absent.csv: No such file"),
+        ("fit t.csv --out out --time when", "no column 'when'"),
+        ("fit t.csv --out out --feature a", "--time"),
+        ("fit t.csv --out out --factors 0", "--factors"),
+        ("fit t.csv --out out --eta -1", "eta"),
+        ("fit t.csv --out out --every fortnight", "--every"),
+        ("fit x.npz --out out --every day", "--every does not apply"),
+        ("fit t.csv --out t.csv", "must be a folder"),
+        ("fit --out out --resume", "no run to resume"),
+        ("report t.csv", "not a gpdpfa model"),
+    ],
+)
+def test_a_mistake_gets_one_line(line, words, capsys, tmp_path):
+    assert gpdpfa_(line) == 2
+    (message,) = capsys.readouterr().err.splitlines()
+    assert words in message
+    assert not (tmp_path / "out").exists()
+
+
+def test_the_demo_finds_eras(tmp_path):
+    printed = run([program("gpdpfa"), "demo", "--out", tmp_path / "demo", "--threads", "1"]).stdout
+    assert "225 years x 2,076 features" in printed
+    factors = pd.read_csv("demo/factors.csv")
+    top = pd.read_csv("demo/top_features.csv")
+    for word, (first, last) in {
+        "terrorists": (2001, 2014),
+        "mexico": (1840, 1920),
+        "soviet": (1946, 1991),
+    }.items():
+        assert (
+            first
+            <= factors["peak"][
+                top.loc[top["feature"] == word].nlargest(1, "loading")["factor"].item()
+            ]
+            <= last
+        )
+    assert "American Presidency Project" in (tmp_path / "demo/report.html").read_text()

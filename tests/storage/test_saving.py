@@ -1,0 +1,162 @@
+import datetime
+import io
+import json
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+import gpdpfa
+from tests.helpers import ROOT, assert_same_bits, fit_quietly, quick
+
+FIXTURES = ROOT / "tests" / "fixtures"
+pytestmark = pytest.mark.filterwarnings("ignore:all .* factors are in use")
+
+
+def rewrite(source, target, member, change):
+    with zipfile.ZipFile(source) as old, zipfile.ZipFile(target, "w") as new:
+        for name in old.namelist():
+            new.writestr(name, change(old.read(name)) if name == member else old.read(name))
+    return target
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"likelihood": "bernoulli", "n_chains": 2},
+        {"dynamics": "shared", "innovation": 0.1},
+        {"max_draw_memory": 15_000},
+    ],
+)
+def test_save_load_and_resume_equal_an_unbroken_run(counts, tmp_path, options):
+    X = np.where(np.eye(40, 60), np.nan, counts > 0)
+    extras = {"exposure": np.linspace(1, 2, 40), "lengths": [25, 15]}
+    quick(n_samples=7, **options).fit(X, **extras).save(tmp_path / "m")
+    assert_same_bits(
+        gpdpfa.load(tmp_path / "m").resume(13), quick(n_samples=20, **options).fit(X, **extras)
+    )
+
+
+def test_kept_draws_stay_within_their_budget(counts):
+    model = quick(n_samples=100, max_draw_memory=30_000).fit(counts)
+    held = [draw.detail for draw in model._fit.chains[0].draws if draw.detail]
+    assert (
+        15_000 <= sum(array.nbytes for detail in held for array in vars(detail).values()) <= 30_000
+    )
+    assert model.draws_["gamma0"].shape == (1, 100)
+
+
+def test_a_refitted_model_and_gpar_come_back_whole(counts, tmp_path):
+    refitted = quick().fit(counts[:30]).partial_fit(counts[30:])
+    series = gpdpfa.GPAR(n_burnin=9, n_samples=5, random_state=np.int64(3)).fit(counts[:, 1])
+    for model in (refitted, series):
+        model.save(tmp_path / "m")
+        loaded = gpdpfa.load(tmp_path / "m")
+        assert (type(loaded), loaded.get_params()) == (type(model), model.get_params())
+        assert loaded.to_xarray().identical(model.to_xarray())
+        assert_same_bits(loaded.resume(2), model.resume(2))
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.Index(["NA", "007", 'é\n"x'], name="word"),
+        pd.Index([1.5, "a", 3]),
+        pd.RangeIndex(1990, 1993),
+        pd.period_range("2020Q1", periods=3, freq="Q"),
+        pd.date_range("2024-03-30", periods=3, tz="Europe/Oslo"),
+        pd.date_range("2024-03-30", periods=3, tz=datetime.timezone(datetime.timedelta(hours=2))),
+        pd.Index([datetime.date(2020, 1, day) for day in (1, 2, 3)]),
+        pd.to_timedelta([1, 2, 3], unit="s"),
+        pd.MultiIndex.from_tuples([("a", 1), ("a", 2), ("b", 1)], names=["src", "dst"]),
+    ],
+)
+def test_labels_survive(labels, tmp_path):
+    quick(1, n_burnin=1).fit(pd.DataFrame(np.eye(3), labels, labels)).save(tmp_path / "m")
+    loaded = gpdpfa.load(tmp_path / "m")
+    for found in (loaded.steps_, loaded.features_):
+        assert (found.tolist(), found.names) == (labels.tolist(), labels.names)
+
+
+def test_format_version_1_still_opens():
+    model, series = (gpdpfa.load(FIXTURES / f"{name}-v1.gpdpfa") for name in ("model", "gpar"))
+    expected = json.loads((FIXTURES / "expected-v1.json").read_text())
+    np.testing.assert_allclose(model.rate(), expected["model"])
+    np.testing.assert_allclose(series.rate(), expected["gpar"])
+    assert (model.features_.tolist(), str(model.steps_[0])) == (["NA", "007", "é"], "2020-01")
+    assert model.resume(2).draws_["c"].shape == (2, 5)
+    assert series.resume(2).draws_["c"].shape == (1, 5)
+
+
+def test_the_file_is_plain_arrays_and_json():
+    with np.load(FIXTURES / "model-v1.gpdpfa", allow_pickle=False) as file:
+        assert all(name.endswith(".json") or file[name].dtype.kind in "biuf" for name in file.files)
+
+
+def test_truncated_foreign_and_newer_files_are_told_apart(tmp_path):
+    good, path = FIXTURES / "model-v1.gpdpfa", tmp_path / "m.npz"
+    for content in (b"", b"a,b\n", good.read_bytes()[:-100]):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="not a gpdpfa model, or is truncated"):
+            gpdpfa.load(path)
+    np.savez(path, x=[1])
+    with pytest.raises(ValueError, match="not a gpdpfa model"):
+        gpdpfa.load(path)
+    rewrite(good, path, "header.json", lambda text: text.replace(b'"version": 1', b'"version": 99'))
+    with pytest.raises(ValueError, match=r"version 99.*upgrade"):
+        gpdpfa.load(path)
+
+
+@settings(
+    max_examples=150, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck)
+)
+@given(st.data())
+def test_no_content_crashes_the_core(tmp_path, data):
+    good = FIXTURES / "model-v1.gpdpfa"
+    with zipfile.ZipFile(good) as archive:
+        member = data.draw(st.sampled_from([n for n in archive.namelist() if n.endswith(".npy")]))
+
+    def corrupt(content):
+        array = np.load(io.BytesIO(content))
+        array = array.astype("f8" if array.dtype.kind == "f" else "i8")
+        extremes = [np.nan, np.inf, 1e300] if array.dtype.kind == "f" else [2**31, 2**62]
+        array.flat[data.draw(st.integers(0, array.size - 1))] = data.draw(
+            st.sampled_from([-1, 0, 3, 70_000, *extremes])
+        )
+        np.save(
+            buffer := io.BytesIO(),
+            array.ravel()[1:] if data.draw(st.integers(0, 4)) == 0 else array,
+        )
+        return buffer.getvalue()
+
+    path = rewrite(good, tmp_path / "corrupt.gpdpfa", member, corrupt)
+    try:
+        model = gpdpfa.load(path)
+        with np.errstate(all="ignore"):
+            assert model.resume(1).rate().shape == (5, 3)
+    except ValueError as error:
+        assert str(error).startswith(f"{path} is a damaged gpdpfa model: ")
+
+
+def test_a_flipped_byte_is_caught(tmp_path):
+    content = bytearray((FIXTURES / "model-v1.gpdpfa").read_bytes())
+    content[content.index(b"chain0/state/theta.npy") + 200] ^= 1
+    (tmp_path / "m").write_bytes(content)
+    with pytest.raises(ValueError, match="damaged"):
+        gpdpfa.load(tmp_path / "m")
+
+
+def test_a_failed_save_leaves_the_old_file(counts, tmp_path, monkeypatch):
+    (tmp_path / "m").write_text("old")
+
+    def disk_full(*_):
+        raise OSError("no space")
+
+    monkeypatch.setattr("gpdpfa._storage.writer.write_array", disk_full)
+    with pytest.raises(OSError, match="no space"):
+        fit_quietly(quick(), counts).save(tmp_path / "m")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
