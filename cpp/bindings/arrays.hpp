@@ -32,6 +32,10 @@ Array<T> to_array(const T* values, std::size_t size) {
   return Array<T>(static_cast<py::ssize_t>(size), values);
 }
 
+inline Array<double> to_array(const std::vector<double>& values) {
+  return to_array(values.data(), values.size());
+}
+
 inline gpdpfa::Table<double> to_table(py::handle object) {
   const auto array = object.cast<Array<double>>();
   gpdpfa::require(array.ndim() == 2, "the state's tables must be matrices");
@@ -68,10 +72,11 @@ inline std::vector<gpdpfa::BlockCounts> split_into_blocks(const gpdpfa::Layout& 
                                                           std::span<const gpdpfa::Factor> sizes,
                                                           std::span<const gpdpfa::Factor> factors,
                                                           std::span<const std::int64_t> counts) {
-  const auto entries = [](auto part) {
+  const std::vector<std::size_t> lengths = layout.count_blocks();
+  const auto entries = [](const auto& part) {
     return std::accumulate(part.begin(), part.end(), std::size_t{0});
   };
-  gpdpfa::require(sizes.size() == layout.n_own_features() && entries(sizes) == factors.size() &&
+  gpdpfa::require(sizes.size() == entries(lengths) && entries(sizes) == factors.size() &&
                       factors.size() == counts.size(),
                   "the state's feature counts have a wrong shape");
   const auto take = [](auto& rest, std::size_t size) {
@@ -79,9 +84,9 @@ inline std::vector<gpdpfa::BlockCounts> split_into_blocks(const gpdpfa::Layout& 
     rest = rest.subspan(size);
     return std::vector(head.begin(), head.end());
   };
-  std::vector<gpdpfa::BlockCounts> blocks(layout.n_own_blocks());
+  std::vector<gpdpfa::BlockCounts> blocks(lengths.size());
   for (std::size_t own = 0; own < blocks.size(); ++own) {
-    blocks[own].sizes = take(sizes, layout.blocks().length(layout.first_block() + own));
+    blocks[own].sizes = take(sizes, lengths[own]);
     const std::size_t size = entries(std::span(blocks[own].sizes));
     blocks[own].factors = take(factors, size);
     blocks[own].counts = take(counts, size);

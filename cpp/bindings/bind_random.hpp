@@ -61,6 +61,27 @@ inline Array<float> fill_gamma(double shape, std::uint32_t size, std::uint64_t s
   return to_array(values.data(), size);
 }
 
+inline Array<double> gamma_rows(const Array<double>& shapes, std::uint64_t seed) {
+  constexpr std::size_t row = 16;
+  std::vector<double> values = to_vector<double>(shapes);
+  gpdpfa::require(
+      values.size() % row == 0 && std::ranges::all_of(values, gpdpfa::finite_non_negative),
+      "the shapes must be finite, not negative, and in rows of 16");
+  gpdpfa::Stream rng(gpdpfa::Key{seed} / 0);
+  gpdpfa::Ingredients<double> source(rng);
+  for (std::size_t i = 0; i < values.size(); i += row)
+    gpdpfa::gammas_in_place(source, {&values[i], row});
+  return to_array(values);
+}
+
+// A lane of the vector kernel, beside lanes that take its other branches.
+inline std::int64_t binomial_in_lane(gpdpfa::Stream& rng, std::int64_t trials, double p) {
+  auto n = 30 * gpdpfa::simd::lane_numbers<double>();
+  n[0] = static_cast<double>(trials);
+  return static_cast<std::int64_t>(
+      gpdpfa::binomials(rng, n, gpdpfa::simd::broadcast(std::min(p, 1.0)))[0]);
+}
+
 inline void bind_random(py::module_& module) {
   module.def("crt", of_count_and_real<gpdpfa::crt>);
   module.def("binomial", of_count_and_real<gpdpfa::binomial>);
@@ -68,6 +89,8 @@ inline void bind_random(py::module_& module) {
   module.def(
       "truncated_poisson",
       of_real<static_cast<std::int64_t (*)(gpdpfa::Stream&, double)>(gpdpfa::truncated_poisson)>);
+  module.def("binomial_in_lane", of_count_and_real<binomial_in_lane>);
+  module.def("gamma_rows", gamma_rows);
   module.def("gamma", gammas);
   module.def("fill_gamma", fill_gamma);
 }

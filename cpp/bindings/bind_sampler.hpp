@@ -3,6 +3,7 @@
 
 #include <pybind11/stl.h>
 
+#include <map>
 #include <memory>
 #include <string>
 #include <variant>
@@ -20,27 +21,40 @@ inline std::optional<gpdpfa::GammaPrior> to_gamma_prior(py::handle pair) {
 
 inline gpdpfa::Prior to_prior(py::handle prior) {
   using gpdpfa::Dynamics;
-  const auto name = prior.attr("dynamics").cast<std::string>();
-  const Dynamics chained = name == "shared" ? Dynamics::shared : Dynamics::per_step;
+  const std::map<std::string, Dynamics> dynamics{{"per_step", Dynamics::per_step},
+                                                 {"shared", Dynamics::shared},
+                                                 {"static", Dynamics::independent},
+                                                 {"pooled", Dynamics::pooled}};
   return {.n_factors = prior.attr("n_factors").cast<std::size_t>(),
-          .dynamics = name == "static" ? Dynamics::independent : chained,
+          .dynamics = dynamics.at(prior.attr("dynamics").cast<std::string>()),
           .innovation = prior.attr("innovation").cast<double>(),
           .eta = prior.attr("eta").cast<double>(),
           .theta_start = prior.attr("theta_start").cast<double>(),
           .hyper = {prior.attr("e0").cast<double>(), prior.attr("f0").cast<double>()},
           .start_rate = to_gamma_prior(prior.attr("start_rate")),
           .lambda_prior = to_gamma_prior(prior.attr("lambda_prior")),
-          .fixed_lambda = prior.attr("fixed_lambda").cast<std::optional<double>>()};
+          .fixed_lambda = prior.attr("fixed_lambda").cast<std::optional<double>>(),
+          .transitions = prior.attr("transitions").cast<bool>()};
+}
+
+// From pairs of a number of levels and an array of them.
+inline std::vector<gpdpfa::Categories> to_categories(py::handle pairs) {
+  std::vector<gpdpfa::Categories> result;
+  for (const auto& [size, levels] : pairs.cast<std::vector<std::pair<std::size_t, py::object>>>()) {
+    result.push_back({size, to_vector<std::int32_t>(levels)});
+  }
+  return result;
 }
 
 class AnySampler {
  public:
   AnySampler(py::handle data, py::handle prior, std::uint64_t seed, std::uint64_t chain,
              std::size_t threads, std::optional<double> initial_level, bool frozen,
-             py::object add_over_shards)
+             std::uint64_t n_burnin, py::object add_over_shards)
       : starts_(data.attr("starts")),
         steps_(data.attr("steps")),
         counts_(data.attr("counts")),
+        coverage_(data.attr("coverage")),
         add_over_shards_(std::move(add_over_shards)) {
     gpdpfa::Data cells{.n_steps = data.attr("n_steps").cast<std::size_t>(),
                        .n_features = data.attr("n_features").cast<std::size_t>(),
@@ -49,8 +63,11 @@ class AnySampler {
                        .counts = view(counts_),
                        .exposure = to_vector<double>(data.attr("exposure")),
                        .lengths = to_vector<std::size_t>(data.attr("lengths")),
-                       .first_feature = data.attr("first_feature").cast<std::size_t>()};
-    gpdpfa::Options options{seed, chain, threads, initial_level, frozen};
+                       .first_feature = data.attr("first_feature").cast<std::size_t>(),
+                       .coverage = view(coverage_),
+                       .covariates = to_categories(data.attr("covariates")),
+                       .modes = to_categories(data.attr("modes"))};
+    gpdpfa::Options options{seed, chain, threads, initial_level, frozen, {}, n_burnin};
     if (!add_over_shards_.is_none()) {
       const auto add = [this]<class T>(std::span<T> values) {
         const py::gil_scoped_acquire python;
@@ -58,7 +75,10 @@ class AnySampler {
       };
       options.exchange = {add, add};
     }
-    if (prior.attr("likelihood").cast<std::string>() == "bernoulli") {
+    const auto likelihood = prior.attr("likelihood").cast<std::string>();
+    if (likelihood == "negative_binomial") {
+      sampler_ = std::make_unique<Bursts>(std::move(cells), to_prior(prior), std::move(options));
+    } else if (likelihood == "bernoulli") {
       sampler_ = std::make_unique<Binary>(std::move(cells), to_prior(prior), std::move(options));
     } else {
       sampler_ = std::make_unique<Counts>(std::move(cells), to_prior(prior), std::move(options));
@@ -77,6 +97,7 @@ class AnySampler {
     result["sweeps"] = state().sweeps;
     result["theta0"] = to_array(state().theta0);
     result["theta"] = to_array(state().theta);
+    result["popularity"] = to_array(state().popularity);
     return result;
   }
 
@@ -95,7 +116,14 @@ class AnySampler {
                .feature_counts = split_into_blocks(
                    sampler->layout(), view(given["sizes"].cast<Array<gpdpfa::Factor>>()),
                    view(given["factors"].cast<Array<gpdpfa::Factor>>()),
-                   view(given["counts"].cast<Array<std::int64_t>>()))});
+                   view(given["counts"].cast<Array<std::int64_t>>())),
+               .effects = to_table(given["effects"]),
+               .effect_shapes = to_vector<double>(given["effect_shapes"]),
+               .pool_shape = given["pool_shape"].cast<double>(),
+               .pool_mean = given["pool_mean"].cast<double>(),
+               .log_dispersions = to_vector<double>(given["log_dispersions"]),
+               .transitions = to_table(given["transitions"]),
+               .popularity = to_table(given["popularity"])});
         },
         sampler_);
   }
@@ -116,6 +144,7 @@ class AnySampler {
 
  private:
   using Counts = gpdpfa::Sampler<gpdpfa::Poisson>;
+  using Bursts = gpdpfa::Sampler<gpdpfa::NegativeBinomial>;
   using Binary = gpdpfa::Sampler<gpdpfa::Bernoulli>;
 
   [[nodiscard]] const gpdpfa::State& state() const {
@@ -128,14 +157,21 @@ class AnySampler {
     result["gamma0"] = now.gamma0;
     result["c"] = now.c;
     result["lambda"] = to_array(now.lambda);
-    result["c0"] = to_array(now.c0.data(), now.c0.size());
-    result["c_t"] = to_array(now.c_t.data(), now.c_t.size());
+    result["c0"] = to_array(now.c0);
+    result["c_t"] = to_array(now.c_t);
+    result["effects"] = to_array(now.effects);
+    result["effect_shapes"] = to_array(now.effect_shapes);
+    result["pool_shape"] = now.pool_shape;
+    result["pool_mean"] = now.pool_mean;
+    result["log_dispersions"] = to_array(now.log_dispersions);
+    result["transitions"] = to_array(now.transitions);
     result["sizes"] = join(now.feature_counts, &gpdpfa::BlockCounts::sizes);
     result["factors"] = join(now.feature_counts, &gpdpfa::BlockCounts::factors);
     result["counts"] = join(now.feature_counts, &gpdpfa::BlockCounts::counts);
     return result;
   }
 
+  // Without the effects.
   [[nodiscard]] Array<float> strengths() const {
     [[maybe_unused]] const gpdpfa::FlushSubnormals flush;
     return to_array((as_matrix(state().theta) * as_matrix(state().lambda).row(0).asDiagonal())
@@ -143,21 +179,23 @@ class AnySampler {
                         .cast<float>());
   }
 
-  // The sampler reads these three in place.
+  // The sampler reads these in place.
   Array<std::int64_t> starts_;
   Array<std::int32_t> steps_;
   Array<std::int64_t> counts_;
+  Array<float> coverage_;
   py::object add_over_shards_;
-  std::variant<std::unique_ptr<Counts>, std::unique_ptr<Binary>> sampler_;
+  std::variant<std::unique_ptr<Counts>, std::unique_ptr<Binary>, std::unique_ptr<Bursts>> sampler_;
 };
 
 inline void bind_sampler(py::module_& module) {
   using namespace py::literals;
   py::class_<AnySampler>(module, "Sampler", py::module_local())
       .def(py::init<py::handle, py::handle, std::uint64_t, std::uint64_t, std::size_t,
-                    std::optional<double>, bool, py::object>(),
+                    std::optional<double>, bool, std::uint64_t, py::object>(),
            "data"_a, "prior"_a, py::kw_only(), "seed"_a, "chain"_a = 0, "threads"_a = 0,
-           "initial_level"_a = py::none(), "frozen"_a = false, "add_over_shards"_a = py::none())
+           "initial_level"_a = py::none(), "frozen"_a = false, "n_burnin"_a = 0,
+           "add_over_shards"_a = py::none())
       .def("sweep", &AnySampler::sweep, "measure"_a = false)
       .def_property_readonly("sweeps", &AnySampler::sweeps)
       .def("get_state", &AnySampler::get_state)

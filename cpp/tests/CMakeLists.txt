@@ -20,7 +20,7 @@ if(NOT GPDPFA_SANITIZE)
   set(original ${PROJECT_SOURCE_DIR}/cpp/include/gpdpfa/gamma_chain.hpp)
   set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${original})
   file(READ ${original} right)
-  string(REPLACE "state_.c0[sequence_] + pull" "state_.c0[sequence_] + lambda_ + pull"
+  string(REPLACE "state_.c0[sequence_] + pull" "state_.c0[sequence_] + exposed(0, k) + pull"
          wrong "${right}")
   file(GENERATE OUTPUT mutant/gpdpfa/gamma_chain.hpp CONTENT "${wrong}")
   gpdpfa_test_binary(mutant_tests baseline)

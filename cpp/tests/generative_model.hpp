@@ -10,19 +10,32 @@ namespace tests {
 struct Scenario {
   std::string name;
   // Priors with light tails keep the simulated counts within reach.
-  gpdpfa::Prior prior{.n_factors = 2, .eta = 0.5, .theta_start = 1.5, .hyper = {6, 5}};
+  gpdpfa::Prior prior{
+      .n_factors = 2, .eta = 0.5, .theta_start = 1.5, .hyper = {6, 5}, .spread = {12, 32}};
   bool binary = false;
+  bool bursts = false;
   bool in_double = false;
   std::size_t n_features = 2;
   std::vector<double> exposure{1, 1, 1};
   std::vector<std::size_t> lengths{3};
   std::vector<std::pair<std::size_t, std::size_t>> missing{};  // Step and feature
+  std::vector<std::pair<std::size_t, std::size_t>> partly_seen{};
+  std::vector<gpdpfa::Categories> covariates{};
+  std::vector<gpdpfa::Categories> modes{};  // With every combination among the features
 };
 
 struct Observations {
   std::vector<std::int64_t> starts{0};
   std::vector<std::int32_t> steps;
   std::vector<std::int64_t> counts;
+  std::vector<float> coverage{};
+
+  void add(std::size_t step, std::int64_t count, float part) {
+    if (count == 0) return;
+    steps.push_back(static_cast<std::int32_t>(step));
+    counts.push_back(count);
+    coverage.push_back(part);
+  }
 };
 
 class GenerativeModel {
@@ -46,6 +59,8 @@ class GenerativeModel {
     for (std::size_t k = 0; k < n_factors; ++k) {
       state.lambda[0][k] = prior.fixed_lambda.value_or(gamma(prior.lambda_prior.value_or(process)));
     }
+    if (prior.transitions) draw_transitions(state);
+    draw_options(state);
     for (const std::size_t length : scenario_.lengths) draw_sequence(length, state);
     return state;
   }
@@ -54,18 +69,22 @@ class GenerativeModel {
   Observations observe(gpdpfa::State& state) {
     const auto phi = draw_loadings(state);
     Observations seen;
-    state.feature_counts.assign(blocks_.count(), {});
-    for (std::size_t block = 0; block < blocks_.count(); ++block) {
-      for (std::size_t v = blocks_.begin(block); v < blocks_.end(block); ++v) {
-        observe_feature(state, v, phi[v], seen, state.feature_counts[block]);
-      }
+    gpdpfa::Table<std::int64_t> counts(phi.rows(), phi.columns());
+    for (std::size_t v = 0; v < scenario_.n_features; ++v)
+      observe_feature(state, v, phi, seen, counts);
+    state.feature_counts.clear();
+    std::size_t row = 0;
+    for (const std::size_t size : block_sizes()) {
+      gpdpfa::BlockCounts& block = state.feature_counts.emplace_back();
+      for (std::size_t i = 0; i < size; ++i) block.append({counts[row++], counts.columns()});
     }
     return seen;
   }
 
   // n[v, k] as a dense table.
   [[nodiscard]] gpdpfa::Table<double> counts_of(const gpdpfa::State& state) const {
-    gpdpfa::Table<double> dense(scenario_.n_features, scenario_.prior.n_factors);
+    const auto sizes = block_sizes();
+    gpdpfa::Table<double> dense(std::reduce(sizes.begin(), sizes.end()), scenario_.prior.n_factors);
     std::size_t v = 0;
     for (const auto& block : state.feature_counts) {
       std::size_t i = 0;
@@ -84,6 +103,71 @@ class GenerativeModel {
     return p.shape > 0 ? std::gamma_distribution<>(p.shape)(engine_) / p.rate : 0;
   }
 
+  std::int64_t poisson(double rate) {
+    return rate > 0 ? std::poisson_distribution<std::int64_t>(rate)(engine_) : 0;
+  }
+
+  // Kemp 1981: a geometric whose chance is itself drawn.
+  std::int64_t logarithmic(double q) {
+    const double chance = std::exp(-q * std::uniform_real_distribution<>(1e-12, 1)(engine_));
+    return 1 + std::geometric_distribution<std::int64_t>(chance)(engine_);
+  }
+
+  [[nodiscard]] std::vector<std::size_t> block_sizes() const {
+    std::vector<std::size_t> sizes;
+    for (const auto& mode : scenario_.modes) sizes.push_back(mode.n_levels);
+    for (std::size_t i = 0; scenario_.modes.empty() && i < blocks_.count(); ++i) {
+      sizes.push_back(blocks_.length(i));
+    }
+    return sizes;
+  }
+
+  // The rows that an item has in a table of stacked levels.
+  static std::vector<std::size_t> rows_of(const std::vector<gpdpfa::Categories>& all,
+                                          std::size_t item) {
+    std::vector<std::size_t> rows;
+    std::size_t first = 0;
+    for (const auto& [n_levels, of] : all) {
+      rows.push_back(first + static_cast<std::size_t>(of[item]));
+      first += n_levels;
+    }
+    return rows;
+  }
+
+  void draw_transitions(gpdpfa::State& state) {
+    const std::size_t n_factors = scenario_.prior.n_factors;
+    state.popularity = std::exchange(state.lambda, {1, n_factors, gamma(scenario_.prior.hyper)});
+    state.transitions = {n_factors, n_factors};
+    for (std::size_t j = 0; j < n_factors; ++j) {
+      const std::span row(state.transitions[j], n_factors);
+      for (std::size_t k = 0; k < n_factors; ++k)
+        row[k] = gamma({state.popularity[0][k] + (j == k ? 1 : 0), 1});
+      const double sum = std::reduce(row.begin(), row.end());
+      for (double& chance : row) chance /= sum;
+    }
+  }
+
+  void draw_options(gpdpfa::State& state) {
+    const gpdpfa::Prior& prior = scenario_.prior;
+    std::vector<double> shapes;  // By row of the effects
+    for (const auto& covariate : scenario_.covariates) {
+      state.effect_shapes.push_back(std::pow(gamma(prior.spread), -2));
+      shapes.insert(shapes.end(), covariate.n_levels, state.effect_shapes.back());
+    }
+    state.effects = {shapes.size(), prior.n_factors};
+    for (std::size_t row = 0; row < shapes.size(); ++row) {
+      std::generate_n(state.effects[row], prior.n_factors,
+                      [&] { return gamma({shapes[row], shapes[row]}); });
+    }
+    if (prior.dynamics == gpdpfa::Dynamics::pooled) {
+      state.pool_shape = std::pow(gamma(prior.spread), -2);
+      state.pool_mean = gamma(prior.hyper);
+    }
+    for (std::size_t v = 0; scenario_.bursts && v < scenario_.n_features; ++v) {
+      state.log_dispersions.push_back(gamma({1, 3}));
+    }
+  }
+
   void draw_sequence(std::size_t length, gpdpfa::State& state) {
     using gpdpfa::Dynamics;
     const gpdpfa::Prior& prior = scenario_.prior;
@@ -93,17 +177,22 @@ class GenerativeModel {
       previous[k] = gamma({prior.theta_start, state.c0.back()});
     }
     const double shared = gamma(prior.hyper);
+    const gpdpfa::GammaPrior pooled{state.pool_shape, state.pool_shape / state.pool_mean};
+    const gpdpfa::GammaPrior own = prior.dynamics == Dynamics::pooled ? pooled : prior.hyper;
     const std::size_t end = state.c_t.size() + length;
     for (std::size_t t = state.c_t.size(); t < end; ++t) {
-      state.c_t.push_back(prior.dynamics == Dynamics::shared ? shared : gamma(prior.hyper));
+      state.c_t.push_back(prior.dynamics == Dynamics::shared ? shared : gamma(own));
       const auto rest = std::span(scenario_.exposure).subspan(t, end - t);
       const bool forecast = std::ranges::max(rest) == 0;
       for (std::size_t k = 0; k < prior.n_factors; ++k) {
+        double inherited = prior.transitions ? 0 : previous[k];
+        for (std::size_t j = 0; j < state.transitions.rows(); ++j)
+          inherited += previous[j] * state.transitions[j][k];
         if (prior.dynamics == Dynamics::independent) {
           state.theta[t][k] = gamma({prior.theta_start, state.c_t[t]});
         } else {
-          state.theta[t][k] = forecast ? gamma({previous[k], 1})
-                                       : gamma({previous[k] + prior.innovation, state.c_t[t]});
+          state.theta[t][k] = forecast ? gamma({inherited, 1})
+                                       : gamma({inherited + prior.innovation, state.c_t[t]});
         }
       }
       previous = state.theta[t];
@@ -112,41 +201,49 @@ class GenerativeModel {
 
   gpdpfa::Table<double> draw_loadings(const gpdpfa::State& state) {
     gpdpfa::Table<double> phi = counts_of(state);
-    for (std::size_t k = 0; k < phi.columns(); ++k) {
-      double sum = 0;
-      for (std::size_t v = 0; v < phi.rows(); ++v) {
-        sum += phi[v][k] = gamma({scenario_.prior.eta + phi[v][k], 1});
+    std::size_t first = 0;
+    for (const std::size_t size :
+         scenario_.modes.empty() ? std::vector{phi.rows()} : block_sizes()) {
+      for (std::size_t k = 0; k < phi.columns(); ++k) {
+        double sum = 0;
+        for (std::size_t v = first; v < first + size; ++v) {
+          sum += phi[v][k] = gamma({scenario_.prior.eta + phi[v][k], 1});
+        }
+        for (std::size_t v = first; v < first + size; ++v) phi[v][k] /= sum;
       }
-      for (std::size_t v = 0; v < phi.rows(); ++v) phi[v][k] /= sum;
+      first += size;
     }
     return phi;
   }
 
-  void observe_feature(const gpdpfa::State& state, std::size_t v, const double* phi,
-                       Observations& seen, gpdpfa::BlockCounts& block) {
-    std::vector<std::int64_t> by_factor(scenario_.prior.n_factors);
+  void observe_feature(const gpdpfa::State& state, std::size_t v, const gpdpfa::Table<double>& phi,
+                       Observations& seen, gpdpfa::Table<std::int64_t>& counts) {
+    const auto rows = scenario_.modes.empty() ? std::vector{v} : rows_of(scenario_.modes, v);
     for (std::size_t t = 0; t < scenario_.exposure.size(); ++t) {
       std::int64_t count = 0;
-      for (std::size_t k = 0; k < by_factor.size(); ++k) {
-        const double rate = scenario_.exposure[t] * state.lambda[0][k] * state.theta[t][k] * phi[k];
-        const auto part = rate > 0 ? std::poisson_distribution<std::int64_t>(rate)(engine_) : 0;
-        by_factor[k] += part;
+      for (std::size_t k = 0; k < phi.columns(); ++k) {
+        double rate = scenario_.exposure[t] * state.lambda[0][k] * state.theta[t][k];
+        for (const std::size_t row : rows) rate *= phi[row][k];
+        for (const std::size_t row : rows_of(scenario_.covariates, t))
+          rate *= state.effects[row][k];
+        const std::int64_t part = poisson(rate);
+        for (const std::size_t row : rows) counts[row][k] += part;
         count += part;
+      }
+      const float part = std::ranges::count(scenario_.partly_seen, std::pair(t, v)) > 0 ? 0.25 : 1;
+      if (part < 1) {
+        count = std::binomial_distribution<std::int64_t>(count, part)(engine_);
+        seen.add(t, gpdpfa::missing_count, 1 - part);
+      }
+      for (std::int64_t bursts = scenario_.bursts ? count : 0; bursts > 0; --bursts) {
+        count += logarithmic(state.log_dispersions[v]) - 1;
       }
       if (scenario_.binary) count = std::min<std::int64_t>(count, 1);
       if (std::ranges::count(scenario_.missing, std::pair(t, v)) > 0) count = gpdpfa::missing_count;
-      if (count == 0) continue;
-      seen.steps.push_back(static_cast<std::int32_t>(t));
-      seen.counts.push_back(count);
+      seen.add(t, count, part);
     }
     seen.starts.push_back(std::ssize(seen.steps));
-    block.sizes.push_back(0);
-    for (std::size_t k = 0; k < by_factor.size(); ++k) {
-      if (by_factor[k] == 0) continue;
-      ++block.sizes.back();
-      block.factors.push_back(static_cast<gpdpfa::Factor>(k));
-      block.counts.push_back(by_factor[k]);
-    }
+    if (scenario_.partly_seen.empty()) seen.coverage.clear();
   }
 
   Scenario scenario_;

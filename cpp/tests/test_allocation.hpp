@@ -113,7 +113,7 @@ inline void loadings_are_dirichlet(double eta) {
   const gpdpfa::Layout layout({1, 1, starts}, 1);
   const gpdpfa::State state = gpdpfa::initial_state(layout, {.n_factors = 2}, 1);
   gpdpfa::ThetaSums sums;
-  gpdpfa::sum_theta(layout, state.theta, 1, sums);
+  gpdpfa::sum_theta(layout, state, 1, sums);
   gpdpfa::StepWeights<float> weights;
   weights.update(layout, state, sums, 1);
 

@@ -31,6 +31,19 @@ inline std::vector<double> statistics(const GenerativeModel& model, const gpdpfa
                              counts[0][0],
                              counts[0][k],
                              counts[counts.rows() > 1 ? 1 : 0][0]};
+  const auto add = [&](std::initializer_list<double> more) { values.insert(values.end(), more); };
+  if (const std::size_t rows = state.effects.rows(); rows > 0) {
+    add({state.effects[0][0], state.effects[1][0], state.effects[rows - 1][k],
+         state.effect_shapes[0] / 3, state.effect_shapes.back() / 3});
+  }
+  if (state.pool_mean != 1) add({state.pool_shape / 3, state.pool_mean});
+  if (!state.log_dispersions.empty())
+    add({3 * state.log_dispersions[0], 3 * state.log_dispersions.back()});
+  if (state.transitions.rows() > 0) {
+    add({state.transitions[0][0], state.transitions[0][k], state.transitions[k][0],
+         state.popularity[0][0], state.popularity[0][k]});
+  }
+  add({counts[counts.rows() - 1][0]});
   for (double& value : values) value = value / (1 + value) - 0.5;
   const std::size_t singles = values.size();
   for (std::size_t i = 0; i < singles; ++i) {
@@ -54,7 +67,8 @@ void sweep_keeps_the_prior(const Scenario& scenario) {
       if (round == 0) before = statistics(model, state);
       gpdpfa::Sampler<Likelihood, Real> sampler(
           {scenario.exposure.size(), scenario.n_features, seen.starts, seen.steps, seen.counts,
-           scenario.exposure, scenario.lengths},
+           scenario.exposure, scenario.lengths, 0, seen.coverage, scenario.covariates,
+           scenario.modes},
           scenario.prior, {.threads = 1});
       state.sweeps = sweeps += 4;  // Every other sweep then includes the rescaling move.
       sampler.set_state(state);
@@ -69,6 +83,29 @@ void sweep_keeps_the_prior(const Scenario& scenario) {
     check(std::abs(changes[i].z()) < z_limit, "statistic " + std::to_string(i) + " is " +
                                                   std::to_string(changes[i].z()) +
                                                   " standard errors from the prior");
+  }
+}
+
+inline void add_options(Scenario& scenario, auto has) {
+  scenario.bursts = has("bursts");
+  scenario.prior.transitions = has("transitions");
+  if (has("three")) scenario.prior.n_factors = 3;
+  if (has("pooled")) scenario.prior.dynamics = gpdpfa::Dynamics::pooled;
+  if (has("partial")) scenario.partly_seen = {{0, 1}, {2, 0}};
+  if (has("season")) scenario.covariates.push_back(gpdpfa::season(2, scenario.exposure.size()));
+  if (has("covariate")) {  // Two neighbours share a level, and one level never occurs.
+    scenario.covariates.push_back({3, {1, 1, 0, 0, 1}});
+    scenario.covariates.back().of.resize(scenario.exposure.size());
+  }
+  if (has("tensor")) {
+    scenario.n_features = 6;
+    scenario.modes = {{2, {0, 0, 0, 1, 1, 1}}, {3, {0, 1, 2, 0, 1, 2}}};
+  }
+  if (has("triples")) {
+    scenario.n_features = 8;
+    scenario.modes = {{2, {0, 0, 0, 0, 1, 1, 1, 1}},
+                      {2, {0, 0, 1, 1, 0, 0, 1, 1}},
+                      {2, {0, 1, 0, 1, 0, 1, 0, 1}}};
   }
 }
 
@@ -104,6 +141,7 @@ inline Scenario scenario_named(const std::string& name) {
     prior.start_rate = {4, 2};
   }
   if (has("pinned")) prior.fixed_lambda = 1;
+  add_options(scenario, has);
   return scenario;
 }
 
@@ -130,11 +168,36 @@ inline Suite geweke_suite() {
                                  "binary+cells+exposure",
                                  "binary+static+lengths+gap",
                                  "shared+innovation+lengths+trailing",
-                                 "innovation+exposure+gap+cells+lengths"}) {
+                                 "innovation+exposure+gap+cells+lengths",
+                                 "partial+exposure",
+                                 "partial+binary",
+                                 "season",
+                                 "covariate+lengths",
+                                 "season+large",
+                                 "season+fading",
+                                 "season+static+binary",
+                                 "season+gpar+innovation",
+                                 "bursts",
+                                 "bursts+large",
+                                 "bursts+gpar+cells",
+                                 "pooled",
+                                 "pooled+lengths+trailing+innovation",
+                                 "season+covariate+bursts+pooled+partial+innovation+lengths+gap",
+                                 "transitions",
+                                 "transitions+large",
+                                 "transitions+binary+lengths+three",
+                                 "transitions+many",
+                                 "transitions+bursts+pooled+innovation+trailing",
+                                 "tensor",
+                                 "triples+binary+exposure",
+                                 "tensor+season+cells",
+                                 "tensor+transitions+lengths"}) {
     suite.push_back({"geweke/" + name, [scenario = scenario_named(name)] {
                        using gpdpfa::Bernoulli, gpdpfa::Poisson;
                        if (scenario.binary)
                          return sweep_keeps_the_prior<Bernoulli, float>(scenario);
+                       if (scenario.bursts)
+                         return sweep_keeps_the_prior<gpdpfa::NegativeBinomial, float>(scenario);
                        if (scenario.in_double)
                          return sweep_keeps_the_prior<Poisson, double>(scenario);
                        sweep_keeps_the_prior<Poisson, float>(scenario);

@@ -35,6 +35,28 @@ inline void threads_change_no_bit(std::size_t n_steps, std::size_t n_features) {
   check(alone == run(2, false) && alone == run(3, true), "states differ");
 }
 
+// Through a whole burn-in, with one of the runs broken off and resumed at every sweep.
+template <class Likelihood>
+void options_change_no_bit(gpdpfa::Prior prior, bool is_tensor) {
+  const Observations cells = scattered_cells(70, 400);
+  gpdpfa::Data data{70, 400, cells.starts, cells.steps, cells.counts, {}, {30, 40}};
+  if (!prior.transitions) data.covariates = {gpdpfa::season(7, 70)};
+  if (is_tensor) data.modes = {gpdpfa::season(20, 400), gpdpfa::season(21, 400)};
+  const auto build = [&](std::size_t threads) {
+    return gpdpfa::Sampler<Likelihood>(data, prior, {.threads = threads, .n_burnin = 100});
+  };
+  auto unbroken = build(1);
+  gpdpfa::State state = unbroken.state();
+  for (int i = 0; i < 100 / std::min(effort_divisor, 4); ++i) {
+    unbroken.sweep();
+    auto resumed = build(2);
+    resumed.set_state(state);
+    resumed.sweep();
+    state = resumed.state();
+  }
+  check(state == unbroken.state(), "states differ");
+}
+
 template <class Action>
 void check_refused(const std::string& what, Action action) {
   try {
@@ -86,6 +108,15 @@ inline void extreme_states_stay_finite() {
 inline Suite sampler_suite() {
   return {{"sampler/threads_wide", [] { threads_change_no_bit(70, 700); }},
           {"sampler/threads_long", [] { threads_change_no_bit(3000, 9); }},
+          {"sampler/search_bursts",
+           [] {
+             options_change_no_bit<gpdpfa::NegativeBinomial>(
+                 {.n_factors = 12, .dynamics = gpdpfa::Dynamics::pooled}, false);
+           }},
+          {"sampler/search_tensor",
+           [] {
+             options_change_no_bit<gpdpfa::Poisson>({.n_factors = 12, .transitions = true}, true);
+           }},
           {"sampler/bad_indices", bad_indices_are_refused},
           {"sampler/extremes", extreme_states_stay_finite}};
 }

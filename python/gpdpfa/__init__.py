@@ -8,6 +8,7 @@ from gpdpfa import distributions, evaluation, io
 from gpdpfa._estimators.gpar import GPAR
 from gpdpfa._estimators.model import Model
 from gpdpfa._estimators.restore import load
+from gpdpfa._estimators.suggestion import suggest
 from gpdpfa._sampling.simulation import simulate
 
 if TYPE_CHECKING:
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
     from gpdpfa import plot as plot
 
 __version__ = version("gpdpfa")
-__all__ = ["GPAR", "Model", "distributions", "evaluation", "io", "load", "simulate"]
+__all__ = ["GPAR", "Model", "distributions", "evaluation", "io", "load", "simulate", "suggest"]
 
 
 def __getattr__(name: str) -> object:

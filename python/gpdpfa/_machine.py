@@ -1,12 +1,37 @@
 """What this process may use of the machine."""
 
 import contextlib
+import math
 from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
 
+CONTROL_GROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 CHUNK = 4_000_000  # Numbers in a temporary array
+
+
+def _control_groups(controller: str) -> Iterator[Path]:
+    """This process's and all above it, any of which may set a limit; in both versions' layouts."""
+    lines = ["0::/", f"1:{controller}:/"]
+    with contextlib.suppress(OSError):
+        lines += MEMBERSHIP.read_text().splitlines()
+    for line in lines:
+        _, controllers, path = line.split(":", 2)
+        if not controllers or controller in controllers.split(","):
+            own = Path(path.lstrip("/"))
+            yield from (CONTROL_GROUPS / controllers / part for part in (own, *own.parents))
+
+
+def cpu_quota() -> int | None:
+    """In cores. OpenMP sees which cores it may use, but not for how much of the time."""
+    quotas = []
+    for group in _control_groups("cpu"):
+        for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+            with contextlib.suppress(OSError, ValueError):
+                quota, period = " ".join((group / name).read_text() for name in names).split()
+                quotas += [math.ceil(int(quota) / int(period))] * (int(quota) > 0)
+    return min(quotas, default=None)
 
 
 def available_bytes() -> int:
@@ -14,9 +39,10 @@ def available_bytes() -> int:
     process = psutil.Process()
     used = process.memory_info()
     limits = [psutil.virtual_memory().available]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()) - used.rss)
+    for group in _control_groups("memory"):
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            with contextlib.suppress(OSError, ValueError):
+                limits.append(int((group / name).read_text()) - used.rss)
     if hasattr(process, "rlimit") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
         limits.append(limit - used.vms)
     return int(min(limits))

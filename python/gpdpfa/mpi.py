@@ -8,19 +8,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from gpdpfa._checks import whole
+from gpdpfa._checks import warn, whole
+from gpdpfa._data.alignment import in_time_order
 from gpdpfa._data.dataset import Dataset
 from gpdpfa._data.labels import joined
-from gpdpfa._data.observations import Data, prepare
+from gpdpfa._data.observations import Data
 from gpdpfa._estimators.base import Estimator
 from gpdpfa._estimators.model import Model
 from gpdpfa._estimators.restore import load_shard
-from gpdpfa._sampling.chain import Chain, Draw
+from gpdpfa._sampling.chain import BY_FEATURE, Chain, Draw
 from gpdpfa._sampling.fit import Fit
 from gpdpfa._sampling.loop import Callback
-from gpdpfa._sampling.shards import Shards
-from gpdpfa._storage.writer import BY_FEATURE
+from gpdpfa._sampling.shards import Shards, share_of
 from gpdpfa._types import Array, PathLike
 from gpdpfa.io._matrix_shard import read_columns
 
@@ -29,7 +30,7 @@ __all__ = ["feature_range", "fit", "gather", "load", "read_shard"]
 
 def feature_range(n_features: int, comm: Any) -> range:
     """The columns that this rank owns. The range can be empty."""
-    return Shards(comm).feature_range(whole("n_features", n_features))
+    return share_of(whole("n_features", n_features), comm.rank, comm.size)
 
 
 def read_shard(path: PathLike, comm: Any) -> tuple[Dataset, int]:
@@ -51,6 +52,7 @@ def fit(
     missing: Any = None,
     exposure: Any = None,
     lengths: Any = None,
+    covariates: Any = None,
     callback: Callback | None = None,
     checkpoint: PathLike | None = None,
     checkpoint_every: float = 60.0,
@@ -64,9 +66,15 @@ def fit(
     shards = Shards(comm)
     with shards.together():
         controls = model._controls(callback, checkpoint, checkpoint_every, shards.rank)
-        binary = model._prior().binary
-        options = {"missing": missing, "exposure": exposure, "lengths": lengths}
-        data = prepare(X, binary=binary, is_shard=True, **options)
+        if shards.size > 1 and model._prior().tensor:
+            raise ValueError("tensor cannot be combined with MPI: use threads on one machine")
+        options = {
+            "missing": missing,
+            "exposure": exposure,
+            "lengths": lengths,
+            "covariates": covariates,
+        }
+        data = in_time_order(model._prepare(X, is_shard=True, **options))[0]
         plan = model._plan(_own_columns(data, n_features, shards), shards)
     # With random_state=None each rank has drawn a seed of its own.
     plan.seed = shards.everyones(plan.seed)[0]
@@ -74,6 +82,8 @@ def fit(
     blanks = plan.data.missing_by_step()
     shards.add(blanks)
     plan.data = plan.data.without_steps(blanks == plan.data.n_features)
+    if shards.size > 1 and not plan.data.observed.any():
+        warn("nothing in X is observed: every cell is missing")
     return model._run(plan, controls)
 
 
@@ -94,6 +104,9 @@ def gather(model: Model) -> Model | None:
         steps=np.concatenate([part.data.steps for part in parts]),
         counts=np.concatenate([part.data.counts for part in parts]),
         feature_labels=joined([part.data.feature_labels for part in parts]),
+        unseen=None
+        if own.data.unseen is None
+        else sparse.hstack([p.data.unseen for p in parts], "csc"),
     )
     chains = [_join_chains(c) for c in zip(*(part.chains for part in parts), strict=True)]
     whole_model = type(model)(**model.get_params())
@@ -105,7 +118,7 @@ def _own_columns(data: Data, n_features: int | None, shards: Shards) -> Data:
     total = whole("n_features", data.n_features if n_features is None else n_features)
     own, labels = shards.feature_range(total), data.feature_labels
     if n_features is None:
-        data = data.with_columns(data.columns()[:, own.start : own.stop])
+        data = data.map_cells(lambda cells: cells[:, own.start : own.stop])
         labels = labels[own.start : own.stop]
     elif data.n_features != len(own):
         raise ValueError(
@@ -124,6 +137,8 @@ def _require_agreement(plan: Fit, unwatched: bool) -> None:
         "the number of steps or features": (data.n_steps, data.n_features),
         "exposure or the missing steps": data.exposure.tobytes(),
         "lengths": data.lengths.tobytes(),
+        "the covariates": [(c.name, c.levels.tolist(), c.codes.tobytes()) for c in data.covariates],
+        "whether any cell is partly seen": data.unseen is None,
         "the use of a callback or checkpoint": unwatched,
     }
     everyones = plan.shards.everyones(facts)

@@ -19,7 +19,16 @@ from gpdpfa._types import Array
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["correlation", "factors", "series", "top_features", "trace"]
+__all__ = [
+    "correlation",
+    "effects",
+    "factors",
+    "series",
+    "surprises",
+    "top_features",
+    "trace",
+    "transitions",
+]
 
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # Labels are the user's text.
 
@@ -58,15 +67,18 @@ def series(
     *,
     level: float = 0.9,
     horizon: int = 0,
+    covariates: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """One feature's data, its expected value with a credible band, and a forecast."""
+    """One feature's data, its expected value with a credible band, and a forecast, which `covariates` are for."""
     posterior, data = model._posterior, model._fitted.data
     chosen = positions(feature, data.feature_labels, "features")
     if len(chosen) != 1:
         raise ValueError(f"{feature!r} chooses {len(chosen)} features; give one position")
     ax, steps, past = _axes(ax), np.arange(data.n_steps), slice(data.n_steps)
-    forecast = model.forecast(horizon) if whole("horizon", horizon, 0) else None
+    forecast = (
+        model.forecast(horizon, covariates=covariates) if whole("horizon", horizon, 0) else None
+    )
     x = _time_axis(ax, model.steps_.append(forecast.steps) if forecast else model.steps_)
 
     counts = data.columns()[:, chosen].toarray()[:, 0]
@@ -83,6 +95,67 @@ def series(
         ax.set_title(_short(data.feature_labels[chosen[0]]), **_PLAIN)
     ax.set_ylabel("probability" if posterior.fit.prior.binary else "count")
     ax.legend(frameon=False)
+    return ax
+
+
+def effects(
+    model: Model | GPAR, name: str | int | None = None, *, n: int = 4, ax: Axes | None = None
+) -> Axes:
+    """One season (by its period) or covariate, by default the first, on the `n` largest factors."""
+    table = model.effects_
+    if table.empty:
+        raise ValueError("the model has no effects: fit it with seasons or covariates")
+    names = list(table["name"].unique())
+    name = names[0] if name is None else f"season {name}" if isinstance(name, int) else name
+    ax, table = (
+        _axes(ax),
+        table[(table["name"] == one_of("name", name, names)) & (table["factor"] < whole("n", n))],
+    )
+    for factor, rows in table.groupby("factor"):
+        x = np.arange(len(rows))
+        (line,) = ax.plot(
+            x, rows["mean"], marker="." if len(rows) <= 31 else "", label=f"factor {factor}"
+        )
+        ax.fill_between(
+            x, rows["lower"], rows["upper"], color=line.get_color(), alpha=0.2, linewidth=0
+        )
+    ticks = x[:: 1 + (len(x) - 1) // 12]
+    ax.set_xticks(ticks, [_short(level) for level in rows["level"].iloc[ticks]], **_PLAIN)
+    ax.set_xlabel(_short(name), **_PLAIN)
+    ax.set_ylabel("times the average")
+    ax.legend(frameon=False)
+    return ax
+
+
+def surprises(model: Model | GPAR, n: int = 10, *, ax: Axes | None = None) -> Axes:
+    """The `n` least expected cells, each with what was seen and what was expected."""
+    ax, table = _axes(ax), model.surprises(n=n)
+    y = -np.arange(len(table))
+    ax.hlines(y, table["expected"], table["observed"], color="0.7")
+    ax.plot(table["expected"], y, "o", color="C0", markerfacecolor="white", label="expected")
+    ax.plot(table["observed"], y, "o", color="C1", label="observed")
+    ax.set_yticks(
+        y, [f"{_short(row.step)}  {_short(row.feature)}" for row in table.itertuples()], **_PLAIN
+    )
+    ax.set_xlabel("count")
+    ax.legend(frameon=False)
+    return ax
+
+
+def transitions(model: Model, n: int = 20, *, ax: Axes | None = None) -> Axes:
+    """What each of the `n` largest factors, in rows, passes to each at the next step."""
+    if not model._fitted.prior.transitions:
+        raise ValueError("the model has no transitions: fit it with transitions=True")
+    ax, matrix = _axes(ax), model.transitions_[: whole("n", n), :n]
+    ax.figure.colorbar(
+        ax.imshow(matrix, cmap="Blues", vmin=0), ax=ax, shrink=0.8, label="share of the strength"
+    )
+    ax.set(
+        xlabel="to factor",
+        ylabel="from factor",
+        xticks=range(len(matrix)),
+        yticks=range(len(matrix)),
+    )
     return ax
 
 

@@ -69,6 +69,15 @@ def test_bulk_gamma(core, shape):
     assert abs(z_of_mean(draws, shape)) < Z_LIMIT
 
 
+def test_rows_of_gammas_with_mixed_shapes(core):
+    shapes = np.array([0.01, 3, 0.124, 0, 0.05, 0.125, 0.003, 0.7, 0, 0, 0, 0, 40, 0.1, 0.09, 1])
+    draws = core.gamma_rows(np.tile(shapes, 2 * N), 1).reshape(-1, 16)
+    assert not draws[:, shapes == 0].any()
+    for shape, column in zip(shapes[shapes > 0], draws.T[shapes > 0], strict=True):
+        assert p_value(np.maximum(column, 1e-200), stats.gamma(shape).cdf) > SMALLEST_P
+        assert abs(z_of_mean(column, shape)) < Z_LIMIT
+
+
 def test_gamma_of_shape_zero_is_zero(core):
     assert not any(core.gamma(shape, 100, False, 1).any() for shape in (0, 1e-310, 1e-30))
 
@@ -88,11 +97,24 @@ def test_truncated_poisson(core, rate):
 
 @pytest.mark.parametrize(
     ("n", "p"),
-    [(1, 0.3), (19, 0.5), (20, 0.5), (100, 0.93), (400, 0.2), (10**9, 3e-9), (10**12, 0.4)],
+    [
+        (1, 0.3),
+        (19, 0.5),
+        (20, 0.5),
+        (100, 0.93),
+        (400, 0.2),
+        (5000, 0.3),
+        (10**9, 3e-9),
+        (10**12, 0.4),
+    ],
 )
 def test_binomial(core, n, p):
     exact = stats.binom(n, p) if n < 1e10 else stats.norm(n * p, np.sqrt(n * p * (1 - p)))
     assert p_value(core.binomial(np.full(N, n), np.full(N, p), 1), exact.cdf) > SMALLEST_P
+    assert (
+        p_value(core.binomial_in_lane(np.full(5 * N, n), np.full(5 * N, p), 1), exact.cdf)
+        > SMALLEST_P
+    )
 
 
 @pytest.mark.parametrize(
@@ -104,6 +126,8 @@ def test_binomial(core, n, p):
         (300, 1e4),
         (1500, 700),
         (5000, 0.002),
+        (3000, 1e-5),
+        (1900, 1e5),
         (20_000, 2),
         (30_000, 150),
     ],

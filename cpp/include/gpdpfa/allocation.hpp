@@ -6,6 +6,7 @@
 #include <limits>
 #include <span>
 
+#include "gpdpfa/dispersion.hpp"
 #include "gpdpfa/likelihood.hpp"
 #include "gpdpfa/loadings.hpp"
 #include "gpdpfa/random/categorical.hpp"
@@ -18,46 +19,58 @@ namespace gpdpfa {
 template <class Likelihood, class Real>
 class Allocator {
  public:
-  void begin_block(const StepWeights<Real>& weights, Table<std::int64_t>& by_step, bool contended) {
+  // `kept` is the share of the latent counts to keep, which only a burn-in puts below 1.
+  void begin_block(const StepWeights<Real>& weights, Table<std::int64_t>& by_step, bool contended,
+                   double kept) {
     weights_ = &weights;
+    kept_ = kept;
     tally_.begin_block(by_step, contended, weights.stride());
     light_.reshape(width, weights.stride());
     ones_.assign(weights.stride(), 0);
     std::fill_n(ones_.begin(), weights.factors().size(), Real{1});
   }
 
-  // `starts` bounds the cells of the block's features. With `measure`, returns what they add to
-  // the log-likelihood of a matrix of zeros, factorials aside.
-  double allocate(Stream& rng, const Layout& layout, std::span<const std::int64_t> starts,
-                  const BlockLoadings<Real>& loadings, bool measure) {
+  struct Tile {
+    std::span<const std::int64_t> starts;  // They bound the cells of its features
+    const Real* phi;
+    double* log_dispersions;  // With bursts
+  };
+
+  // With `measure`, returns what the tile's cells add to the log-likelihood of a matrix of
+  // zeros, factorials aside.
+  double allocate(Stream& rng, const Layout& layout, Tile tile, bool measure) {
     simd::Doubles log_odds{};
-    for (std::size_t first = 0; first + 1 < starts.size(); first += features_per_tile) {
-      const std::size_t n_features = std::min(features_per_tile, starts.size() - 1 - first);
-      const auto end = static_cast<std::size_t>(starts[first + n_features]);
-      phi_ = loadings.row(first);
-      for (auto cell = static_cast<std::size_t>(starts[first]); cell < end; cell += width) {
-        load_batch(layout, cell, std::min(width, end - cell));
-        totals_ = odds_.weigh({phi_, feature_rows_.data()},
-                              {weights_->relative(0), weight_rows_.data()}, weights_->stride());
-        if (measure) log_odds += batch_log_odds();
-        draw_latent_counts(rng);
-        divide_counts(rng);
+    tile_ = tile;
+    if constexpr (Likelihood::has_bursts) bursts_.assign(tile.starts.size() - 1, {});
+    const auto end = static_cast<std::size_t>(tile.starts.back());
+    for (auto cell = static_cast<std::size_t>(tile.starts.front()); cell < end; cell += width) {
+      load_batch(layout, cell, std::min(width, end - cell));
+      totals_ = odds_.weigh({tile.phi, feature_rows_.data()},
+                            {weights_->relative(0), weight_rows_.data()}, weights_->stride());
+      if (const auto coverage = layout.data().coverage; !coverage.empty()) [[unlikely]] {
+        totals_ *= simd::load_as<Real>(&coverage[cell], observed_.size());
       }
-      tally_.close_tile(n_features, weights_->factors());
+      if (measure) log_odds += batch_log_odds();
+      draw_latent_counts(rng);
+      divide_counts(rng);
     }
+    tally_.close_tile(tile.starts.size() - 1, weights_->factors());
     return simd::sum(log_odds);
   }
 
+  // Of the last tile's features.
+  [[nodiscard]] std::span<const BurstCounts> bursts() const { return bursts_; }
   [[nodiscard]] const BlockCounts& feature_counts() const { return tally_.block(); }
 
  private:
+  using Reals = simd::Vec<Real>;
   using Index = simd::Index<Real>;
   using Indices = simd::Vec<Index>;
   using Place = simd::Word<Real>;
   using Places = simd::Vec<Place>;
   static constexpr std::size_t width = simd::lanes<Real>;
-  static constexpr Index most_tokens = 24 * tokens_per_binomial;
-  static_assert(most_tokens < largest_noted_count);
+  static constexpr Index most_tokens = 8 * tokens_per_binomial;
+  static_assert(most_tokens < largest_noted_count && most_tokens <= most_trials_by_lane);
   static constexpr Real smallest_total =
       std::numeric_limits<Real>::min() / std::numeric_limits<Real>::epsilon();
 
@@ -71,6 +84,7 @@ class Allocator {
     simd::store(weight_rows_.data(), steps * stride);
     simd::store(step_rows_.data(), steps * static_cast<Place>(tally_.step_stride()));
     simd::store(feature_rows_.data(), notes % features_per_tile * stride);
+    if constexpr (Likelihood::has_bursts) simd::store(features_.data(), notes % features_per_tile);
     counts_ = std::bit_cast<Indices>(notes / features_per_tile);
   }
 
@@ -84,26 +98,56 @@ class Allocator {
     return weights_->scales()[steps_[cell]] * totals_[cell];
   }
 
+  [[nodiscard]] double log_dispersion(std::size_t cell) const {
+    return Likelihood::has_bursts ? tile_.log_dispersions[features_[cell]] : 0;
+  }
+
   void draw_latent_counts(Stream& rng) {
-    auto awkward = (counts_ > most_tokens) | (totals_ <= smallest_total);
-    const auto present = counts_ > 0;
-    if constexpr (Likelihood::has_latent_counts) {
-      const auto rates =
-          totals_ * simd::gather(weights_->rounded_scales(), simd::load(steps_.data()));
-      awkward |= rates >= Real{largest_small_rate};
-      counts_ = __builtin_convertvector(
-          Likelihood::draw_latent_counts(rng, rates, present & ~awkward), Indices);
+    const Index largest = Likelihood::has_bursts ? 48 : most_tokens;
+    auto awkward = (counts_ > largest) | (totals_ <= smallest_total);
+    Reals rates{};
+    if constexpr (Likelihood::is_binary || Likelihood::has_bursts) {
+      rates = totals_ * simd::gather(weights_->rounded_scales(), steps_.data());
     }
-    simd::for_each_lane(simd::bits(present & awkward),
-                        [&](std::size_t cell) { settle_alone(rng, cell); });
+    if constexpr (Likelihood::is_binary) awkward |= rates >= Real{largest_small_rate};
+    awkward &= counts_ > 0;
+    if (Likelihood::is_binary || Likelihood::has_bursts || kept_ < 1) {
+      auto latent = awkward ? Reals{} : __builtin_convertvector(counts_, Reals);
+      if constexpr (Likelihood::is_binary) {
+        latent = Likelihood::draw_latent_counts(rng, rates, latent > 0);
+      }
+      if constexpr (Likelihood::has_bursts) latent = draw_bursts(rng, latent, rates);
+      if (kept_ < 1)
+        latent = binomial_by_lane(rng, latent, simd::broadcast(static_cast<Real>(kept_)));
+      counts_ = __builtin_convertvector(latent, Indices);
+    }
+    simd::for_each_lane(simd::bits(awkward), [&](std::size_t cell) { settle_alone(rng, cell); });
+  }
+
+  Reals draw_bursts(Stream& rng, Reals counts, Reals rates) {
+    const auto q = simd::by_lane<Real>([&](std::size_t cell) { return log_dispersion(cell); });
+    const Reals bursts = crt_by_lane(rng, counts, rates / q);
+    for (std::size_t cell = 0; cell < observed_.size(); ++cell) {
+      note_bursts(cell, counts[cell], bursts[cell]);
+    }
+    return bursts;
+  }
+
+  void note_bursts(std::size_t cell, double count, double bursts) {
+    bursts_[features_[cell]].counts += count;
+    bursts_[features_[cell]].followers += count - bursts;
   }
 
   // For a cell that is missing, or large, or whose weights have underflowed.
   [[gnu::noinline]] void settle_alone(Stream& rng, std::size_t cell) {
-    const std::int64_t count =
-        observed_[cell] == missing_count
-            ? poisson(rng, rate(cell))
-            : Likelihood::draw_latent_count(rng, rate(cell), observed_[cell]);
+    const std::int64_t seen = observed_[cell];
+    std::int64_t count = seen == missing_count ? poisson(rng, rate(cell))
+                                               : Likelihood::draw_latent_count(
+                                                     rng, rate(cell), seen, log_dispersion(cell));
+    if (Likelihood::has_bursts && seen != missing_count) {
+      note_bursts(cell, static_cast<double>(seen), static_cast<double>(count));
+    }
+    count = binomial(rng, count, kept_);
     const bool is_plain = count <= most_tokens && totals_[cell] > smallest_total;
     counts_[cell] = is_plain ? static_cast<Index>(count) : 0;
     if (is_plain || count == 0) return;
@@ -112,12 +156,12 @@ class Allocator {
     const std::span<Real> light(light_[cell], light_.stride());
     const Real* by_step = weights_->relative(steps_[cell]);
     // If every product underflows, the step's weights decide, and failing those, chance alone.
-    if (multiply(phi_ + feature_rows_[cell], by_step, light) <= smallest_total &&
+    if (multiply(tile_.phi + feature_rows_[cell], by_step, light) <= smallest_total &&
         multiply(ones_.data(), by_step, light) <= smallest_total) {
       std::ranges::copy(ones_, light.begin());
     }
-    leftovers_[cell] = static_cast<Index>(heavy_.peel(
-        rng, count, light, [&](std::size_t slot, std::int64_t n) { give(cell, slot, n); }));
+    heavy_[cell].choose(count, light);
+    has_large_ = true;
   }
 
   void divide_counts(Stream& rng) {
@@ -126,13 +170,25 @@ class Allocator {
       return;
     }
     deal_tokens(rng, counts_);
-    if (simd::any(leftovers_ > 0)) [[unlikely]] {
-      std::array<Place, width> rows{};
-      const std::array<Place, width> zeros{};
-      simd::store(rows.data(), simd::lane_numbers<Place>() * static_cast<Place>(light_.stride()));
-      odds_.weigh({light_[0], rows.data()}, {ones_.data(), zeros.data()}, light_.stride());
-      deal_tokens(rng, std::exchange(leftovers_, Indices{}));
+    if (std::exchange(has_large_, false)) [[unlikely]]
+      divide_large_counts(rng);
+  }
+
+  // Binomials for their heavy factors, and tokens for the light ones.
+  [[gnu::noinline]] void divide_large_counts(Stream& rng) {
+    constexpr std::size_t group = simd::lanes<double>;
+    Indices leftovers{};
+    for (std::size_t first = 0; first < width; first += group) {
+      const auto rests = HeavyCategories::peel(
+          rng, std::span<HeavyCategories, group>(&heavy_[first], group),
+          [&](std::size_t lane, std::size_t slot, std::int64_t n) { give(first + lane, slot, n); });
+      for (std::size_t i = 0; i < group; ++i) leftovers[first + i] = static_cast<Index>(rests[i]);
     }
+    std::array<Place, width> rows{};
+    const std::array<Place, width> zeros{};
+    simd::store(rows.data(), simd::lane_numbers<Place>() * static_cast<Place>(light_.stride()));
+    odds_.weigh({light_[0], rows.data()}, {ones_.data(), zeros.data()}, light_.stride());
+    deal_tokens(rng, leftovers);
   }
 
   void deal_tokens(Stream& rng, Indices counts) {
@@ -149,15 +205,6 @@ class Allocator {
     tally_.add(step_rows_[cell] + offset, feature_rows_[cell] + offset, count);
   }
 
-  static Real multiply(const Real* a, const Real* b, std::span<Real> products) {
-    simd::Vec<Real> sum{};
-    for (std::size_t i = 0; i < products.size(); i += width) {
-      simd::store(&products[i], simd::load(a + i) * simd::load(b + i));
-      sum += simd::load(&products[i]);
-    }
-    return simd::sum(sum);
-  }
-
   [[nodiscard]] simd::Doubles batch_log_odds() const {
     simd::Doubles sum{};
     for (std::size_t first = 0; first < observed_.size(); first += simd::lanes<double>) {
@@ -165,29 +212,34 @@ class Allocator {
       const auto counts = simd::load_as<double>(&observed_[first], size);
       const auto rates =
           simd::by_lane<double>([&](std::size_t lane) { return rate(first + lane); });
+      const auto q =
+          simd::by_lane<double>([&](std::size_t lane) { return log_dispersion(first + lane); });
       // A missing cell takes back the -rate that it was charged as a zero.
-      sum += counts > 0 ? Likelihood::log_odds(counts, rates) : -counts * rates;
+      sum += counts > 0 ? Likelihood::log_odds(counts, rates, q) : -counts * rates;
     }
     return sum;
   }
 
   // The batch. A row is the offset at which a cell's row starts in a table.
-  simd::Vec<Real> totals_{};
-  Indices counts_{};     // As noted, then the tokens to deal
-  Indices leftovers_{};  // The tokens that the light factors of awkward cells still get
+  Reals totals_{};
+  Indices counts_{};  // As noted, then the tokens to deal
+  bool has_large_ = false;
   std::array<Place, width> steps_{};
+  std::array<Place, width> features_{};  // Within the tile
   std::array<Place, width> weight_rows_{};
   std::array<Place, width> step_rows_{};
   std::array<Place, width> feature_rows_{};
   std::span<const std::int64_t> observed_;
 
   const StepWeights<Real>* weights_ = nullptr;
-  const Real* phi_ = nullptr;  // Of the tile
+  double kept_ = 1;
+  Tile tile_{};
+  std::vector<BurstCounts> bursts_;
   Categoricals<Real> odds_;
   Tally<Place> tally_;
   Table<Real> light_;
   simd::Array<Real> ones_;
-  HeavyCategories heavy_;
+  std::array<HeavyCategories, width> heavy_;
 };
 
 }  // namespace gpdpfa

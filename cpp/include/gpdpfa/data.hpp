@@ -17,6 +17,20 @@ namespace gpdpfa {
 
 inline constexpr std::int64_t missing_count = -1;
 
+// A level for each step, or for each feature.
+struct Categories {
+  std::size_t n_levels = 0;
+  std::vector<std::int32_t> of{};
+};
+
+// A covariate whose level is the phase.
+inline Categories season(std::size_t period, std::size_t n_steps) {
+  require(period >= 2 && period <= n_steps, "a period must be between 2 and the number of steps");
+  Categories phases{period, std::vector<std::int32_t>(n_steps)};
+  for (std::size_t t = 0; t < n_steps; ++t) phases.of[t] = static_cast<std::int32_t>(t % period);
+  return phases;
+}
+
 // A steps x features matrix in compressed sparse columns. The arrays must outlive the sampler.
 struct Data {
   std::size_t n_steps = 0;
@@ -27,6 +41,11 @@ struct Data {
   std::vector<double> exposure{};          // Empty means ones; zero marks an unobserved step
   std::vector<std::size_t> lengths{};      // Of the stacked sequences; empty means one
   std::size_t first_feature = 0;           // Where the columns begin, if they are a shard
+  // The part of its step that each cell covers; empty means all. A partly seen cell is stored
+  // twice: the counts that were seen, if any, and the rest as missing.
+  std::span<const float> coverage{};
+  std::vector<Categories> covariates{};  // By step
+  std::vector<Categories> modes{};       // By feature; they make the features a tensor's cells
 };
 
 // A block is the unit of work for threads and machines. Its gammas should fit the cache, and
@@ -60,6 +79,8 @@ class Layout {
     first_block_ = block_starting_at(data_.first_feature);
     end_block_ = block_starting_at(data_.first_feature + data_.column_starts.size() - 1);
     note_cells();
+    check_modes();
+    stack_covariates();
   }
 
   [[nodiscard]] const Data& data() const { return data_; }
@@ -70,6 +91,26 @@ class Layout {
   [[nodiscard]] std::size_t n_own_blocks() const { return end_block_ - first_block_; }
   [[nodiscard]] std::size_t n_own_features() const { return data_.column_starts.size() - 1; }
   [[nodiscard]] std::int64_t own_total() const { return total_; }
+  // The numbers in one factor's loadings, and how many of them each block of counts has here.
+  [[nodiscard]] std::size_t n_loadings() const {
+    std::size_t levels = 0;
+    for (const Categories& mode : data_.modes) levels += mode.n_levels;
+    return data_.modes.empty() ? data_.n_features : levels;
+  }
+  [[nodiscard]] std::vector<std::size_t> count_blocks() const {
+    std::vector<std::size_t> sizes;
+    for (const Categories& mode : data_.modes) sizes.push_back(mode.n_levels);
+    for (std::size_t block = first_block_; data_.modes.empty() && block < end_block_; ++block) {
+      sizes.push_back(blocks_.length(block));
+    }
+    return sizes;
+  }
+  // The covariates' levels are stacked in one table of effects. These give its rows.
+  [[nodiscard]] std::size_t n_effects() const { return first_effects_.back(); }
+  [[nodiscard]] std::size_t first_effect(std::size_t which) const { return first_effects_[which]; }
+  [[nodiscard]] std::span<const std::uint32_t> effect_rows(std::size_t step) const {
+    return {effect_rows_.data() + step * data_.covariates.size(), data_.covariates.size()};
+  }
   // For each cell: the place of its feature in its tile, plus features_per_tile times its count.
   // A count that is missing or does not fit reads as largest_noted_count.
   [[nodiscard]] const std::vector<std::uint16_t>& cell_notes() const { return notes_; }
@@ -98,6 +139,10 @@ class Layout {
                 std::cmp_equal(starts.back(), data_.steps.size()) &&
                 data_.steps.size() == data_.counts.size(),
             "column_starts must rise from 0 to the number of cells");
+    require(
+        (data_.coverage.empty() || data_.coverage.size() == data_.counts.size()) &&
+            std::ranges::all_of(data_.coverage, [](float part) { return part > 0 && part <= 1; }),
+        "coverage needs a value above 0 and at most 1 for each cell");
     for (std::size_t cell = 0; cell < data_.steps.size(); ++cell) {
       const std::int32_t step = data_.steps[cell];
       const std::int64_t count = data_.counts[cell];
@@ -108,6 +153,34 @@ class Layout {
               "a cell's count is out of range");
       total_ += std::max<std::int64_t>(count, 0);
       require(total_ <= max_count, "the counts add up to more than 2^53");
+    }
+  }
+
+  static bool labels_each(const Categories& categories, std::size_t size) {
+    const auto is_level = [&](std::int32_t level) {
+      return level >= 0 && std::cmp_less(level, categories.n_levels);
+    };
+    return categories.of.size() == size && categories.n_levels < std::size_t{1} << 31 &&
+           std::ranges::all_of(categories.of, is_level);
+  }
+
+  void check_modes() const {
+    for (const Categories& mode : data_.modes) {
+      require(n_own_features() == data_.n_features, "a tensor cannot be sharded");
+      require(labels_each(mode, data_.n_features), "a mode needs a level for each feature");
+    }
+  }
+
+  void stack_covariates() {
+    const std::size_t n_covariates = data_.covariates.size();
+    effect_rows_.resize(data_.n_steps * n_covariates);
+    for (std::size_t j = 0; j < n_covariates; ++j) {
+      const Categories& levels = data_.covariates[j];
+      require(labels_each(levels, data_.n_steps), "a covariate needs a level for each step");
+      for (std::size_t t = 0; t < data_.n_steps; ++t) {
+        effect_rows_[t * n_covariates + j] = static_cast<std::uint32_t>(n_effects() + levels.of[t]);
+      }
+      first_effects_.push_back(n_effects() + levels.n_levels);
     }
   }
 
@@ -136,6 +209,8 @@ class Layout {
   Runs blocks_;
   std::vector<Sequence> sequences_;
   std::vector<std::uint16_t> notes_;
+  std::vector<std::size_t> first_effects_{0};
+  std::vector<std::uint32_t> effect_rows_;
   std::size_t first_block_ = 0;
   std::size_t end_block_ = 0;
   std::int64_t total_ = 0;

@@ -85,15 +85,13 @@ class FactorSums {
             .template cast<double>();
     const Eigen::VectorXd masses = totals.array() + eta * static_cast<double>(loadings_.cols());
     loadings_.colwise() += eta * masses.cwiseInverse();
-    Eigen::Index v = 0;
-    for (const auto& [sizes, factors, counts] : state.feature_counts) {
-      std::size_t i = 0;
-      for (const std::size_t size : sizes) {
-        for (const std::size_t end = i + size; i < end; ++i) {
-          loadings_(factors[i], v) += static_cast<double>(counts[i]) / masses[factors[i]];
-        }
-        ++v;
-      }
+    std::size_t first = 0;
+    for (const BlockCounts& block : state.feature_counts) {
+      for_each_count(block, [&](std::size_t v, Factor k, std::int64_t count) {
+        loadings_(k, static_cast<Eigen::Index>(first + v)) +=
+            static_cast<double>(count) / masses[k];
+      });
+      first += block.sizes.size();
     }
     strengths_ += as_matrix(state.theta) * as_matrix(state.lambda).row(0).asDiagonal();
     totals_ += totals;
@@ -127,7 +125,9 @@ template <class Likelihood = Poisson, class Derived>
 Factors fit(const Eigen::SparseMatrixBase<Derived>& matrix, const Prior& prior = {},
             const Schedule& schedule = {}, Options options = {}) {
   require(schedule.n_samples >= 1 && schedule.thin >= 1, "n_samples and thin must be at least 1");
+  static_assert(!Likelihood::has_bursts, "loadings would be in bursts: drive a Sampler instead");
   const Columns columns(matrix);
+  options.n_burnin = schedule.n_burnin;
   Sampler<Likelihood> sampler(columns.data(), prior, std::move(options));
   detail::FactorSums sums(matrix.rows(), matrix.cols(), static_cast<Eigen::Index>(prior.n_factors));
   for (std::size_t sweep = 0; sweep < schedule.n_burnin; ++sweep) sampler.sweep();

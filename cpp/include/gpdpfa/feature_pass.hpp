@@ -6,7 +6,7 @@
 #include <vector>
 
 #include "gpdpfa/allocation.hpp"
-#include "gpdpfa/loadings.hpp"
+#include "gpdpfa/modes.hpp"
 #include "gpdpfa/options.hpp"
 
 namespace gpdpfa {
@@ -33,11 +33,17 @@ class FeaturePass {
     const StepWeights<Real>& weights;
     std::size_t threads;
     Loadings mode;
+    double kept;
     bool measure;
   };
 
+  // What all blocks need: their shares of each factor, or a tensor's loadings by mode.
   void draw_block_shares(const Request& request, Key key, const State& state) {
     const Layout& layout = request.layout;
+    if (!layout.data().modes.empty()) {
+      return modes_.draw(key, state, request.weights, request.prior.eta, request.mode,
+                         request.threads);
+    }
     shares_.reshape(layout.blocks().count(), request.prior.n_factors);
     if (layout.n_own_blocks() < shares_.rows()) std::ranges::fill(shares_.cells(), 0);
     parallel_for(layout.n_own_blocks(), request.threads, [&](std::size_t own, std::size_t) {
@@ -58,8 +64,9 @@ class FeaturePass {
     parallel_for(request.layout.n_own_blocks(), request.threads,
                  [&](std::size_t own, std::size_t thread) {
                    Stream rng(key / (request.layout.first_block() + own));
-                   run_block(request, rng, own, thread, state.feature_counts[own]);
+                   run_block(request, rng, own, thread, state);
                  });
+    if (!request.options.frozen) modes_.store_counts(request.threads, state);
     merge_step_counts(request);
     if (request.measure) request.options.exchange.add_reals(log_odds_);
   }
@@ -85,6 +92,7 @@ class FeaturePass {
   struct alignas(64) Worker {
     Allocator<Likelihood, Real> allocator;
     BlockLoadings<Real> loadings;
+    Table<Real> products;  // A tile of a tensor's loadings
     double loadings_seconds = 0;
     double allocation_seconds = 0;
   };
@@ -107,24 +115,51 @@ class FeaturePass {
   }
 
   void run_block(const Request& request, Stream& rng, std::size_t own, std::size_t thread,
-                 BlockCounts& counts) {
+                 State& state) {
     const Data& data = request.layout.data();
     const std::size_t block = request.layout.first_block() + own;
+    const std::size_t first = request.layout.blocks().begin(block) - data.first_feature;
+    const auto starts =
+        data.column_starts.subspan(first, request.layout.blocks().length(block) + 1);
+    const bool is_tensor = !data.modes.empty();
     Worker& worker = workers_[thread];
     Stopwatch watch;
-    worker.loadings.draw(rng, counts, request.weights, shares_[block], request.prior.eta,
-                         request.mode);
+    if (!is_tensor) {
+      worker.loadings.draw(rng, state.feature_counts[own], request.weights, shares_[block],
+                           request.prior.eta, request.mode);
+    }
     worker.loadings_seconds += watch.lap();
 
     const bool contended = step_counts_.size() < request.threads;
-    worker.allocator.begin_block(request.weights, step_counts_[contended ? 0 : thread], contended);
-    const auto starts = data.column_starts.subspan(
-        request.layout.blocks().begin(block) - data.first_feature, counts.sizes.size() + 1);
-    const double log_odds =
-        worker.allocator.allocate(rng, request.layout, starts, worker.loadings, request.measure);
-    if (!request.options.frozen) counts = worker.allocator.feature_counts();
+    auto& allocator = worker.allocator;
+    allocator.begin_block(request.weights, step_counts_[contended ? 0 : thread], contended,
+                          request.kept);
+    double log_odds = 0;
+    for (std::size_t v = 0; v + 1 < starts.size(); v += features_per_tile) {
+      const std::size_t size = std::min(features_per_tile, starts.size() - 1 - v);
+      const Real* phi = is_tensor ? tensor_tile(request, first + v, size, worker.products)
+                                  : worker.loadings.row(v);
+      double* q = Likelihood::has_bursts ? &state.log_dispersions[first + v] : nullptr;
+      log_odds += allocator.allocate(rng, request.layout, {starts.subspan(v, size + 1), phi, q},
+                                     request.measure);
+      if (Likelihood::has_bursts && !request.options.frozen)
+        draw_dispersions(rng, allocator.bursts(), q);
+    }
+    if (is_tensor) {
+      modes_.add(data, first, allocator.feature_counts());
+    } else if (!request.options.frozen) {
+      state.feature_counts[own] = allocator.feature_counts();
+    }
     if (request.measure) log_odds_[block] = log_odds - log_factorials(own, data, starts);
     worker.allocation_seconds += watch.lap();
+  }
+
+  const Real* tensor_tile(const Request& request, std::size_t first, std::size_t size,
+                          Table<Real>& products) const {
+    products.reshape(size, request.weights.stride());
+    const auto row = [this](std::size_t m, std::size_t level) { return modes_.row(m, level); };
+    multiply_modes(request.layout.data(), first, size, row, products);
+    return products[0];
   }
 
   double log_factorials(std::size_t own, const Data& data, std::span<const std::int64_t> starts) {
@@ -174,6 +209,7 @@ class FeaturePass {
   }
 
   Table<double> shares_;  // Blocks x factors
+  Modes<Real> modes_;
   std::vector<Worker> workers_;
   std::vector<Table<std::int64_t>> step_counts_;
   std::vector<std::int64_t> factor_totals_;

@@ -1,32 +1,37 @@
-// How an observed cell relates to its latent count.
+// How an observed cell relates to its latent count. Only bursts have a q, the log dispersion.
 #pragma once
 
 #include <cstdint>
 
+#include "gpdpfa/random/crt.hpp"
 #include "gpdpfa/random/poisson.hpp"
 
 namespace gpdpfa {
 
 struct Poisson {
   static constexpr std::int64_t largest_count = max_count;
-  static constexpr bool has_latent_counts = false;
+  static constexpr bool is_binary = false;
+  static constexpr bool has_bursts = false;
 
-  static std::int64_t draw_latent_count(Stream& /*rng*/, double /*rate*/, std::int64_t observed) {
+  static std::int64_t draw_latent_count(Stream& /*rng*/, double /*rate*/, std::int64_t observed,
+                                        double /*q*/) {
     return observed;
   }
 
   // ln p(count) - ln p(0), but for the factorial.
-  static simd::Doubles log_odds(simd::Doubles count, simd::Doubles rate) {
+  static simd::Doubles log_odds(simd::Doubles count, simd::Doubles rate, simd::Doubles /*q*/) {
     return count * simd::log(rate);
   }
 };
 
 struct Bernoulli {
   static constexpr std::int64_t largest_count = 1;
-  static constexpr bool has_latent_counts = true;
+  static constexpr bool is_binary = true;
+  static constexpr bool has_bursts = false;
 
   // Eq. 9: the count behind a one.
-  static std::int64_t draw_latent_count(Stream& rng, double rate, std::int64_t /*observed*/) {
+  static std::int64_t draw_latent_count(Stream& rng, double rate, std::int64_t /*observed*/,
+                                        double /*q*/) {
     return truncated_poisson(rng, rate);
   }
 
@@ -37,8 +42,24 @@ struct Bernoulli {
   }
 
   // ln(exp(rate) - 1).
-  static simd::Doubles log_odds(simd::Doubles /*count*/, simd::Doubles rate) {
+  static simd::Doubles log_odds(simd::Doubles /*count*/, simd::Doubles rate, simd::Doubles /*q*/) {
     return rate + simd::log(rate < 1e-5 ? rate * (1 - rate / 2) : 1 - simd::exp(-rate));
+  }
+};
+
+struct NegativeBinomial {
+  static constexpr std::int64_t largest_count = max_count;
+  static constexpr bool is_binary = false;
+  static constexpr bool has_bursts = true;
+
+  // The number of bursts in a count.
+  static std::int64_t draw_latent_count(Stream& rng, double rate, std::int64_t observed, double q) {
+    return crt(rng, observed, rate / q);
+  }
+
+  static simd::Doubles log_odds(simd::Doubles count, simd::Doubles rate, simd::Doubles q) {
+    const auto shape = rate / q;
+    return simd::lgamma(count + shape) - simd::lgamma(shape) + count * simd::log1p(-simd::exp(-q));
   }
 };
 

@@ -93,12 +93,11 @@ class BlockLoadings {
         simd::store(&increments_[i], gamma(source, simd::load(&increments_[i])));
       }
     }
-    for (std::size_t v = 0, i = 0; v < n_features_; ++v) {
-      for (const std::size_t end = i + block.sizes[v]; i < end; ++i) {
-        if (!weights.is_live(block.factors[i])) continue;
-        gammas_[v * n_slots_ + weights.slot(block.factors[i])] += increments_[i];
-      }
-    }
+    const Real* increment = increments_.data();
+    for_each_count(block, [&](std::size_t v, Factor k, std::int64_t /*count*/) {
+      if (weights.is_live(k)) gammas_[v * n_slots_ + weights.slot(k)] += *increment;
+      ++increment;
+    });
   }
 
   void sum_columns() {

@@ -23,6 +23,7 @@ struct Options {
   std::optional<double> initial_level{};  // Counts a step at the start; by default the data's
   bool frozen = false;  // Holds phi at its mean, lambda and step 0: only theta and c_t move
   Exchange exchange{};
+  std::uint64_t n_burnin = 0;  // The first sweeps search for the factors, and are not draws
 };
 
 // Wall-clock seconds, added up over the sweeps.

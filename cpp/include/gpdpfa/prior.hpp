@@ -12,7 +12,7 @@ namespace gpdpfa {
 
 using Factor = std::uint16_t;
 
-enum class Dynamics : std::uint8_t { per_step, shared, independent };
+enum class Dynamics : std::uint8_t { per_step, shared, independent, pooled };
 
 struct GammaPrior {
   double shape = 1;
@@ -29,6 +29,8 @@ struct Prior {
   std::optional<GammaPrior> start_rate{};    // For c_t of step 0, in place of `hyper`
   std::optional<GammaPrior> lambda_prior{};  // In place of the gamma process
   std::optional<double> fixed_lambda{};
+  bool transitions = false;
+  GammaPrior spread{1, 2};  // For how much a covariate's effects, or pooled rates, vary
 };
 
 inline void validate(const Prior& prior) {
@@ -37,11 +39,13 @@ inline void validate(const Prior& prior) {
   require(finite_non_negative(prior.innovation), "innovation must be finite and not negative");
   require(prior.innovation == 0 || prior.dynamics != Dynamics::independent,
           "static dynamics take no innovation");
+  require(!prior.transitions || prior.dynamics != Dynamics::independent,
+          "static dynamics take no transitions");
   require(finite_positive(prior.eta), "eta must be finite and positive");
   require(finite_positive(prior.theta_start), "theta_start must be finite and positive");
   require(finite_positive(prior.fixed_lambda.value_or(1)), "lambda must be finite and positive");
   for (const GammaPrior gamma : {prior.hyper, prior.start_rate.value_or(prior.hyper),
-                                 prior.lambda_prior.value_or(prior.hyper)}) {
+                                 prior.lambda_prior.value_or(prior.hyper), prior.spread}) {
     require(finite_positive(gamma.shape) && finite_positive(gamma.rate),
             "a gamma prior needs a finite, positive shape and rate");
   }

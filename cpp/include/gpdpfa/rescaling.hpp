@@ -7,7 +7,7 @@
 #include <cmath>
 #include <limits>
 
-#include "gpdpfa/random/gamma.hpp"
+#include "gpdpfa/metropolis.hpp"
 #include "gpdpfa/state.hpp"
 
 namespace gpdpfa {
@@ -16,24 +16,25 @@ namespace gpdpfa {
 // so it is integrated out: the chains must be drawn next.
 class Rescaling {
  public:
-  Rescaling(const Layout& layout, const Prior& prior, State& state, std::size_t first_factor)
+  Rescaling(const Layout& layout, const Prior& prior, State& state, std::size_t first_factor,
+            double kept)
       : layout_(layout),
         prior_(prior),
         state_(state),
         first_(first_factor),
+        kept_(kept),
         lambda_(simd::load(state.lambda[0] + first_factor)) {}
 
   void attempt(Stream& rng, const Table<std::int64_t>& counts, GammaPrior lambda_prior) {
     // Strides range from the posterior's width, about 1 / sqrt(steps), up to 1.
     const double log_width = -std::log(static_cast<double>(layout_.n_steps())) / 2;
-    const auto size = simd::exp(rng.uniforms() * log_width) * -simd::log(rng.uniforms());
-    const auto grows = rng.uniforms() < 0.5;
-    log_s_ = grows ? size : -size;
-    s_ = grows ? 1 / simd::exp(-size) : simd::exp(-size);
+    const Multiple proposed = propose_multiple(rng, simd::exp(rng.uniforms() * log_width));
+    log_s_ = proposed.logarithm;
+    s_ = proposed.value;
 
     auto log_ratio = -lambda_prior.shape * log_s_ - lambda_prior.rate * lambda_ * (1 / s_ - 1);
     for (std::size_t i = 0; i < layout_.sequences().size(); ++i) log_ratio += change_in(i, counts);
-    const auto s = simd::log(rng.uniforms()) < log_ratio ? s_ : simd::broadcast(1.0);
+    const auto s = accept(rng, log_ratio, s_);
 
     simd::store(state_.lambda[0] + first_, lambda_ / s);
     for (Table<double>* table : {&state_.theta0, &state_.theta}) {
@@ -58,7 +59,8 @@ class Rescaling {
       change += (in_tail & has_count) ? theta * (pull - s_ * new_pull) : simd::Doubles{};
       in_tail &= ~has_count;
       if (simd::any(in_tail)) {
-        const auto exposed = layout_.data().exposure[t] * lambda_;
+        const auto exposed =
+            with_effects(kept_ * layout_.data().exposure[t] * lambda_, layout_, state_, t, first_);
         pull = simd::log1p((exposed + pull) / state_.c_t[t]);
         new_pull = simd::log1p((exposed / s_ + new_pull) / state_.c_t[t]);
         change += in_tail ? prior_.innovation * (pull - new_pull) : simd::Doubles{};
@@ -90,6 +92,7 @@ class Rescaling {
   const Prior& prior_;
   State& state_;
   std::size_t first_;
+  double kept_;
   simd::Doubles lambda_;
   simd::Doubles s_{};
   simd::Doubles log_s_{};

@@ -7,10 +7,13 @@
 #include <utility>
 #include <vector>
 
+#include "gpdpfa/effects.hpp"
 #include "gpdpfa/feature_pass.hpp"
 #include "gpdpfa/gamma_chain.hpp"
 #include "gpdpfa/hyperparameters.hpp"
 #include "gpdpfa/rescaling.hpp"
+#include "gpdpfa/search/round.hpp"
+#include "gpdpfa/transitions.hpp"
 
 namespace gpdpfa {
 
@@ -21,12 +24,19 @@ class Sampler {
   Sampler(Data data, const Prior& prior, Options options = {})
       : layout_(std::move(data), Likelihood::largest_count),
         prior_(prior),
-        options_(std::move(options)) {
+        options_(std::move(options)),
+        search_(layout_, prior_, options_.n_burnin) {
     validate(prior_);
+    refuse_clashes();
     // Allocation addresses steps x factors with 32 bits, and pads a row by up to 15.
     require(layout_.n_steps() * (prior_.n_factors + 15) <= std::size_t{1} << 32,
             "steps x (n_factors + 15) must be at most 2^32: lower n_factors, or use coarser steps");
-    set_state(initial_state(layout_, prior_, options_.initial_level.value_or(data_level())));
+    auto dispersions =
+        Likelihood::has_bursts ? initial_dispersions(layout_.data()) : std::vector<double>{};
+    State start =
+        initial_state(layout_, prior_, options_.initial_level.value_or(data_level(dispersions)));
+    start.log_dispersions = std::move(dispersions);
+    set_state(std::move(start));
   }
 
   // With `measure`, it also computes log_likelihood(), which changes no draw.
@@ -35,14 +45,16 @@ class Sampler {
     threads_ = worthwhile_threads();
     Stopwatch watch;
 
+    search();  // Only in a burn-in
     weights_.update(layout_, state_, sums_, threads_);
     timings_.weights += watch.lap();
 
     draw_loadings_and_allocate(measure, watch);  // Eqs. 2, 9 and 1
 
-    if (is_time_to_rescale()) rescale();  // Not in the paper; it only speeds up mixing
-    draw_theta();                         // Eqs. 4 and 5
-    sum_theta(layout_, state_.theta, threads_, sums_);
+    if (!options_.frozen) draw_effects();  // Of seasons and covariates, if any
+    if (is_time_to_rescale()) rescale();   // Not in the paper; it only speeds up mixing
+    draw_theta();                          // Eqs. 4 and 5
+    sum_theta(layout_, state_, threads_, sums_);
     timings_.chains += watch.lap();
 
     draw_rates();                          // Eq. 6
@@ -53,8 +65,12 @@ class Sampler {
 
   void set_state(State state) {
     validate(state, layout_, prior_);
+    require(
+        state.log_dispersions.size() == (Likelihood::has_bursts ? layout_.n_own_features() : 0) &&
+            std::ranges::all_of(state.log_dispersions, finite_positive),
+        "the state's dispersions have a wrong shape or value");
     state_ = std::move(state);
-    sum_theta(layout_, state_.theta, 1, sums_);
+    sum_theta(layout_, state_, 1, sums_);
   }
 
   [[nodiscard]] const State& state() const { return state_; }
@@ -68,10 +84,48 @@ class Sampler {
   [[nodiscard]] double log_likelihood() const { return log_likelihood_; }
 
  private:
-  enum Stage : std::uint8_t { block_shares, features, rescaling, chains, rates, weights };
+  enum Stage : std::uint8_t {
+    block_shares,
+    features,
+    rescaling,
+    chains,
+    rates,
+    weights,
+    effects,
+    pool,
+    splits
+  };
 
   [[nodiscard]] Key key(Stage stage) const {
     return Key{options_.seed} / options_.chain / state_.sweeps / stage;
+  }
+
+  void refuse_clashes() const {
+    const Data& data = layout_.data();
+    require(!prior_.transitions || can_have_transitions,
+            "transitions need Eigen on the include path");
+    require(!prior_.transitions || data.covariates.empty(),
+            "transitions cannot be combined with seasons or covariates");
+    require(!Likelihood::has_bursts || data.modes.empty(),
+            "a tensor cannot be combined with the negative binomial");
+  }
+
+  [[nodiscard]] double total_rate() const {
+    return std::inner_product(sums_.by_factor.begin(), sums_.by_factor.end(), state_.lambda[0],
+                              0.0);
+  }
+
+  void search() {
+    kept_ = search_.kept(state_.sweeps, total_rate());
+    if (!search_.merges(state_.sweeps)) return;
+    SearchRound<Likelihood, Real> round(layout_, prior_, options_.exchange, threads_, state_);
+    round.merge_idle_pairs(kept_, weights_);
+    round.purify();
+    round.merge_redundant(kept_);
+    round.pack();
+    if (search_.splits(state_.sweeps))
+      round.split(key(splits), search_.splits_in_time(state_.sweeps));
+    sum_theta(layout_, state_, threads_, sums_);
   }
 
   void draw_loadings_and_allocate(bool measure, Stopwatch& watch) {
@@ -80,19 +134,21 @@ class Sampler {
     const typename FeaturePass<Likelihood, Real>::Request request{
         layout_,  prior_,   options_,
         weights_, threads_, expected ? Loadings::expected : Loadings::drawn,
-        measure};
+        kept_,    measure};
     features_.draw_block_shares(request, key(block_shares), state_);
     timings_.loadings += watch.lap();
 
     features_.draw_loadings_and_allocate(request, key(features), state_);
-    if (measure) {
-      log_likelihood_ =
-          features_.log_odds() -
-          std::inner_product(sums_.by_factor.begin(), sums_.by_factor.end(), state_.lambda[0], 0.0);
-    }
+    if (measure) log_likelihood_ = features_.log_odds() - total_rate();
     const double seconds = watch.lap();
     timings_.loadings += seconds * features_.loadings_time_share();
     timings_.allocation += seconds * (1 - features_.loadings_time_share());
+  }
+
+  void draw_effects() {
+    gpdpfa::draw_effects(key(effects), layout_, prior_, features_.step_counts(), kept_,
+                         prior_.fixed_lambda ? std::nullopt : std::optional(lambda_prior()),
+                         threads_, state_);
   }
 
   // Not before the factors have drawn apart: while all are alike, smoothness would keep them so.
@@ -103,26 +159,43 @@ class Sampler {
   }
 
   void rescale() {
+    if (prior_.transitions) {
+      Stream rng(key(rescaling));
+      return Transitions::rescale(rng, layout_, prior_, state_);
+    }
     parallel_for(state_.theta.stride() / simd::lanes<double>, threads_,
                  [&](std::size_t group, std::size_t) {
                    Stream rng(key(rescaling) / group);
-                   Rescaling(layout_, prior_, state_, group * simd::lanes<double>)
+                   Rescaling(layout_, prior_, state_, group * simd::lanes<double>, kept_)
                        .attempt(rng, features_.step_counts(), lambda_prior());
                  });
   }
 
   void draw_theta() {
-    const std::size_t groups = state_.theta.stride() / simd::lanes<double>;
-    messages_.resize(threads_);
-    parallel_for(
-        layout_.sequences().size() * groups, threads_, [&](std::size_t item, std::size_t thread) {
-          Stream rng(key(chains) / item);
-          GammaChain(layout_, prior_, state_, item / groups, item % groups * simd::lanes<double>)
-              .draw(rng, features_.step_counts(), options_.frozen, messages_[thread]);
-        });
+    if (prior_.transitions) {
+      return transitions_.draw(
+          {layout_, prior_, features_.step_counts(), kept_, options_.frozen, threads_}, key(chains),
+          state_);
+    }
+    // Among many sequences a thread takes whole ones, whose rows then stay in its cache.
+    const std::size_t slabs = (prior_.n_factors + factors_per_slab - 1) / factors_per_slab;
+    const std::size_t items = layout_.sequences().size() * slabs;
+    const std::size_t together = layout_.sequences().size() >= 8 * threads_ ? slabs : 1;
+    chain_rates_.resize(threads_);
+    parallel_for(items / together, threads_, [&](std::size_t task, std::size_t thread) {
+      for (std::size_t item = task * together; item < (task + 1) * together; ++item) {
+        Stream rng(key(chains) / item);
+        GammaChain(layout_, prior_, state_, item / slabs, item % slabs * factors_per_slab, kept_)
+            .draw(rng, features_.step_counts(), options_.frozen, chain_rates_[thread]);
+      }
+    });
   }
 
   void draw_rates() {
+    if (prior_.dynamics == Dynamics::pooled && !options_.frozen) {
+      Stream rng(key(pool));
+      draw_pool(rng, layout_, prior_, sums_, state_);
+    }
     parallel_for(layout_.sequences().size(), threads_, [&](std::size_t sequence, std::size_t) {
       Stream rng(key(rates) / sequence);
       draw_step_rates(rng, layout_, prior_, sums_, sequence, state_);
@@ -132,22 +205,33 @@ class Sampler {
   void draw_weights() {
     if (prior_.fixed_lambda) return;
     Stream rng(key(weights));
+    std::vector<double> exposed = sums_.by_factor;
+    for (double& sum : exposed) sum *= kept_;
+    if (prior_.transitions) {
+      return draw_shared_lambda(rng, prior_.lambda_prior.value_or(prior_.hyper), factor_totals(),
+                                exposed, state_.lambda);
+    }
     const bool is_gamma_process = !prior_.lambda_prior;
-    if (is_gamma_process) draw_gamma0(rng, prior_, factor_totals(), sums_, state_);
-    draw_lambda(rng, lambda_prior(), factor_totals(), sums_, state_.lambda);
-    if (is_gamma_process) draw_c(rng, prior_, state_);
+    if (is_gamma_process) draw_gamma0(rng, prior_, factor_totals(), exposed, state_);
+    draw_lambda(rng, lambda_prior(), factor_totals(), exposed, state_.lambda);
+    if (is_gamma_process) draw_c(rng, prior_, state_.lambda, state_);
   }
 
   [[nodiscard]] GammaPrior lambda_prior() const {
-    return prior_.lambda_prior.value_or(
-        GammaPrior{state_.gamma0 / static_cast<double>(prior_.n_factors), state_.c});
+    return prior_.lambda_prior.value_or(process_prior(prior_, state_));
   }
 
-  [[nodiscard]] double data_level() const {
-    std::int64_t total = layout_.own_total();
+  // Latent counts for each unit of exposure.
+  [[nodiscard]] double data_level(std::span<const double> log_dispersions) const {
+    const Data& data = layout_.data();
+    std::int64_t total = log_dispersions.empty() ? layout_.own_total() : 0;
+    for (std::size_t v = 0; v < log_dispersions.size(); ++v) {
+      const double counts = std::accumulate(data.counts.begin() + data.column_starts[v],
+                                            data.counts.begin() + data.column_starts[v + 1], 0.0);
+      total += std::llround(std::max(counts, 0.0) / mean_burst(log_dispersions[v]));
+    }
     options_.exchange.add_counts({&total, 1});
-    const auto& exposure = layout_.data().exposure;
-    const double exposed = std::accumulate(exposure.begin(), exposure.end(), 0.0);
+    const double exposed = std::accumulate(data.exposure.begin(), data.exposure.end(), 0.0);
     return total > 0 ? static_cast<double>(total) / exposed : 1;
   }
 
@@ -162,11 +246,14 @@ class Sampler {
   Layout layout_;
   Prior prior_;
   Options options_;
+  SearchPlan search_;
   State state_;
   ThetaSums sums_;
   StepWeights<Real> weights_;
   FeaturePass<Likelihood, Real> features_;
-  std::vector<simd::Array<ChainMessage>> messages_;
+  std::vector<Table<double>> chain_rates_;  // Scratch for each thread
+  Transitions transitions_;
+  double kept_ = 1;  // The share of the latent counts that this sweep keeps
   std::size_t threads_ = 1;
   double log_likelihood_ = std::numeric_limits<double>::quiet_NaN();
   Timings timings_;

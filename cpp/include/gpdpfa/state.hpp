@@ -55,7 +55,33 @@ struct BlockCounts {
   std::vector<std::int64_t> counts;
 
   bool operator==(const BlockCounts&) const = default;
+
+  void clear() {
+    sizes.clear();
+    factors.clear();
+    counts.clear();
+  }
+
+  // One more feature, from its count for each factor.
+  void append(std::span<const std::int64_t> row) {
+    sizes.push_back(0);
+    for (std::size_t k = 0; k < row.size(); ++k) {
+      if (row[k] == 0) continue;
+      ++sizes.back();
+      factors.push_back(static_cast<Factor>(k));
+      counts.push_back(row[k]);
+    }
+  }
 };
+
+// Calls visit(feature in the block, factor, count).
+inline void for_each_count(const BlockCounts& block, auto visit) {
+  for (std::size_t v = 0, i = 0; v < block.sizes.size(); ++v) {
+    for (const std::size_t end = i + block.sizes[v]; i < end; ++i) {
+      visit(v, block.factors[i], block.counts[i]);
+    }
+  }
+}
 
 // The loadings phi are absent on purpose: each sweep draws them from `feature_counts`, a block
 // at a time, so no features x factors array ever exists.
@@ -70,13 +96,55 @@ struct State {
   std::vector<double> c_t;  // The rate of each step
   std::vector<BlockCounts> feature_counts;
 
+  // Each of these belongs to an option, and is empty or idle without it.
+  Table<double> effects{};              // The covariates' levels x factors
+  std::vector<double> effect_shapes{};  // By covariate
+  double pool_shape = 10;               // Pooled rates are Gam(pool_shape, pool_shape / pool_mean)
+  double pool_mean = 1;
+  std::vector<double> log_dispersions{};  // By feature
+  Table<double> transitions{};            // From x to
+  Table<double> popularity{};             // One row
+
   bool operator==(const State&) const = default;
 };
+
+// The functions below work on as many factors, from `first` on, as a vector holds.
+inline auto is_factor(const Prior& prior, std::size_t first) {
+  return static_cast<double>(first) + simd::lane_numbers<double>() <
+         static_cast<double>(prior.n_factors);
+}
+
+// The value for each factor, and zero in the padding.
+inline simd::Doubles each(double value, const Prior& prior, std::size_t first) {
+  return is_factor(prior, first) ? simd::broadcast(value) : simd::Doubles{};
+}
+
+inline simd::Doubles counts_at(const Table<std::int64_t>& counts, std::size_t t,
+                               std::size_t first) {
+  return __builtin_convertvector(simd::load(counts[t] + first), simd::Doubles);
+}
+
+// The values times the step's seasonal and covariate effects.
+inline simd::Doubles with_effects(simd::Doubles values, const Layout& layout, const State& state,
+                                  std::size_t t, std::size_t first) {
+  for (const std::uint32_t row : layout.effect_rows(t)) {
+    values *= simd::load(state.effects[row] + first);
+  }
+  return values;
+}
+
+// One factor's rate at a step, per unit of exposure.
+inline double strength(const Layout& layout, const State& state, std::size_t t, std::size_t k) {
+  double value = state.lambda[0][k] * state.theta[t][k];
+  for (const std::uint32_t row : layout.effect_rows(t)) value *= state.effects[row][k];
+  return value;
+}
 
 // An emptied factor almost never returns, so all start alive, and share `level` counts a step.
 inline State initial_state(const Layout& layout, const Prior& prior, double level) {
   const double strength = level / static_cast<double>(prior.n_factors);
-  const double lambda = prior.fixed_lambda.value_or(prior.lambda_prior ? 1 : strength);
+  const bool starts_at_one = prior.lambda_prior || prior.transitions;
+  const double lambda = prior.fixed_lambda.value_or(starts_at_one ? 1 : strength);
   const std::size_t n_sequences = layout.sequences().size();
   State state;
   state.lambda = {1, prior.n_factors, lambda};
@@ -84,16 +152,23 @@ inline State initial_state(const Layout& layout, const Prior& prior, double leve
   state.theta = {layout.n_steps(), prior.n_factors, strength / lambda};
   state.c0.assign(n_sequences, 1);
   state.c_t.assign(layout.n_steps(), 1);
-  state.feature_counts.resize(layout.n_own_blocks());
-  for (std::size_t own = 0; own < layout.n_own_blocks(); ++own) {
-    state.feature_counts[own].sizes.resize(layout.blocks().length(layout.first_block() + own));
+  for (const std::size_t size : layout.count_blocks()) {
+    state.feature_counts.emplace_back().sizes.resize(size);
+  }
+  state.effects = {layout.n_effects(), prior.n_factors, 1};
+  state.effect_shapes.assign(layout.data().covariates.size(), 10);
+  if (prior.transitions) {
+    state.popularity = {1, prior.n_factors, 1};
+    state.transitions = {prior.n_factors, prior.n_factors,
+                         0.5 / static_cast<double>(prior.n_factors)};
+    for (std::size_t k = 0; k < prior.n_factors; ++k) state.transitions[k][k] += 0.5;
   }
   return state;
 }
 
 inline void validate(const State& state, const Layout& layout, const Prior& prior) {
   const auto fits = [&](const Table<double>& table, std::size_t rows) {
-    return table.rows() == rows && table.columns() == prior.n_factors &&
+    return table.rows() == rows && (rows == 0 || table.columns() == prior.n_factors) &&
            std::ranges::all_of(table.cells(), finite_non_negative);
   };
   const std::size_t n_sequences = layout.sequences().size();
@@ -105,10 +180,19 @@ inline void validate(const State& state, const Layout& layout, const Prior& prio
               std::ranges::all_of(state.c_t, finite_positive) && finite_positive(state.c) &&
               finite_non_negative(state.gamma0),
           "the state's rates have a wrong shape or value");
-  require(state.feature_counts.size() == layout.n_own_blocks(), "the state has the wrong blocks");
-  for (std::size_t own = 0; own < layout.n_own_blocks(); ++own) {
+  require(fits(state.effects, layout.n_effects()) &&
+              state.effect_shapes.size() == layout.data().covariates.size() &&
+              std::ranges::all_of(state.effect_shapes, finite_positive) &&
+              finite_positive(state.pool_shape) && finite_positive(state.pool_mean),
+          "the state's effects or pooled rates have a wrong shape or value");
+  require(fits(state.transitions, prior.transitions ? prior.n_factors : 0) &&
+              fits(state.popularity, prior.transitions ? 1 : 0),
+          "the state's transitions have a wrong shape or value");
+  const std::vector<std::size_t> blocks = layout.count_blocks();
+  require(state.feature_counts.size() == blocks.size(), "the state has the wrong blocks");
+  for (std::size_t own = 0; own < blocks.size(); ++own) {
     const auto& [sizes, factors, counts] = state.feature_counts[own];
-    require(sizes.size() == layout.blocks().length(layout.first_block() + own) &&
+    require(sizes.size() == blocks[own] &&
                 std::reduce(sizes.begin(), sizes.end(), std::size_t{0}) == factors.size() &&
                 counts.size() == factors.size() &&
                 std::ranges::all_of(factors, [&](Factor k) { return k < prior.n_factors; }) &&

@@ -1,4 +1,4 @@
-// lambda * theta, in the form that allocation reads.
+// lambda * theta, times any effects, in the form that allocation reads.
 #pragma once
 
 #include <algorithm>
@@ -22,8 +22,9 @@ class StepWeights {
     rounded_scale_.resize(layout.n_steps());
     const Runs runs = Runs::of_steps(layout.n_steps());
     parallel_for(runs.count(), threads, [&](std::size_t run, std::size_t /*thread*/) {
+      simd::Array<double> strengths(state.theta.stride());
       for (std::size_t t = runs.begin(run); t < runs.end(run); ++t) {
-        scale_[t] = layout.data().exposure[t] * fill_row(state, t);
+        scale_[t] = layout.data().exposure[t] * fill_row(layout, state, t, strengths.data());
         rounded_scale_[t] =
             static_cast<Real>(std::min<double>(scale_[t], std::numeric_limits<Real>::max()));
       }
@@ -52,18 +53,21 @@ class StepWeights {
   }
 
   // Divides by the step's largest weight, which it returns, so that single precision has room.
-  double fill_row(const State& state, std::size_t t) {
+  double fill_row(const Layout& layout, const State& state, std::size_t t, double* strengths) {
     const double* lambda = state.lambda[0];
     const double* theta = state.theta[t];
     simd::Doubles peaks{};
     for (std::size_t k = 0; k < state.theta.stride(); k += simd::lanes<double>) {
-      peaks = simd::max(peaks, simd::load(lambda + k) * simd::load(theta + k));
+      const auto values =
+          with_effects(simd::load(lambda + k) * simd::load(theta + k), layout, state, t, k);
+      simd::store(strengths + k, values);
+      peaks = simd::max(peaks, values);
     }
     const double peak = simd::largest(peaks);
     const double inverse = peak > 0 ? 1 / peak : 0;
     Real* row = relative_[t];
     simd::store(row + stride() - simd::lanes<Real>, simd::Vec<Real>{});
-    for (const Factor k : factors_) *row++ = static_cast<Real>(lambda[k] * theta[k] * inverse);
+    for (const Factor k : factors_) *row++ = static_cast<Real>(strengths[k] * inverse);
     return peak;
   }
 

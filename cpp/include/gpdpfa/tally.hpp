@@ -22,9 +22,7 @@ class Tally {
   void begin_block(Table<std::int64_t>& by_step, bool contended, std::size_t feature_stride) {
     by_step_ = &by_step;
     contended_ = contended;
-    block_.sizes.clear();
-    block_.factors.clear();
-    block_.counts.clear();
+    block_.clear();
     by_feature_.reshape(features_per_tile, feature_stride);  // It is all zeros between tiles.
   }
 

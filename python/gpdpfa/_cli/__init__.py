@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from gpdpfa import _extras
-from gpdpfa._cli import commands
+from gpdpfa._cli import commands, output
 from gpdpfa._cli.parser import make_parser
 from gpdpfa._sampling.shards import Shards
 
@@ -21,6 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     words = list(sys.argv[1:] if argv is None else argv)
     shards = Shards()
+    output.warned.clear()
     try:
         if "--mpi" in words:
             shards = Shards(_extras.require("mpi4py.MPI", "mpi").COMM_WORLD)
@@ -65,5 +66,6 @@ def _fail(error: BaseException, shards: Shards) -> int:
 
 
 def _tell(shards: Shards, kind: str, message: Any) -> None:
+    output.warned.add(str(message))
     if shards.rank == 0:
         print(f"gpdpfa: {kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)

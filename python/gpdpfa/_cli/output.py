@@ -1,25 +1,46 @@
 """The folder of results."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from gpdpfa._data.dataset import counted
 from gpdpfa._data.labels import as_text
 from gpdpfa._estimators.gpar import GPAR
 from gpdpfa._estimators.model import Model
-from gpdpfa._report import page, results, spreadsheet
+from gpdpfa._estimators.restore import load
+from gpdpfa._report import page, spreadsheet, tables
+from gpdpfa._report.results import Results, leading_factors
 from gpdpfa._storage.archive import atomic_file, check_writable
 
 MODEL, CHECKPOINT, REPORT = "model.gpdpfa", "checkpoint.gpdpfa", "report.html"
-TABLES = (
-    "factors",
-    "top_features",
-    "strengths",
-    "totals",
-    "forecast",
-    "forecast_totals",
-    "diagnostics",
-)
-DERIVED = (REPORT, *(f"{name}.csv" for name in TABLES))
+DERIVED = (REPORT, *(f"{name}.csv" for name in tables.NAMES))
+warned: set[str] = set()  # What the terminal has shown as a warning
+
+
+def say(*lines: str) -> None:
+    for line in lines:  # A label must not send control codes to the terminal.
+        print("".join(c if c.isprintable() else " " for c in line), flush=True)
+
+
+def unsaid(notes: Sequence[str]) -> list[str]:
+    return [f"Note: {note}." for note in notes if note not in warned]
+
+
+def model_path(path: Path) -> Path:
+    return path / MODEL if path.is_dir() else path
+
+
+def saved_model(path: Path) -> Model | GPAR:
+    model = load(model_path(path))
+    if model._fitted.n_draws == 0:
+        raise ValueError(f"{path} stopped before it kept a draw; continue it with fit --resume")
+    return model
+
+
+def clear_results(folder: Path, keep: Path | None) -> None:
+    for name in DERIVED:
+        if keep is None or (folder / name).resolve() != keep.resolve():
+            (folder / name).unlink(missing_ok=True)
 
 
 def refuse_to_overwrite(path: Path, force: bool, other_way: str = "") -> None:
@@ -46,28 +67,33 @@ def write(path: Path, content: bytes) -> None:
         file.write(content)
 
 
-def write_report(path: Path, found: results.Results, title: str, credit: str = "") -> None:
-    write(path, page.render(found, title, credit).encode("utf-8", "replace"))
-
-
 def write_results(
-    model: Model | GPAR, folder: Path, horizon: int, title: str, credit: str = ""
+    model: Model | GPAR, folder: Path, horizon: int, n_factors: int | None, title: str, credit: str
 ) -> None:
-    found = results.collect(model, horizon)
-    for name, table in found.tables.items():
+    found = model._results(horizon, n_factors)
+    for name, table in tables.tables(found):
         write(folder / f"{name}.csv", spreadsheet.to_csv(table))
-    write_report(folder / REPORT, found, title, credit)
-    if isinstance(model, Model):
-        _print_factors(model, found)
-    print(f"\n{found.diagnostics.summary}\n\nWrote {folder / REPORT}, {MODEL} and CSV tables.")
+    write(folder / REPORT, page.render(found, title, credit).encode("utf-8", "replace"))
+    if not found.is_series:
+        _print_factors(found)
+    say(
+        "",
+        *found.diagnostics.summary.splitlines(),
+        "",
+        f"Wrote {folder / REPORT}, {MODEL} and CSV tables.",
+    )
 
 
-def _print_factors(model: Model, found: results.Results) -> None:
-    factors = found.tables["factors"]
-    leading = factors.iloc[results.leading_factors(model, 16)]
-    print(f"\n{counted(len(factors), 'factor')}. The leading ones, with their shares and eras:\n")
-    for row in leading.to_dict("records"):
-        era = f"{as_text(row['from'])} to {as_text(row['to'])}"
-        # A label must not send control codes to the terminal.
-        words = "".join(c if c.isprintable() else " " for c in row["features"])
-        print(f"{row['factor']:>4} {row['share']:6.1%}  {era}  {words[:100]}")
+def _print_factors(found: Results) -> None:
+    say(
+        "",
+        f"{counted(len(found.factors), 'factor')}. The leading ones, with their shares and eras:",
+        "",
+    )
+    several = len(found.posterior.by_chain) > 1
+    for row in found.overview.iloc[leading_factors(found.factors, 16)].to_dict("records"):
+        era, doubt = (
+            f"{as_text(row['from'])} to {as_text(row['to'])}",
+            " (unstable)" * (several and not row["stable"]),
+        )
+        say(f"{row['factor']:>4} {row['share']:6.1%}  {era}  {row['features'][:100]}{doubt}")

@@ -6,12 +6,12 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import NoReturn
 
-from gpdpfa._sampling.settings import DYNAMICS
-from gpdpfa.io._options import TIME_UNITS
+from gpdpfa._sampling.settings import DYNAMICS, LIKELIHOODS
+from gpdpfa.io._options import NEGATIVES, TIME_UNITS
 
 LAYOUTS = ("events", "table", "columns", "series", "texts", "matrix")
 _EXAMPLES = """examples:
-  gpdpfa fit log.csv --time date --feature city --every week --out out
+  gpdpfa fit log.csv --time date --feature city --every day --auto --out out
   gpdpfa fit table.xlsx --out out             (a row for each time, a column for each feature)
   gpdpfa fit speeches/ --every year --out out (text files with dates in their names)
   gpdpfa fit x.npz --binary --out out"""
@@ -33,6 +33,15 @@ def _at_least(low: int) -> Callable[[str], int]:
 
 
 _COUNT, _NATURAL = _at_least(1), _at_least(0)
+
+
+def _periods(text: str) -> list[int]:
+    try:
+        return [] if text.lower() in {"0", "none"} else [int(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"a period is a whole number of steps, not {text!r}"
+        ) from None
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -66,12 +75,23 @@ def make_parser() -> argparse.ArgumentParser:
     forecast.add_argument("--level", type=float, default=0.9, help="of the intervals (0.9)")
     forecast.add_argument("--trend", action="store_true", help="follow the fitted trend")
     forecast.add_argument("--top", type=_COUNT, metavar="N", help="only the N largest features")
+    forecast.add_argument(
+        "--covariate",
+        action="append",
+        metavar="NAME=LEVELS",
+        help="one level, or one for each step, with commas; repeatable",
+    )
     forecast.add_argument("--out", type=Path, metavar="FILE", help="(standard output)")
 
     report = command("report", "write a saved model's report")
     report.add_argument("--out", type=Path, metavar="FILE", help="(report.html beside the model)")
-    for saved in (forecast, report):
+    update = command("update", "say what is unusual in a new file, and add it to a saved model")
+    for saved in (forecast, report, update):
         saved.add_argument("model", type=Path, help="a saved model, or the folder that fit wrote")
+    update.add_argument("file", type=Path, help="it is read as the fitted file was")
+    update.add_argument(
+        "--top", type=_COUNT, default=10, metavar="N", help="surprises to print (10)"
+    )
     for forecasting, default in ((fit, 5), (report, 5), (forecast, 1)):
         purpose = f"steps to forecast ({default})"
         forecasting.add_argument(
@@ -79,8 +99,19 @@ def make_parser() -> argparse.ArgumentParser:
         )
     for reporting in (fit, report):
         reporting.add_argument("--title", help="of the report (the file's name)")
+        reporting.add_argument(
+            "--consensus", type=_COUNT, metavar="N", help="pool the report's factors into N"
+        )
 
-    demo = command("demo", "find the eras of the State of the Union addresses")
+    demo = command("demo", "fit a public data set, and write its report")
+    demo.add_argument(
+        "name",
+        nargs="?",
+        choices=("speeches", "flights"),
+        default="speeches",
+        help="the State of the Union (the default), or New York's flights",
+    )
+    demo.add_argument("--seed", type=_NATURAL, default=1, metavar="N", help="(1)")
     demo.add_argument("--out", type=Path, metavar="FOLDER", help="(a new folder, gpdpfa-demo)")
     demo.add_argument("--threads", type=_COUNT, metavar="N", help="(all cores)")
     return parser
@@ -88,7 +119,7 @@ def make_parser() -> argparse.ArgumentParser:
 
 def _add_reading(add: Callable[..., object]) -> None:
     add("--layout", choices=LAYOUTS, help="by default, what the file and the flags below imply")
-    add("--time", metavar="COLUMN", help="the column of times (a table's first)")
+    add("--time", action="append", metavar="COLUMN", help="of times (a table's first); repeatable")
     add(
         "--feature",
         action="append",
@@ -98,11 +129,35 @@ def _add_reading(add: Callable[..., object]) -> None:
     add("--count", metavar="COLUMN", help="the column of counts, where a row is not one event")
     add("--text", metavar="COLUMN", help="the column of texts")
     add("--min-count", type=_COUNT, default=1, metavar="N", help="drop rarer words from texts")
-    add("--every", metavar="BIN", help="day, week, month, year, 3D, 6h, or a whole number")
+    add(
+        "--every", metavar="BIN", help="day, week, month, year, 3D, 6h, W-SAT, B, or a whole number"
+    )
     add("--gaps", choices=("zero", "missing"), help="what an absent time means (zero in a log)")
     add("--dayfirst", action="store_const", const=True, help="01/02/2024 is 1 February")
     add("--monthfirst", action="store_const", const=False, dest="dayfirst", help="it is 2 January")
     add("--time-unit", choices=TIME_UNITS, help="what a time that is a number counts")
+    add("--time-format", metavar="FORMAT", help="as in %%d.%%m.%%Y, or %%G%%V for year and week")
+    add("--timezone", metavar="ZONE", help="bin times that have an offset by this zone's clock")
+    several = {"action": "extend", "nargs": "+"}
+    add("--columns", **several, metavar="NAME", help="keep only these features")
+    add("--drop", **several, metavar="NAME", help="leave these features out")
+    add("--na-values", **several, metavar="TEXT", help="what marks an unobserved count")
+    add("--negative", choices=NEGATIVES, help="what a negative count is taken as (error)")
+    add("--cumulative", action="store_const", const=True, help="the counts are running totals")
+    add(
+        "--not-cumulative",
+        action="store_const",
+        const=False,
+        dest="cumulative",
+        help="they only look so",
+    )
+    add(
+        "--covariate",
+        action="append",
+        dest="covariates",
+        metavar="COLUMN",
+        help="of labels that move the rates; repeatable",
+    )
     add("--max-steps", type=_COUNT, metavar="N", help="allow a longer or emptier time axis")
     add("--encoding", help="as in cp1251; UTF-8 and UTF-16 are recognised")
     add("--separator", metavar="CHARACTER", help="between fields (recognised)")
@@ -112,6 +167,23 @@ def _add_reading(add: Callable[..., object]) -> None:
 
 
 def _add_model(add: Callable[..., object]) -> None:
+    add(
+        "--auto",
+        action="store_true",
+        help="choose from the data what the flags leave open, and run 4 chains",
+    )
+    add("--likelihood", choices=LIKELIHOODS, help="(poisson)")
+    add(
+        "--seasons",
+        action="extend",
+        nargs="+",
+        type=_periods,
+        metavar="PERIOD",
+        help="in steps, as in 24,168; 0 for none",
+    )
+    add("--holidays", metavar="COUNTRY", help="give its holidays effects, as in US or DE-BY")
+    add("--transitions", action="store_const", const=True, help="let factors lead to each other")
+    add("--tensor", action="store_const", const=True, help="loadings for each --feature column")
     add("--binary", action="store_true", help="turn counts into presence")
     add("--factors", type=_COUNT, metavar="N", help="the most factors allowed (100)")
     add("--dynamics", choices=DYNAMICS, help="(per_step)")

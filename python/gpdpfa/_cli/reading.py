@@ -1,6 +1,9 @@
-"""Chooses and calls the reader that the flags describe."""
+"""Chooses and calls the reader that the flags describe, and keeps them with the data."""
 
+import hashlib
 from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from gpdpfa import io
@@ -16,37 +19,60 @@ _FLAGS_BY_LAYOUT = {
     "texts": {"text", *_TABLE_FLAGS},
     "matrix": set(),
 }
+_FLAGS = sorted({"layout", "transpose", "min_count"}.union(*_FLAGS_BY_LAYOUT.values()))
+_UNSET = {"transpose": False, "min_count": 1}
 
 
-def layout_of(arguments: Namespace) -> str:
-    if arguments.layout:
-        layout = arguments.layout
-    elif _MATRIX_SUFFIXES & {suffix.lower() for suffix in arguments.file.suffixes[-2:]}:
+def flags_of(arguments: Namespace) -> dict[str, Any]:
+    """The reading flags that were given."""
+    return {
+        name: value for name in _FLAGS if (value := getattr(arguments, name)) != _UNSET.get(name)
+    }
+
+
+def layout_of(path: Path, flags: dict[str, Any]) -> str:
+    if "layout" in flags:
+        layout = flags["layout"]
+    elif _MATRIX_SUFFIXES & {suffix.lower() for suffix in path.suffixes[-2:]}:
         layout = "matrix"
-    elif arguments.text or arguments.file.is_dir():
+    elif "text" in flags or path.is_dir():
         layout = "texts"
     else:
-        layout = "events" if arguments.feature else "series" if arguments.count else "table"
+        layout = "events" if "feature" in flags else "series" if "count" in flags else "table"
     for flag in sorted(set().union(*_FLAGS_BY_LAYOUT.values()) - _FLAGS_BY_LAYOUT[layout]):
-        if getattr(arguments, flag) is not None:
-            raise ValueError(f"--{flag.replace('_', '-')} does not apply to the layout '{layout}'")
-    if arguments.transpose and layout != "matrix":
+        if flag in flags:
+            name = flag.replace("_", "-").replace("covariates", "covariate")
+            raise ValueError(f"--{name} does not apply to the layout '{layout}'")
+    if "transpose" in flags and layout != "matrix":
         raise ValueError("--transpose is for matrix files; for a table, pass --layout columns")
-    return layout
+    return str(layout)
 
 
-def read(arguments: Namespace) -> io.Dataset:
-    layout, path, time = layout_of(arguments), arguments.file, arguments.time
-    options: Any = {name: getattr(arguments, name) for name in Options.__annotations__}
+def fingerprint(path: Path) -> str | None:
+    if path.is_dir():
+        return None
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def remembering(dataset: io.Dataset, path: Path, flags: dict[str, Any]) -> io.Dataset:
+    return replace(
+        dataset, reading=(dataset.reading or {}) | {"flags": flags, "files": [fingerprint(path)]}
+    )
+
+
+def read(path: Path, flags: dict[str, Any]) -> io.Dataset:
+    layout, time = layout_of(path, flags), flags.get("time")
+    options: Any = {name: flags[name] for name in Options.__annotations__ if name in flags}
     if layout == "matrix":
-        return io.read_matrix(path, transpose=arguments.transpose)
+        return io.read_matrix(path, transpose="transpose" in flags)
     if layout == "events":
         if time is None:
             raise ValueError("name the log's column of times with --time")
-        return io.read_events(path, time, arguments.feature or (), arguments.count, **options)
+        return io.read_events(path, time, flags.get("feature", ()), flags.get("count"), **options)
     if layout == "series":
-        return io.read_series(path, time, arguments.count, **options)
+        return io.read_series(path, time, flags.get("count"), **options)
     if layout == "texts":
-        text = arguments.text or "text"
-        return io.read_texts(path, time or "time", text, min_count=arguments.min_count, **options)
+        text, least = flags.get("text", "text"), flags.get("min_count", 1)
+        return io.read_texts(path, time or "time", text, min_count=least, **options)
     return io.read_table(path, time, time_in="rows" if layout == "table" else "columns", **options)

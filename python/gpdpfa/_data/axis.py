@@ -1,31 +1,274 @@
-"""The time axis."""
+"""The time axis: what a step is, which steps are absent, what comes next, and a season's phase."""
 
+import calendar
 import warnings
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from pandas.tseries import offsets
+from pandas.tseries.frequencies import to_offset
+
+from gpdpfa._types import Array
+
+DAY = 86_400
+YEAR = 365.25 * DAY
+WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+LONGEST_GRID = 20_000_000
+_ISO = r"\d{4}-\d\d(?:-\d\d(?:[ T]\d\d:\d\d.*)?)?$"
 
 
-def _frequency(dates: pd.DatetimeIndex) -> Any:
-    with warnings.catch_warnings(action="ignore"):  # pandas is changing the type; either serves.
-        return dates.freq or (dates.inferred_freq if len(dates) > 2 else None)
+def as_dates(labels: pd.Index) -> pd.DatetimeIndex | None:
+    """Periods, dates, times, and text in ISO 8601."""
+    if isinstance(labels, pd.PeriodIndex):
+        return labels.to_timestamp()
+    if isinstance(labels, pd.DatetimeIndex):
+        return labels
+    if len(labels) == 0 or labels.nlevels > 1 or labels.dtype.kind in "biufm":
+        return None
+    values = labels.astype(object)
+    kind = pd.api.types.infer_dtype(values[:1])
+    is_text = kind == "string" and all(part.str.match(_ISO).all() for part in (values[:1], values))
+    if not is_text and kind not in {"date", "datetime"}:
+        return None
+    for utc in (False, True):  # Mixed offsets have no zone but UTC in common.
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return pd.DatetimeIndex(pd.to_datetime(values, format="ISO8601", utc=utc))
+        except (ValueError, TypeError):
+            continue
+    return None
+
+
+def wall_seconds(dates: pd.DatetimeIndex) -> Array:
+    """Since 1970 by the local clock."""
+    return dates.tz_localize(None).to_numpy().astype("datetime64[s]").view(np.int64)
+
+
+def months_of(seconds: Array) -> Array:
+    return seconds.astype("datetime64[s]").astype("datetime64[M]").astype(np.int64)
+
+
+def month_starts(months: Array) -> Array:
+    return months.astype("datetime64[M]").astype("datetime64[s]").astype(np.int64)
+
+
+def weekdays_of(seconds: Array) -> Array:
+    return (seconds // DAY + 3) % 7  # 1970 began on a Thursday.
+
+
+def months_apart(distinct: Array) -> int:
+    """For sorted times that keep one place in their months; otherwise 0."""
+    months = months_of(distinct)
+    gaps = np.diff(months)
+    if len(gaps) == 0 or not gaps.all():
+        return 0
+    before_end = month_starts(months + 1) - distinct
+    from_start = distinct - month_starts(months)
+    # The last working day, or the 15th or the Monday after it, moves by a few days.
+    slack = 3 * DAY if len(distinct) >= 6 else 0
+    return int(np.gcd.reduce(gaps)) if min(np.ptp(before_end), np.ptp(from_start)) <= slack else 0
+
+
+def working_days(distinct: Array) -> str | None:
+    """The days of the week that daily dates keep to, if weeks of them leave some out."""
+    days = np.unique(distinct // DAY)
+    used = np.unique(weekdays_of(distinct))
+    weeks = (days[-1] - days[0] + 1) / 7
+    is_full = len(days) >= 0.8 * len(used) * weeks
+    return (
+        " ".join(WEEKDAYS[d] for d in used)
+        if 2 <= len(used) < 7 and weeks >= 3 and is_full
+        else None
+    )
+
+
+class Axis:
+    """The labels of one sequence's steps."""
+
+    def __init__(self, labels: pd.Index) -> None:
+        self.labels, self.dates = labels, as_dates(labels)
+
+    @cached_property
+    def spacing(self) -> Any:
+        """A pandas offset for dates, a number for numbers, and None if there is no telling."""
+        if self.dates is not None:
+            return self._date_spacing(self.dates)
+        labels = self.labels
+        if isinstance(labels, pd.RangeIndex):
+            return labels.step
+        if labels.dtype.kind in "iufm" and len(labels) > 1 and labels[-1] > labels[-2]:
+            return pd.Series(labels[1:] - labels[:-1]).mode().iloc[0]
+        return None
+
+    def _date_spacing(self, dates: pd.DatetimeIndex) -> Any:
+        if isinstance(self.labels, pd.PeriodIndex):
+            return self.labels.freq
+        if dates.freq is not None and dates.freq.n > 0:
+            return dates.freq
+        dates = dates.dropna().unique().sort_values()
+        if len(dates) < 2:
+            return None
+        with warnings.catch_warnings(
+            action="ignore"
+        ):  # pandas is changing the type; either serves.
+            if len(dates) > 2 and (inferred := dates.inferred_freq):
+                return to_offset(inferred)
+        seconds = wall_seconds(dates)
+        if apart := months_apart(seconds):
+            if dates.is_month_end.all():
+                return offsets.MonthEnd(apart)
+            return (
+                offsets.MonthBegin(apart)
+                if dates.is_month_start.all()
+                else pd.DateOffset(months=apart)
+            )
+        usual = int(pd.Series(np.diff(seconds)).mode().iloc[0])
+        if np.ptp(seconds % DAY) > 0 or usual == 0:
+            return to_offset(pd.Series(dates[1:] - dates[:-1]).mode().iloc[0])
+        if usual < 7 * DAY and (mask := working_days(seconds)):
+            return offsets.CustomBusinessDay(weekmask=mask)
+        return offsets.Day(usual // DAY)
+
+    @cached_property
+    def width(self) -> float | None:
+        """The usual length of a dated step, in seconds."""
+        if self.dates is None or self.spacing is None:
+            return None
+        starts = as_dates(Axis(self.labels[-1:]).continued(self.spacing, 12))
+        assert starts is not None
+        return float(np.median(np.diff(wall_seconds(starts)))) or None
+
+    def following(self, count: int) -> pd.Index:
+        """The next labels: the calendar's if there is one, and otherwise positions."""
+        if self.spacing is None:
+            return pd.RangeIndex(len(self.labels), len(self.labels) + count)
+        return self.continued(self.spacing, count)
+
+    def continued(self, spacing: Any, count: int) -> pd.Index:
+        labels, last = self.labels, self.labels[-1]
+        if isinstance(labels, pd.PeriodIndex):
+            return pd.period_range(last + 1, periods=count, name=labels.name)
+        if isinstance(labels, pd.RangeIndex):
+            return pd.RangeIndex(
+                last + spacing, last + (count + 1) * spacing, spacing, name=labels.name
+            )
+        if self.dates is None:
+            return pd.Index(last + spacing * np.arange(1, count + 1), name=labels.name)
+        ahead = _range(self.dates[-1], spacing, periods=count + 1)
+        ahead = ahead[int(ahead[0] <= self.dates[-1]) :][:count].rename(labels.name)
+        if isinstance(last, str):
+            return pd.Index(ahead.astype(str).str[: len(last) if len(last) <= 10 else None])
+        return pd.Index(ahead.date, name=labels.name) if labels.inferred_type == "date" else ahead
+
+    def places(self, labels: pd.Index) -> Array | None:
+        """How many steps each label lies after the first step; None if any lies between steps."""
+        own, other, spacing = self.dates, as_dates(labels), self.spacing
+        if spacing is None or (own is None) != (other is None):
+            return None
+        if own is None or other is None:
+            if labels.dtype.kind not in "iu" or self.labels.dtype.kind not in "iu":
+                return None
+            places, rests = np.divmod(labels.to_numpy(np.int64) - self.labels[0], spacing)
+            return None if rests.any() else np.asarray(places)
+        if isinstance(self.labels, pd.PeriodIndex):
+            periods = (
+                labels
+                if labels.dtype == self.labels.dtype
+                else other.tz_localize(None).to_period(spacing)
+            )
+            return np.asarray(periods.asi8 - self.labels.asi8[0]) // spacing.n
+        if own.tz is None or other.tz is None:
+            own, other = own.tz_localize(None), other.tz_localize(None)
+        if isinstance(spacing, offsets.Tick) and not isinstance(spacing, offsets.Day):
+            places, rests = np.divmod((other - own[0]).to_numpy(), pd.Timedelta(spacing).to_numpy())
+            return None if rests.any() else np.asarray(places)
+        first, seconds = (
+            wall_seconds(own[:1]),
+            wall_seconds(other.tz_convert(own.tz) if own.tz else other),
+        )
+        if apart := self._months:
+            return np.asarray(months_of(seconds) - months_of(first)) // apart
+        ends = pd.to_datetime(
+            [min(seconds.min(), first[0]), max(seconds.max(), first[0])], unit="s"
+        )
+        if (ends[1] - ends[0]).total_seconds() > LONGEST_GRID * (self.width or 1):
+            return None
+        grid = pd.Index(wall_seconds(pd.date_range(*ends, freq=spacing)))
+        found = grid.get_indexer(np.concatenate([first, seconds]))
+        return None if (found < 0).any() else np.asarray(found[1:] - found[0])
+
+    @property
+    def _months(self) -> int:
+        """In a step, or 0 if steps are not whole months."""
+        months = (self.width or 0) / (YEAR / 12)
+        fixed = isinstance(self.spacing, offsets.Tick | offsets.Day | offsets.Week)
+        return round(months) if months > 0.9 and not fixed else 0
+
+    @property
+    def _weekdays(self) -> list[int]:
+        """Those that have steps, if steps are working days."""
+        if not isinstance(self.spacing, offsets.BusinessDay) or self.spacing.n != 1:
+            return []
+        week = getattr(self.spacing, "calendar", None) or np.busdaycalendar()
+        return np.flatnonzero(week.weekmask).tolist()
+
+    def calendar_periods(self) -> list[int]:
+        """The steps in an hour, a day, a week and a year, where those are whole."""
+        width = self.width
+        if width is None:
+            return []
+        if self._weekdays:
+            return [len(self._weekdays)]
+        periods = [int(span // width) for span in (3600, DAY, 7 * DAY) if span % width == 0]
+        return [p for p in periods + [round(YEAR / width)] * (width >= DAY) if p >= 2]
+
+    def phases(self, period: int) -> tuple[Array, list[Any]]:
+        """Each step's phase, and the phases' names. Dates follow the local calendar."""
+        numbers: list[Any] = list(range(period))
+        if self.dates is None or self.width is None:
+            return np.arange(len(self.labels)) % period, numbers
+        seconds, width, days = wall_seconds(self.dates), self.width, self._weekdays
+        if apart := self._months:
+            phases = months_of(seconds) // apart % period
+            first = int(months_of(seconds[:1])[0]) % apart
+            in_year = apart * period == 12
+            return phases, list(calendar.month_abbr[1 + first :: apart]) if in_year else numbers
+        if days:
+            ticks = (seconds // DAY + 3) // 7 * len(days) + np.searchsorted(
+                days, weekdays_of(seconds)
+            )
+            return ticks % period, [WEEKDAYS[d] for d in days] if period == len(days) else numbers
+        is_year = abs(period * width - YEAR) <= max(width, DAY) or (period, width) == (52, 7 * DAY)
+        if is_year:
+            leap_days = self.dates.is_leap_year & (self.dates.dayofyear >= 60)
+            within = np.asarray(self.dates.dayofyear - 1 - leap_days) * DAY + seconds % DAY
+            return np.minimum(within // width, period - 1).astype(np.int64), numbers
+        phases = ((seconds + 3 * DAY) // width % period).astype(np.int64)
+        if period * width not in {DAY, 7 * DAY} or width % 60:
+            return phases, numbers
+        spelling = ("%a " if period * width > DAY else "") + ("%H:%M" if width < DAY else "")
+        starts = pd.date_range("2024-01-01", periods=period, freq=f"{int(width)}s")  # A Monday
+        return phases, starts.strftime(spelling.strip()).tolist()
+
+
+def _range(start: pd.Timestamp, spacing: Any, periods: int) -> pd.DatetimeIndex:
+    if start.tz is None or (
+        isinstance(spacing, offsets.Tick) and not isinstance(spacing, offsets.Day)
+    ):
+        return pd.date_range(start, periods=periods, freq=spacing)
+    # Where clocks change at midnight, a day can begin at one o'clock, or begin twice.
+    naive = pd.date_range(start.tz_localize(None), periods=periods, freq=spacing)
+    return naive.tz_localize(
+        start.tz, ambiguous=np.ones(periods, bool), nonexistent="shift_forward"
+    )
 
 
 def following(steps: pd.Index, count: int) -> pd.Index:
-    """The labels of the next steps: the calendar's if there is one, and otherwise positions."""
-    if isinstance(steps, pd.PeriodIndex):
-        return pd.period_range(steps[-1] + 1, periods=count, name=steps.name)
-    if isinstance(steps, pd.RangeIndex):
-        start = steps[-1] + steps.step
-        return pd.RangeIndex(start, start + count * steps.step, steps.step, name=steps.name)
-    dates = steps
-    if steps.inferred_type == "date":
-        dates = pd.DatetimeIndex(steps)
-    if isinstance(dates, pd.DatetimeIndex) and (frequency := _frequency(dates)):
-        ahead = pd.date_range(dates[-1], periods=count + 1, freq=frequency, name=steps.name)[1:]
-        return ahead if dates is steps else pd.Index(ahead.date, name=steps.name)
-    if dates.dtype.kind in "iufM" and len(dates) > 1 and dates[-1] > dates[-2]:
-        gaps = pd.Series(dates[1:] - dates[:-1])
-        gap = gaps.mode().iloc[0]
-        return pd.Index([dates[-1] + gap * i for i in range(1, count + 1)], name=steps.name)
-    return pd.RangeIndex(len(steps), len(steps) + count)
+    return Axis(steps).following(count)
+
+
+def sequences(lengths: Array) -> list[slice]:
+    ends = np.cumsum(lengths).tolist()
+    return [slice(end - length, end) for end, length in zip(ends, lengths.tolist(), strict=True)]

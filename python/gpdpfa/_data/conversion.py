@@ -9,6 +9,7 @@ from scipy import sparse
 
 from gpdpfa._checks import MAX_COUNT, warn
 from gpdpfa._data.dataset import Dataset
+from gpdpfa._data.frames import as_pandas
 from gpdpfa._data.labels import as_text, is_default
 from gpdpfa._machine import require_memory
 from gpdpfa._types import Array
@@ -64,6 +65,7 @@ def fault(value: float, binary: bool) -> str:
 
 def to_matrix(X: Any, name: str = "X") -> Matrix:
     labelled: tuple[pd.Index, pd.Index] | None = None
+    X = as_pandas(X, index_dates=True)
     if isinstance(X, Dataset):
         X, labelled = X.X, (X.steps, X.features)
     elif isinstance(X, pd.DataFrame):
@@ -88,6 +90,16 @@ def to_matrix(X: Any, name: str = "X") -> Matrix:
     if (len(steps), len(features)) != X.shape:
         raise ValueError(f"{name} has shape {X.shape} but {len(steps)} and {len(features)} labels")
     return Matrix(columns, steps, features)
+
+
+def series_as_matrix(values: Any) -> Any:
+    """A single series becomes a column, and anything else stays as it is."""
+    values = as_pandas(values, index_dates=True)
+    if isinstance(values, pd.Series):
+        return values.to_frame()
+    if not isinstance(values, pd.DataFrame | Dataset) and not sparse.issparse(values):
+        values = np.asanyarray(values)
+    return values.reshape((values.shape[0], 1)) if len(values.shape) == 1 else values
 
 
 def _numeric_array(X: Any, name: str) -> Array:

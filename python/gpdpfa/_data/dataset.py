@@ -15,7 +15,11 @@ class Dataset:
     """What the readers return. `fit` takes it in place of `X`.
 
     `missing` is None, a boolean vector over steps, or a sparse boolean matrix over cells.
-    `unit` names one step, as in "day".
+    `unit` names one step, as in "day". `coverage` is the part of each step that the records span,
+    and `unseen` the part of that which a cell lacks; None means whole ones. `holidays` is a
+    country whose holidays become covariates. In a log, a feature
+    that is not listed has a count of zero. `notes` say what the reader assumed or left out,
+    and `reading` is what `gpdpfa update` needs to read a later file alike.
     """
 
     X: sparse.csr_array
@@ -23,6 +27,13 @@ class Dataset:
     features: pd.Index
     missing: Any = None
     unit: str = "step"
+    coverage: Any = None
+    unseen: Any = None
+    covariates: pd.DataFrame | None = None
+    holidays: str | None = None
+    is_log: bool = False
+    notes: tuple[str, ...] = ()
+    reading: dict[str, Any] | None = None
 
     @property
     def shape(self) -> tuple[int, int]:

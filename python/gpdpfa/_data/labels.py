@@ -67,3 +67,22 @@ def positions(chosen: Any, labels: pd.Index, axis: str) -> Array:
     if unknown.size:
         raise ValueError(f"{axis}: there is no label {wanted[unknown[0]]!r}")
     return np.asarray(found)
+
+
+def combinations(chosen: Any, labels: pd.MultiIndex) -> Array | None:
+    """Tuples of labels as rows of codes; None if they are chosen in another way."""
+    wanted = [chosen] if isinstance(chosen, tuple) and not isinstance(chosen[0], tuple) else chosen
+    if not pd.api.types.is_list_like(wanted) or not isinstance(next(iter(wanted), None), tuple):
+        return None
+    wanted = wanted if isinstance(wanted, pd.MultiIndex) else pd.MultiIndex.from_tuples(wanted)
+    if wanted.nlevels != labels.nlevels:
+        raise ValueError(f"features: each needs {labels.nlevels} labels, not {wanted.nlevels}")
+    codes = np.column_stack(
+        [level.get_indexer(wanted.get_level_values(m)) for m, level in enumerate(labels.levels)]
+    )
+    if (unknown := np.argwhere(codes < 0)).size:
+        row, mode = unknown[0]
+        raise ValueError(
+            f"features: there is no label {wanted[row][mode]!r} in mode {labels.names[mode] or mode}"
+        )
+    return codes

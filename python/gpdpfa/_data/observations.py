@@ -1,4 +1,4 @@
-"""The validated observations, in the form that the sampler reads."""
+"""The validated observations."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -7,11 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpdpfa._checks import MAX_COUNT
-from gpdpfa._data.axis import following
-from gpdpfa._data.conversion import Matrix, to_matrix
-from gpdpfa._data.dataset import Dataset
-from gpdpfa._data.labels import is_default
+from gpdpfa._data.covariates import Covariate
+from gpdpfa._machine import require_memory
 from gpdpfa._types import Array
 
 MISSING = -1
@@ -32,22 +29,47 @@ class Data:
     n_features: int
     first_feature: int = 0
     unit: str = "step"
+    covariates: tuple[Covariate, ...] = ()
+    # These are those of `Dataset`.
+    coverage: Array | None = None
+    unseen: sparse.csc_array | None = None
+    is_log: bool = False
+    notes: tuple[str, ...] = ()
+    reading: dict[str, Any] | None = None
 
     @property
     def n_steps(self) -> int:
         return len(self.observed)
 
     @property
+    def step_coverage(self) -> Array:
+        return np.ones(self.n_steps) if self.coverage is None else self.coverage
+
+    @property
     def exposure(self) -> Array:
-        """To the sampler an unobserved step is one without exposure."""
-        return np.where(self.observed, self.given_exposure, 0.0)
+        """What was seen of each step. To the sampler an unobserved step is one without any."""
+        return np.where(self.observed, self.given_exposure * self.step_coverage, 0.0)
 
     def columns(self) -> sparse.csc_array:
         shape = (self.n_steps, len(self.starts) - 1)
         return sparse.csc_array((self.counts, self.steps, self.starts), shape)
 
+    def seen(self) -> sparse.csc_array:
+        """The counts, with zero for a missing one."""
+        return sparse.csc_array(self.columns().maximum(0))
+
+    def gaps(self) -> sparse.csc_array:
+        """The part of each cell that was not seen, though its step was."""
+        whole = sparse.csc_array(self.columns() < 0, dtype=float)
+        return whole if self.unseen is None else sparse.csc_array(whole + self.unseen)
+
     def with_columns(self, columns: Any) -> Self:
-        return replace(self, **_column_fields(sparse.csc_array(columns)))
+        return replace(self, **column_fields(sparse.csc_array(columns)))
+
+    def map_cells(self, change: Any) -> Self:
+        """Applies one rearrangement to all the matrices over cells."""
+        unseen = None if self.unseen is None else sparse.csc_array(change(self.unseen))
+        return replace(self.with_columns(change(self.columns())), unseen=unseen)
 
     def missing_by_step(self) -> Array:
         return np.bincount(self.steps[self.counts == MISSING], minlength=self.n_steps)
@@ -55,143 +77,108 @@ class Data:
     def without_steps(self, unobserved: Array) -> Self:
         if not unobserved.any():
             return self
-        columns = self.columns().copy()
-        columns.data[unobserved[self.steps]] = 0
-        columns.eliminate_zeros()
-        return replace(self.with_columns(columns), observed=self.observed & ~unobserved)
+        rows = np.where(unobserved, -1, np.arange(self.n_steps))
+        kept = self.map_cells(lambda cells: _picker(rows, self.n_steps) @ cells)
+        return replace(kept, observed=self.observed & ~unobserved)
 
     def without_blank_steps(self) -> Self:
         """A step whose cells are all missing needs none of them imputed."""
         return self.without_steps(self.missing_by_step() == self.n_features)
 
-    def aligned_with(self, fitted: Self) -> Self:
-        """The same data, with the columns of an earlier fit in their order."""
-        if self.n_features != fitted.n_features:
-            raise ValueError(
-                f"X has {self.n_features} features, but the model was fitted to {fitted.n_features}"
+    def take_steps(self, rows: Array, labels: pd.Index | None = None) -> Self:
+        """As one sequence. A row of -1 is an unobserved step, which needs `labels`."""
+        absent = rows < 0
+
+        def taken(covariate: Covariate) -> Covariate:
+            usual = np.bincount(covariate.codes).argmax()
+            return replace(
+                covariate, codes=np.where(absent, usual, covariate.codes[rows]).astype(np.int32)
             )
-        ours, theirs = self.feature_labels, fitted.feature_labels
-        if is_default(ours) or is_default(theirs) or ours.equals(theirs):
-            return self
-        if (absent := theirs.difference(ours)).size:
-            raise ValueError(f"X lacks the fitted feature {absent[0]!r}")
-        if not ours.is_unique:
-            raise ValueError("X has repeated feature labels, so they must be in the fitted order")
-        return self.with_columns(self.columns()[:, ours.get_indexer(theirs)])
+
+        return replace(
+            self.map_cells(lambda cells: _picker(rows, self.n_steps) @ cells),
+            given_exposure=self.given_exposure[rows],
+            observed=self.observed[rows] & ~absent,
+            lengths=np.array([len(rows)]),
+            step_labels=self.step_labels[rows] if labels is None else labels,
+            covariates=tuple(map(taken, self.covariates)),
+            coverage=None if self.coverage is None else self.coverage[rows],
+        )
+
+    def take_features(
+        self, columns: Array, labels: pd.Index, *, absent_is_zero: bool = True
+    ) -> Self:
+        """A column of -1 is a feature that these data lack."""
+        data = self.map_cells(lambda cells: cells @ _picker(columns, self.n_features).T)
+        if not absent_is_zero and (absent := columns < 0).any():
+            require_memory({"the features that are unobserved": 40.0 * absent.sum() * self.n_steps})
+            blanks = sparse.csc_array(self.observed[:, None]) @ sparse.csr_array(
+                MISSING * absent[None]
+            )
+            data = data.with_columns(data.columns() + blanks)
+        return replace(data, feature_labels=labels, n_features=len(labels))
 
     def followed_by(self, more: Self) -> Self:
-        unlabelled = is_default(more.step_labels) or is_default(self.step_labels)
-        labels = following(self.step_labels, more.n_steps) if unlabelled else more.step_labels
+        """`more` has the same features, and covariates whose levels begin with these."""
+        unseen = coverage = None
+        if self.unseen is not None or more.unseen is not None:
+            parts = [
+                sparse.csc_array(d.columns().shape) if d.unseen is None else d.unseen
+                for d in (self, more)
+            ]
+            unseen = sparse.vstack(parts, format="csc")
+        if self.coverage is not None or more.coverage is not None:
+            coverage = np.concatenate([self.step_coverage, more.step_coverage])
         return replace(
             self.with_columns(sparse.vstack([self.columns(), more.columns()], format="csc")),
             given_exposure=np.concatenate([self.given_exposure, more.given_exposure]),
             observed=np.concatenate([self.observed, more.observed]),
             lengths=np.append(self.lengths[:-1], self.lengths[-1] + more.n_steps),
-            step_labels=self.step_labels.append(labels),
+            step_labels=self.step_labels.append(more.step_labels),
+            covariates=tuple(
+                replace(new, codes=np.concatenate([old.codes, new.codes]))
+                for old, new in zip(self.covariates, more.covariates, strict=True)
+            ),
+            coverage=coverage,
+            unseen=unseen,
+            notes=tuple(dict.fromkeys(self.notes + more.notes)),
+        )
+
+    def with_step_rejoined(self, step: int, binary: bool) -> Self:
+        """Adds a step to the one before it, as two parts of one bin."""
+        rows = np.delete(np.arange(self.n_steps), step)
+        steps = np.arange(self.n_steps)
+        adding = sparse.csr_array(
+            (np.ones(self.n_steps, np.int64), (steps - (steps >= step), steps))
+        )
+        parts = self.step_coverage * self.observed
+        coverage = adding @ parts
+        gaps = sparse.csc_array(
+            (adding * parts) @ self.gaps() / np.maximum(coverage, 1e-300)[:, None]
+        )
+        whole, counts = gaps > 1 - 1e-9, adding @ self.seen()
+        return replace(
+            self.take_steps(rows).with_columns(
+                (counts.sign() if binary else counts) + MISSING * whole
+            ),
+            observed=coverage > 0,
+            lengths=np.append(self.lengths[:-1], self.lengths[-1] - 1),
+            coverage=np.where((coverage > 0) & (coverage < 1 - 1e-9), coverage, 1),
+            unseen=sparse.csc_array(gaps - gaps * whole),
         )
 
 
-def _column_fields(columns: sparse.csc_array) -> dict[str, Any]:
+def _picker(chosen: Array, size: int) -> sparse.csr_array:
+    rows = np.flatnonzero(chosen >= 0)
+    return sparse.csr_array(
+        (np.ones(len(rows), np.int8), (rows, chosen[rows])), (len(chosen), size)
+    )
+
+
+def column_fields(columns: sparse.csc_array) -> dict[str, Any]:
+    columns.sort_indices()
     return {
         "starts": columns.indptr.astype(np.int64, copy=False),
         "steps": columns.indices.astype(np.int32, copy=False),
         "counts": columns.data.astype(np.int64, copy=False),
     }
-
-
-def prepare(
-    X: Any,
-    *,
-    binary: bool,
-    missing: Any = None,
-    exposure: Any = None,
-    lengths: Any = None,
-    is_shard: bool = False,
-) -> Data:
-    matrix = to_matrix(X)
-    n_steps, n_features = matrix.columns.shape
-    if n_steps == 0 or (n_features == 0 and not is_shard):
-        raise ValueError(f"X needs at least one step and one feature, not {n_steps} x {n_features}")
-    unobserved = np.zeros(n_steps, bool)
-    for mask in (missing, X.missing if isinstance(X, Dataset) else None):
-        if mask is not None:
-            unobserved |= _apply_mask(matrix, mask)
-    columns = matrix.columns
-    matrix.check_counts(binary=binary, ignore=unobserved[columns.indices])
-    if columns.dtype.kind == "f":
-        columns.data[np.isnan(columns.data)] = MISSING
-    columns.data[unobserved[columns.indices]] = 0
-    if columns.data.sum(dtype=float) > MAX_COUNT:
-        raise ValueError("the counts in X add up to more than 2^53, the limit")
-
-    given = check_exposure(exposure, n_steps)
-    if not given.all():
-        unexposed = (given == 0)[columns.indices]
-        if (cells := np.flatnonzero(unexposed & (columns.data > 0))).size:
-            raise ValueError(f"X has a count at {matrix.place(cells[0])}, where exposure is 0")
-        columns.data[unexposed] = 0
-    columns.eliminate_zeros()
-    data = Data(
-        **_column_fields(columns),
-        given_exposure=given,
-        observed=~unobserved & (given > 0),
-        lengths=check_lengths(lengths, n_steps),
-        step_labels=matrix.steps,
-        feature_labels=matrix.features,
-        n_features=n_features,
-        unit=X.unit if isinstance(X, Dataset) else "step",
-    )
-    return data if is_shard else data.without_blank_steps()
-
-
-def _apply_mask(matrix: Matrix, missing: Any) -> Array:
-    """Writes missing cells into the matrix as NaN, and returns the missing steps."""
-    shape = matrix.columns.shape
-    by_step = np.ndim(missing) == 1
-    if by_step:
-        missing = (missing.toarray() if sparse.issparse(missing) else np.asarray(missing))[:, None]
-    if np.shape(missing) != ((shape[0], 1) if by_step else shape):
-        given = np.shape(missing)[:1] if by_step else np.shape(missing)
-        raise ValueError(f"missing must have shape {shape[:1]} or {shape}, not {given}")
-    mask = to_matrix(missing, "missing").columns
-    if (mask.data != 1).any():
-        raise ValueError(
-            f"missing must be a boolean mask, but it holds {mask.data[mask.data != 1][0]}"
-        )
-    if by_step:
-        return np.asarray(mask.toarray()[:, 0] > 0)
-    matrix.columns = sparse.csc_array(matrix.columns + mask * np.nan)
-    return np.zeros(shape[0], bool)
-
-
-def check_exposure(exposure: Any, n_steps: int) -> Array:
-    if exposure is None:
-        return np.ones(n_steps)
-    try:
-        values = np.array(exposure, np.float64)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"exposure must hold numbers: {error}") from None
-    if values.shape not in {(), (n_steps,)}:
-        raise ValueError(
-            f"exposure needs one value for each of {n_steps} steps, not {values.shape}"
-        )
-    values = np.broadcast_to(values, n_steps).copy()
-    if (wrong := np.flatnonzero(~((values == 0) | ((values >= 1e-18) & (values <= 1e18))))).size:
-        raise ValueError(
-            f"exposure must be 0 or between 1e-18 and 1e18, but is {values[wrong[0]]} "
-            f"at step {wrong[0]}"
-        )
-    return values
-
-
-def check_lengths(lengths: Any, n_steps: int) -> Array:
-    values = np.array([n_steps] if lengths is None else lengths)
-    if values.ndim != 1 or values.dtype.kind not in "iuf":
-        raise ValueError(f"lengths must be a list of whole numbers, not {lengths!r}")
-    if (wrong := np.flatnonzero(~(values >= 1) | (values != np.floor(values)))).size:
-        raise ValueError(
-            f"lengths must be positive whole numbers, but lengths[{wrong[0]}] is {values[wrong[0]]}"
-        )
-    if (total := values.sum(dtype=float)) != n_steps:
-        raise ValueError(f"lengths add up to {total:.0f}, but X has {n_steps} steps")
-    return values.astype(np.int64)

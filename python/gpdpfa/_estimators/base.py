@@ -5,30 +5,40 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
+from sklearn.utils import estimator_html_repr
 
 from gpdpfa import _extras
-from gpdpfa._checks import positive, seed_from, whole
-from gpdpfa._data.observations import Data, prepare
-from gpdpfa._forecast.forecast import Forecast
+from gpdpfa._checks import positive, seed_from, warn, whole
+from gpdpfa._data import alignment
+from gpdpfa._data.observations import Data
+from gpdpfa._data.validation import prepare
+from gpdpfa._forecast.forecast import Forecast, choose_rule
+from gpdpfa._forecast.future import Future, last_exposure
+from gpdpfa._forecast.sequences import score_sequences
 from gpdpfa._machine import require_memory
 from gpdpfa._posterior import new_steps
 from gpdpfa._posterior.diagnostics import Diagnostics, diagnose
 from gpdpfa._posterior.summaries import Posterior
+from gpdpfa._posterior.surprises import find_surprises
+from gpdpfa._report import page
+from gpdpfa._report.results import Results
 from gpdpfa._sampling import core
 from gpdpfa._sampling.chain import Chain
 from gpdpfa._sampling.fit import Fit
-from gpdpfa._sampling.loop import Callback, Controls, run
+from gpdpfa._sampling.loop import Callback, Controls, default_threads, run
 from gpdpfa._sampling.memory import fit_needs
+from gpdpfa._sampling.sampler import with_seasons
 from gpdpfa._sampling.settings import Prior, Schedule
 from gpdpfa._sampling.shards import Shards
 from gpdpfa._storage import writer
-from gpdpfa._storage.archive import check_writable
+from gpdpfa._storage.archive import atomic_file, check_writable
 from gpdpfa._types import Array, PathLike, Seed
 
 if TYPE_CHECKING:
@@ -49,12 +59,20 @@ class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
     _kind: str  # The name in a saved file
     _fit: Fit
     _summaries: Posterior | None
+    _given_rows: Array  # The row of X that each step came from
 
     @abstractmethod
     def _prior(self) -> Prior: ...
 
     @abstractmethod
-    def forecast(self, horizon: int = 1, trend: bool = False, exposure: Any = None) -> Forecast: ...
+    def forecast(
+        self, horizon: int = 1, trend: bool = False, exposure: Any = None, *, covariates: Any = None
+    ) -> Forecast: ...
+
+    @property
+    def _blends(self) -> bool:
+        """Whether the default forecast is the blend."""
+        return True
 
     def _as_matrix(self, values: Any) -> Any:
         return values
@@ -73,6 +91,7 @@ class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
         missing: Any = None,
         exposure: Any = None,
         lengths: Any = None,
+        covariates: Any = None,
         callback: Callback | None = None,
         checkpoint: PathLike | None = None,
         checkpoint_every: float = 60.0,
@@ -86,6 +105,7 @@ class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
         missing : boolean vector over steps, or boolean matrix over cells
         exposure : positive number for each step, which multiplies its rates
         lengths : the lengths of the sequences stacked in `X`
+        covariates : a table of categorical labels, with a row for each step
         callback : called with the progress after each sweep; a true result stops the run
         checkpoint : a file to save to every `checkpoint_every` seconds, and when the run stops
 
@@ -93,13 +113,10 @@ class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
         `resume`.
         """
         controls = self._controls(callback, checkpoint, checkpoint_every)
-        data = prepare(
-            self._as_matrix(X),
-            binary=self._prior().binary,
-            missing=missing,
-            exposure=exposure,
-            lengths=lengths,
+        data = self._prepare(
+            X, missing=missing, exposure=exposure, lengths=lengths, covariates=covariates
         )
+        data, self._given_rows = alignment.in_time_order(data)
         return self._run(self._plan(data, Shards()), controls)
 
     def resume(
@@ -123,23 +140,72 @@ class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
         return self._run(replace(fit, chains=[chain.copy() for chain in fit.chains]), controls)
 
     def partial_fit(
-        self, X: Any, y: None = None, *, missing: Any = None, exposure: Any = None
+        self,
+        X: Any,
+        y: None = None,
+        *,
+        missing: Any = None,
+        exposure: Any = None,
+        covariates: Any = None,
     ) -> Self:
         """Add steps that follow the fitted ones, and refit from where the chains stand.
 
-        It takes a tenth of `n_burnin` and a fifth of `thin`. Factors keep their order.
+        It takes a tenth of `n_burnin` and a fifth of `thin`. Factors keep their order. Labelled
+        features may be new, or absent.
         """
         if not self.__sklearn_is_fitted__():
-            return self.fit(X, missing=missing, exposure=exposure)
-        controls = self._controls(None, None, 0)
-        full = Schedule(self.n_burnin, self.n_samples, self.thin)
-        more = self._following(X, missing, exposure)
-        return self._run(new_steps.extend(self._posterior, more, full), controls)
+            return self.fit(X, missing=missing, exposure=exposure, covariates=covariates)
+        self._warn_of_omitted(exposure)
+        more = self._prepare(
+            X, fitted=True, missing=missing, exposure=exposure, covariates=covariates
+        )
+        return self._append(alignment.as_next_steps(self._fit.data, more, fill=False)[0])
 
-    def score(self, X: Any, y: None = None, *, missing: Any = None, exposure: Any = None) -> float:
-        """The log density of steps that follow the fitted ones, each under the default forecast."""
-        more = self._following(X, missing, exposure)
-        return self.forecast(more.n_steps, exposure=more.given_exposure)._log_density(more)
+    def score(
+        self,
+        X: Any,
+        y: None = None,
+        *,
+        missing: Any = None,
+        exposure: Any = None,
+        covariates: Any = None,
+        lengths: Any = None,
+    ) -> float:
+        """The log density of steps that follow the fitted ones, each under the default forecast.
+
+        With `lengths`, X holds new sequences, and each step is scored given those before it.
+        """
+        posterior = self._whole_posterior
+        fitted = posterior.fit.data
+        exposure = last_exposure(fitted) if exposure is None else exposure
+        given = {"missing": missing, "exposure": exposure, "covariates": covariates}
+        if lengths is None:
+            more = self._following(X, **given)[0]
+            rule = choose_rule(posterior, Future.of_batch(fitted, more), False, self._blends)
+            return rule.log_density(more, posterior.columns_of(more))
+        more = alignment.in_time_order(self._prepare(X, fitted=True, lengths=lengths, **given))[0]
+        more = self._with_fitted_features(alignment.with_covariates(fitted, more, more.lengths))
+        return score_sequences(posterior, more, posterior.columns_of(more))
+
+    def surprises(
+        self,
+        X: Any = None,
+        n: int = 20,
+        *,
+        missing: Any = None,
+        exposure: Any = None,
+        covariates: Any = None,
+    ) -> pd.DataFrame:
+        """The `n` cells that were least to be expected, in the fitted steps or in X, which follows them.
+
+        Columns: step, feature, observed, expected, and a two-sided p_value. A fitted cell is judged
+        by the other steps, and a new one by the fitted steps.
+        """
+        posterior, more = self._whole_posterior, None
+        if X is not None:
+            exposure = last_exposure(posterior.fit.data) if exposure is None else exposure
+            more = self._following(X, missing=missing, exposure=exposure, covariates=covariates)[0]
+        return find_surprises(posterior, more, whole("n", n))
 
     def save(self, path: PathLike) -> None:
         """Write the data, labels, draws and chains to one file, atomically."""
@@ -150,14 +216,53 @@ class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
         """R-hat, effective sample sizes and the factors' stability. Print it for plain words."""
         return diagnose(self._whole_posterior, self.draws_)
 
+    def report(
+        self,
+        path: PathLike,
+        *,
+        title: str | None = None,
+        horizon: int = 5,
+        n_factors: int | None = None,
+    ) -> None:
+        """Write one HTML file to explore offline. Its factors are those of `consensus(n_factors)`."""
+        check_writable(path)
+        text = page.render(
+            self._results(horizon, n_factors), Path(path).stem if title is None else str(title)
+        )
+        with atomic_file(path) as file:
+            file.write(text.encode("utf-8", "replace"))
+
+    def _results(self, horizon: int, n_factors: int | None = None) -> Results:
+        is_series = self._kind == "GPAR"
+        return Results(
+            self._whole_posterior,
+            self.diagnostics(),
+            whole("horizon", horizon),
+            is_series=is_series,
+            blend=self._blends,
+            n_factors=n_factors,
+        )
+
+    def _repr_html_(self) -> str:
+        if self.__sklearn_is_fitted__() and self._fit.n_draws and self._fit.shards.size == 1:
+            return page.summary(self._posterior, self._kind)
+        return estimator_html_repr(self)
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        return {"text/plain": repr(self), "text/html": self._repr_html_()}
+
     def to_xarray(self) -> xarray.Dataset:
-        """`draws_` with named dimensions, as ArviZ takes it, and any posterior means."""
-        variables, coordinates = self._labelled()
+        """`draws_` with named dimensions, as ArviZ takes it. Posterior means are among the coordinates."""
+        means, coordinates = self._labelled()
+        variables = {}
         for name, values in self.draws_.items():
-            inner = {"c_t": "transition", "c": "sequence"}.get(name, "slot")
+            inner = {"c_t": "transition", "c": "sequence", "effect_shapes": "covariate"}.get(
+                name, "slot"
+            )
             variables[name] = (("chain", "draw", inner)[: values.ndim], values)
         n_chains, n_draws = self.draws_["log_likelihood"].shape
-        coordinates |= {"chain": np.arange(n_chains), "draw": np.arange(n_draws)}
+        # As coordinates they are found by name, while ArviZ sees only variables that have draws.
+        coordinates |= means | {"chain": np.arange(n_chains), "draw": np.arange(n_draws)}
         dataset: xarray.Dataset = _extras.require("xarray", "xarray").Dataset(
             variables, coordinates
         )
@@ -179,6 +284,15 @@ class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
     def n_stored_draws_(self) -> int:
         """The draws behind rates, intervals and forecasts: all, unless `max_draw_memory` binds."""
         return len(self._posterior.draws)
+
+    @property
+    def effects_(self) -> pd.DataFrame:
+        """What each level of each season and covariate multiplies each factor by.
+
+        Columns: name, level, factor, mean, and the lower and upper ends of a 90% interval. The
+        effects of one name and factor average 1 over the fitted steps.
+        """
+        return self._posterior.factors.effects()
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fit")
@@ -211,18 +325,51 @@ class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
     def _adopt(self, fit: Fit) -> None:
         self._fit, self._summaries = fit, None
 
-    def _following(self, X: Any, missing: Any, exposure: Any) -> Data:
-        fit = self._whole_posterior.fit
-        more = prepare(
-            self._as_matrix(X), binary=fit.prior.binary, missing=missing, exposure=exposure
+    def _prepare(self, X: Any, *, fitted: bool = False, **given: Any) -> Data:
+        prior = self._whole_posterior.fit.prior if fitted else self._prior()
+        return prepare(self._as_matrix(X), binary=prior.binary, **given)
+
+    def _following(self, X: Any, **given: Any) -> tuple[Data, Array]:
+        """A batch that is only looked at, and the step that each of its rows became."""
+        more = self._prepare(X, fitted=True, **given)
+        more, steps = alignment.as_next_steps(self._fit.data, more, fill=True)
+        return self._with_fitted_features(more), steps
+
+    def _with_fitted_features(self, more: Data) -> Data:
+        fit = self._fit
+        return alignment.with_shared_features(fit.data, more, grow=False, tensor=fit.prior.tensor)[
+            1
+        ]
+
+    def _append(self, more: Data, *, rejoins: bool = False) -> Self:
+        """With `rejoins`, the first new step is the rest of the last fitted one."""
+        fit, controls = self._fit, self._controls(None, None, 0)
+        full = Schedule(self.n_burnin, self.n_samples, self.thin)
+        fitted, more = alignment.with_shared_features(
+            fit.data, more, grow=True, tensor=fit.prior.tensor
         )
-        return more.aligned_with(fit.data)
+        data = fitted.followed_by(more)
+        data = data.with_step_rejoined(fitted.n_steps, fit.prior.binary) if rejoins else data
+        return self._run(new_steps.extend(self._posterior, data, full), controls)
+
+    def _warn_of_omitted(self, exposure: Any) -> None:
+        if exposure is None and (self._fitted.data.given_exposure != 1).any():
+            warn(
+                "the model was fitted with an exposure, and this call has none, so it is taken as 1 "
+                f"(the last fitted step has {last_exposure(self._fit.data):g}); pass exposure="
+            )
 
     def _plan(self, data: Data, shards: Shards) -> Fit:
+        prior, schedule = self._prior(), Schedule(self.n_burnin, self.n_samples, self.thin)
+        if shards.size == 1 and not data.observed.any():
+            warn(
+                "nothing in X is observed: every cell is missing, so results and forecasts mean nothing"
+            )
         return Fit(
-            data,
-            self._prior(),
-            Schedule(self.n_burnin, self.n_samples, self.thin),
+            with_seasons(data, prior),
+            prior,
+            schedule,
+            n_search=schedule.n_burnin,
             seed=seed_from(self.random_state),
             max_draw_memory=positive("max_draw_memory", self.max_draw_memory),
             chains=[Chain() for _ in range(whole("n_chains", self.n_chains, 1, 10_000))],
@@ -242,7 +389,9 @@ class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
         if checkpoint is not None and rank == 0:
             check_writable(checkpoint)
         return Controls(
-            threads=0 if self.n_threads is None else whole("n_threads", self.n_threads),
+            threads=default_threads()
+            if self.n_threads is None
+            else whole("n_threads", self.n_threads),
             n_jobs=self.n_jobs,
             progress=self.progress,
             callback=callback,

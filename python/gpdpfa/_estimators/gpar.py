@@ -3,16 +3,15 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from scipy import sparse
 
 from gpdpfa._checks import one_of, positive
-from gpdpfa._data.dataset import Dataset
+from gpdpfa._data.conversion import series_as_matrix
 from gpdpfa._data.labels import as_coordinate, positions
 from gpdpfa._estimators.base import Estimator
 from gpdpfa._forecast.forecast import Forecast, make_forecast
+from gpdpfa._forecast.future import Future
+from gpdpfa._posterior.draws import band
 from gpdpfa._posterior.new_steps import strengths
-from gpdpfa._posterior.summaries import band
 from gpdpfa._sampling.settings import Prior
 from gpdpfa._types import Array, Seed
 
@@ -32,6 +31,7 @@ class GPAR(Estimator):
     start_prior : shape and rate of the gamma prior on step 0's rate
     e0, f0 : shape and rate of the gamma prior on c
     initial_rate : where the sampler starts; by default at the data's mean
+    dynamics : "shared" (one c) or "pooled" (each step's c varies around a learned mean)
 
     The others are those of `Model`.
     """
@@ -50,6 +50,8 @@ class GPAR(Estimator):
         f0: float = 1.0,
         theta_start: float = 1.0,
         initial_rate: float | None = None,
+        seasons: Any = None,
+        dynamics: str = "shared",
         n_burnin: int = 2000,
         n_samples: int = 1000,
         thin: int = 10,
@@ -69,6 +71,8 @@ class GPAR(Estimator):
         self.f0 = f0
         self.theta_start = theta_start
         self.initial_rate = initial_rate
+        self.seasons = seasons
+        self.dynamics = dynamics
         self.n_burnin = n_burnin
         self.n_samples = n_samples
         self.thin = thin
@@ -83,13 +87,15 @@ class GPAR(Estimator):
     def draws_(self) -> dict[str, Array]:
         """Arrays of shape (chain, draw, ...). `c` is the trend; each sequence has its own."""
         traces = self._posterior.traces
-        trends = traces["c_t"][..., 1::2]
+        trends = (
+            traces["pool_mean"][..., None] if "pool_mean" in traces else traces["c_t"][..., 1::2]
+        )
         return {
             "c": trends[..., 0] if trends.shape[-1] == 1 else trends,
             "c_t": traces["c_t"],
-            "lambda": traces["lambda"][..., 0],
+            "lambda": self._posterior.in_counts("lambda")[..., 0],
             "log_likelihood": traces["log_likelihood"],
-        }
+        } | {name: traces[name] for name in ("effect_shapes", "pool_shape") if name in traces}
 
     @property
     def c_(self) -> float | Array:
@@ -101,6 +107,15 @@ class GPAR(Estimator):
     def scale_(self) -> float:
         """The posterior mean of lambda."""
         return float(self.draws_["lambda"].mean())
+
+    @property
+    def dispersion_(self) -> float:
+        """The counts' variance over their mean, given the rate: 1 but for the negative binomial."""
+        return float(self._posterior.dispersions[0])
+
+    @property
+    def _blends(self) -> bool:
+        return bool(self._fitted.data.covariates)
 
     def rate(self, steps: Any = None) -> Array:
         """The posterior mean of the Poisson rate, per unit of exposure."""
@@ -121,24 +136,25 @@ class GPAR(Estimator):
         )
         return lower[:, 0], upper[:, 0]
 
-    def forecast(self, horizon: int = 1, trend: bool = False, exposure: Any = None) -> Forecast:
+    def forecast(
+        self, horizon: int = 1, trend: bool = False, exposure: Any = None, *, covariates: Any = None
+    ) -> Forecast:
         """The next `horizon` steps: at the last level, or with `trend`, following c."""
+        future = Future.after(self._fitted.data, horizon, exposure, covariates)
         return make_forecast(
-            self._posterior, horizon, exposure, trend=trend, blend=False, is_series=True
+            self._posterior, future, trend=trend, blend=self._blends, is_series=True
         )
 
-    def transform(self, X: Any, *, missing: Any = None, exposure: Any = None) -> Array:
+    def transform(
+        self, X: Any, *, missing: Any = None, exposure: Any = None, covariates: Any = None
+    ) -> Array:
         """The rates of steps that follow the fitted ones, with lambda frozen."""
-        more = self._following(X, missing, exposure)
-        return strengths(self._posterior, more, 1, _ONLY)[:, 0]
+        self._warn_of_omitted(exposure)
+        more, steps = self._following(X, missing=missing, exposure=exposure, covariates=covariates)
+        return strengths(self._posterior, more, 1, _ONLY)[steps, 0]
 
     def _as_matrix(self, values: Any) -> Any:
-        if isinstance(values, pd.Series):
-            return values.to_frame()
-        if not isinstance(values, pd.DataFrame | Dataset) and not sparse.issparse(values):
-            values = np.asanyarray(values)
-        if len(values.shape) == 1:
-            return values.reshape((values.shape[0], 1))
+        values = series_as_matrix(values)
         if values.shape[1:] != (1,):
             raise ValueError(f"GPAR fits one series, but X has shape {values.shape}; use Model")
         return values
@@ -150,7 +166,8 @@ class GPAR(Estimator):
         return Prior(
             n_factors=1,
             likelihood=self.likelihood,
-            dynamics="shared",
+            dynamics=one_of("dynamics", self.dynamics, ("shared", "pooled")),
+            seasons=self.seasons,
             innovation=self.innovation,
             eta=1.0,
             e0=self.e0,

@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 from sklearn.base import TransformerMixin
 
-from gpdpfa._checks import one_of, warn, whole
+from gpdpfa._checks import one_of, warn
 from gpdpfa._data.labels import as_coordinate, positions
 from gpdpfa._estimators.base import Estimator
 from gpdpfa._forecast.forecast import Forecast, make_forecast
+from gpdpfa._forecast.future import Future
 from gpdpfa._posterior import new_steps
+from gpdpfa._posterior.consensus import Consensus
 from gpdpfa._sampling.settings import Prior
 from gpdpfa._types import Array, Seed
 
@@ -21,8 +23,12 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
     Parameters
     ----------
     n_factors : the most factors allowed; the data decide how many stay active
-    likelihood : "poisson" for counts, or "bernoulli" for zeros and ones
-    dynamics : "per_step" (a rate for each step), "shared" (a steady trend) or "static" (no chain)
+    likelihood : "poisson" for counts, "negative_binomial" for bursty ones, "bernoulli" for 0 and 1
+    dynamics : "per_step" (a rate for each step), "shared" (a steady trend), "pooled" (between the
+        two) or "static" (no chain)
+    seasons : a period in steps, or several
+    transitions : lets a factor's strength feed the others at the next step
+    tensor : gives each level of the features' MultiIndex loadings of its own
     innovation : above 0, lets a factor that has faded return
     eta : the Dirichlet prior on loadings; smaller gives sparser factors
     e0, f0 : shape and rate of the gamma prior on gamma0, c and each c_t
@@ -47,6 +53,9 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
         *,
         likelihood: str = "poisson",
         dynamics: str = "per_step",
+        seasons: Any = None,
+        transitions: bool = False,
+        tensor: bool = False,
         innovation: float = 0.0,
         eta: float = 0.1,
         e0: float = 1.0,
@@ -65,6 +74,9 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
         self.n_factors = n_factors
         self.likelihood = likelihood
         self.dynamics = dynamics
+        self.seasons = seasons
+        self.transitions = transitions
+        self.tensor = tensor
         self.innovation = innovation
         self.eta = eta
         self.e0 = e0
@@ -93,22 +105,22 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
     @property
     def shares_(self) -> Array:
         """Each active factor's share of the counts."""
-        return self._posterior.shares
+        return self._posterior.factors.shares
 
     @property
     def components_(self) -> Array:
         """Active factors x features: the posterior mean of phi."""
-        return self._posterior.components
+        return self._posterior.factors.components
 
     @property
     def strengths_(self) -> Array:
         """Steps x active factors: the posterior mean of lambda * theta."""
-        return self._posterior.strengths
+        return self._posterior.factors.strengths
 
     @property
     def factor_ids_(self) -> Array:
         """Each active factor's place on the last axis of `draws_["lambda"]`."""
-        return self._posterior.factors
+        return self._posterior.factors.slots
 
     @property
     def reported_chain_(self) -> int:
@@ -125,20 +137,52 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
         return self._fitted.data.n_features
 
     @property
+    def feature_names_in_(self) -> Array:
+        """As in scikit-learn, only where all the features' labels are text."""
+        if self.features_.inferred_type != "string":
+            raise AttributeError("feature_names_in_ needs features that are named by text")
+        return np.asarray(self.features_, object)
+
+    @property
+    def dispersion_(self) -> Array:
+        """Each feature's variance over its mean, given its rate: 1 but for the negative binomial."""
+        return self._posterior.dispersions
+
+    @property
+    def transitions_(self) -> Array:
+        """Active factors x active factors: the part of a row's strength that a column gets next."""
+        if not self._fitted.prior.transitions:
+            raise AttributeError("transitions_ needs a fit with transitions=True")
+        return self._posterior.factors.transitions
+
+    @property
+    def mode_components_(self) -> dict[Any, pd.DataFrame]:
+        """For each mode's name, a table of active factors x that mode's labels."""
+        if not self._fitted.prior.tensor:
+            raise AttributeError("mode_components_ needs a fit with tensor=True")
+        factors = self._posterior.factors
+        modes = zip(factors.mode_names, self.features_.levels, factors.by_mode, strict=True)
+        return {name: pd.DataFrame(table, columns=labels) for name, labels, table in modes}
+
+    @property
     def draws_(self) -> dict[str, Array]:
         """Arrays of shape (chain, draw, ...)."""
         traces = dict(self._posterior.traces)
+        traces |= {name: self._posterior.in_counts(name) for name in ("lambda", "totals")}
         totals = traces.pop("totals")
         return traces | {"factor_counts": totals, "n_active_factors": (totals > 0).sum(axis=-1)}
 
-    def top_features(self, n: int = 10) -> pd.DataFrame:
-        """Each active factor's `n` heaviest features: columns factor, rank, feature, loading."""
-        best, loadings = self._whole_posterior.heaviest(whole("n", n))
-        factors, ranks = np.indices(best.shape).reshape(2, -1)
-        features = self.features_[best.ravel()].to_flat_index()
-        return pd.DataFrame(
-            {"factor": factors, "rank": ranks + 1, "feature": features, "loading": loadings.ravel()}
-        )
+    def top_features(self, n: int = 10, *, relevance: float = 1.0) -> pd.DataFrame:
+        """Each active factor's `n` leading features: columns factor, rank, feature, loading.
+
+        A `relevance` below 1 favours what sets a factor apart over what is heavy in it. A tensor
+        has `n` for each mode, and a column `mode`.
+        """
+        return self._whole_posterior.factors.top_features(n, relevance)
+
+    def consensus(self, n_factors: int | None = None) -> Consensus:
+        """The factors of all chains, pooled into `n_factors`, or as many as the chains support."""
+        return Consensus(self._whole_posterior, n_factors)
 
     def rate(self, steps: Any = None, features: Any = None) -> Array:
         """Steps x features: the posterior mean of the Poisson rate, per unit of exposure."""
@@ -159,7 +203,13 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
         return self._posterior.strength_band(positions(steps, self.steps_, "steps"), level)
 
     def forecast(
-        self, horizon: int = 1, trend: bool = False, exposure: Any = None, *, blend: bool = True
+        self,
+        horizon: int = 1,
+        trend: bool = False,
+        exposure: Any = None,
+        *,
+        blend: bool = True,
+        covariates: Any = None,
     ) -> Forecast:
         """The next `horizon` steps of the last sequence.
 
@@ -167,16 +217,22 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
         learned from the past. `blend=False` runs the model's own chain on from the last step,
         and `trend=True` runs it with the fitted trend.
         """
-        return make_forecast(self._whole_posterior, horizon, exposure, trend=trend, blend=blend)
+        future = Future.after(self._fitted.data, horizon, exposure, covariates)
+        return make_forecast(self._whole_posterior, future, trend=trend, blend=blend)
 
-    def transform(self, X: Any, *, missing: Any = None, exposure: Any = None) -> Array:
+    def transform(
+        self, X: Any, *, missing: Any = None, exposure: Any = None, covariates: Any = None
+    ) -> Array:
         """Strengths of steps that follow the fitted ones, with loadings and weights frozen."""
-        more = self._following(X, missing, exposure)
-        return new_steps.strengths(self._posterior, more, self._controls(None, None, 0).threads)
+        self._warn_of_omitted(exposure)
+        more, steps = self._following(X, missing=missing, exposure=exposure, covariates=covariates)
+        return new_steps.strengths(self._posterior, more, self._controls(None, None, 0).threads)[
+            steps
+        ]
 
     def fit_transform(self, X: Any, y: None = None, **options: Any) -> Array:
-        """`fit`, then `strengths_`."""
-        return self.fit(X, **options).strengths_
+        """`fit`, then `strengths_`, in the order of X's rows."""
+        return self.fit(X, **options).strengths_[np.argsort(self._given_rows)]
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         return np.array([f"factor{k}" for k in range(self.n_active_factors_)], object)
@@ -187,9 +243,7 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
         return tags
 
     def _cells(self, steps: Any, features: Any) -> tuple[Array, Array]:
-        return positions(steps, self.steps_, "steps"), positions(
-            features, self.features_, "features"
-        )
+        return positions(steps, self.steps_, "steps"), self._posterior.locate(features)
 
     def _prior(self) -> Prior:
         return Prior(
@@ -201,6 +255,9 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
             self.e0,
             self.f0,
             self.theta_start,
+            seasons=self.seasons,
+            transitions=self.transitions,
+            tensor=self.tensor,
         )
 
     def _labelled(self) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -8,53 +8,53 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.special import gammaln, softmax
 
-from gpdpfa._data.observations import MISSING
-from gpdpfa._forecast.level import SMOOTHING_RATES
+from gpdpfa._forecast.blend_rule import Blend, fit_concentration
+from gpdpfa._forecast.future import Future, recent_steps
+from gpdpfa._forecast.level import SMOOTHING_RATES, level_and_shapes
 from gpdpfa._machine import chunks
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._types import Array
 
-FEWEST_STEPS = 4
 MOST_FEATURES = 50_000  # The weights are learned on a sample of wider data.
-CONCENTRATIONS = np.geomspace(0.1, 1e10, 100)
 
 
-@dataclass(frozen=True)
-class Blend:
-    shares: Array
-    concentration: float  # Of a Dirichlet around the shares
-    totals: Array  # Of the last sequence's observed steps
-    exposure: Array
-    unobserved_since: int
-    binary: bool
-
-
-def learn_blend(posterior: Posterior) -> Blend | None:
-    """None where the last sequence is too short, or too empty, to learn from."""
-    data = posterior.fit.data
-    steps = np.flatnonzero(data.observed)
-    steps = steps[steps >= data.n_steps - data.lengths[-1]]
-    if len(steps) < FEWEST_STEPS or len(posterior.factors) == 0:
-        return None
+def learn_blend(posterior: Posterior, future: Future) -> Blend:
+    data, factors = posterior.fit.data, posterior.factors
+    steps = recent_steps(data)
     counts = _filled_counts(posterior)[steps]
-    totals = counts.sum(axis=1)
-    if not totals.any():
-        return None
     own_weights, factor_weights, concentration = _learn_weights(posterior, steps, counts)
 
     recency = _recency(len(steps))
-    strengths = recency @ (posterior.strengths[steps] * data.exposure[steps, None])
-    rates = np.hstack([strengths @ posterior.loadings(run) for run in posterior.feature_runs()])
-    own, factors = _candidates(recency @ counts, rates, posterior.fit.prior.binary)
+    strengths = recency @ (factors.strengths[steps] * data.exposure[steps, None])
+    rates = np.hstack([strengths @ factors.loadings(run) for run in factors.runs()])
+    own, fitted = _candidates(recency @ counts, rates, posterior.fit.prior.binary)
+    shares = (own_weights @ own + factor_weights @ fitted) / 2
+    level, shapes = level_and_shapes(counts.sum(axis=1), data.exposure[steps], future.leads)
     return Blend(
-        shares=(own_weights @ own + factor_weights @ factors) / 2,
-        concentration=concentration,
-        totals=totals,
-        exposure=data.exposure[steps],
-        unobserved_since=int(data.n_steps - 1 - steps[-1]),
-        binary=posterior.fit.prior.binary,
+        np.full(len(shapes), level), shapes, lambda features: shares[None, features], concentration
+    )
+
+
+def learn_tensor_blend(posterior: Posterior, future: Future) -> Blend:
+    """Only the factors give shares, since most combinations have no history of their own."""
+    data, factors = posterior.fit.data, posterior.factors
+    steps, draws = recent_steps(data), posterior.reported_draws
+    levels = (
+        np.mean([d.levels(steps)[:, factors.slots] for d in draws], axis=0, dtype=float) + 1e-100
+    )
+    effects = np.mean([d.effects(future.covariates)[:, factors.slots] for d in draws], axis=0)
+    seasonal = np.maximum(factors.strengths[steps].sum(axis=1) / levels.sum(axis=1), 1e-6)
+    totals = _filled_counts(posterior)[steps].sum(axis=1)
+    level, shapes = level_and_shapes(totals, data.exposure[steps] * seasonal, future.leads)
+    mix = _recency(len(steps)).mean(axis=0) @ levels
+    ahead = np.broadcast_to(effects * mix / mix.sum(), (len(shapes), len(mix)))
+    parts = ahead / ahead.sum(axis=1, keepdims=True)
+    return Blend(
+        level * ahead.sum(axis=1),
+        shapes,
+        lambda features: parts @ factors.loadings(features),
+        concentration=float(totals.sum()) + 1,
     )
 
 
@@ -77,26 +77,24 @@ def _cell_rates(posterior: Posterior, steps: Array, features: Array) -> Array:
     rates = np.empty(len(steps))
     for part in chunks(len(steps), len(posterior.factors)):
         distinct, places = np.unique(features[part], return_inverse=True)
-        phi = posterior.loadings(distinct).T[places]
-        rates[part] = np.einsum("ik,ik->i", posterior.strengths[steps[part]], phi)
+        phi = posterior.factors.loadings(distinct).T[places]
+        rates[part] = np.einsum("ik,ik->i", posterior.factors.strengths[steps[part]], phi)
     return np.asarray(np.maximum(rates * posterior.fit.data.exposure[steps], 1e-100))
 
 
 def _filled_counts(posterior: Posterior) -> sparse.csr_array:
-    cells = posterior.fit.data.columns().astype(float).tocoo()
-    gaps = cells.data == MISSING
-    rates = _cell_rates(posterior, cells.row[gaps], cells.col[gaps])
-    cells.data[gaps] = -np.expm1(-rates) if posterior.fit.prior.binary else rates
-    return cells.tocsr()
+    gaps = posterior.fit.data.gaps().tocoo()
+    rates = gaps.data * _cell_rates(posterior, gaps.row, gaps.col)
+    gaps.data = -np.expm1(-rates) if posterior.fit.prior.binary else rates
+    return sparse.csr_array(posterior.fit.data.seen() + gaps)
 
 
 def _counts_over_rates(posterior: Posterior, features: Array) -> sparse.csr_array:
     """Times strength and loading, an entry is the count that a factor expects in that cell."""
-    cells = posterior.fit.data.columns()[:, features].astype(float).tocoo()
+    cells = posterior.fit.data.seen()[:, features].astype(float).tocoo()
     rates = _cell_rates(posterior, cells.row, features[cells.col])
-    ratios = cells.data / (-np.expm1(-rates) if posterior.fit.prior.binary else rates)
-    cells.data = np.where(cells.data == MISSING, 1, ratios)
-    return cells.tocsr()
+    cells.data /= -np.expm1(-rates) if posterior.fit.prior.binary else rates
+    return sparse.csr_array(cells + posterior.fit.data.gaps()[:, features])
 
 
 def _learn_weights(
@@ -108,8 +106,8 @@ def _learn_weights(
     counts = counts[:, features]
     # Shares drift, so the latest steps count most; sparse data need more of them.
     memory = float(np.clip(200 / max(counts[-10:].sum(axis=1).mean(), 1), 1.5, 10))
-    strengths = posterior.strengths * fit.data.exposure[:, None]
-    phi, ratios = posterior.loadings(features), _counts_over_rates(posterior, features)
+    strengths = posterior.factors.strengths * fit.data.exposure[:, None]
+    phi, ratios = posterior.factors.loadings(features), _counts_over_rates(posterior, features)
 
     trials = []
     allocated, done = np.zeros(phi.shape), 0
@@ -130,14 +128,9 @@ def _learn_weights(
     tokens = np.concatenate([trial.weight * trial.counts for trial in trials])
     own_weights = _mixture_weights(np.hstack([trial.own for trial in trials]), tokens)
     factor_weights = _mixture_weights(np.hstack([trial.factors for trial in trials]), tokens)
-    evidence = np.zeros(len(CONCENTRATIONS))
-    for trial in trials:
-        shares = (own_weights @ trial.own + factor_weights @ trial.factors) / 2
-        for i, concentration in enumerate(CONCENTRATIONS):
-            evidence[i] += trial.weight * log_dirichlet_multinomial(
-                trial.counts, shares, concentration
-            )
-    concentration = np.exp(softmax(evidence) @ np.log(CONCENTRATIONS))
+    concentration = fit_concentration(
+        (t.weight, t.counts, (own_weights @ t.own + factor_weights @ t.factors) / 2) for t in trials
+    )
     return own_weights, factor_weights, float(concentration * n_features / len(features))
 
 
@@ -158,12 +151,3 @@ def _mixture_weights(shares: Array, tokens: Array) -> Array:
         weights = weights * (shares @ (tokens / (weights @ shares))) + 1 / len(shares)
         weights /= weights.sum()
     return weights
-
-
-def log_dirichlet_multinomial(counts: Array, shares: Array, concentration: float) -> float:
-    """The categories with a count of zero may be left out, which SciPy's version does not allow."""
-    alpha, total = concentration * shares, counts.sum()
-    cells = gammaln(counts + alpha) - gammaln(alpha) - gammaln(counts + 1)
-    return float(
-        cells.sum() + gammaln(total + 1) + gammaln(concentration) - gammaln(total + concentration)
-    )

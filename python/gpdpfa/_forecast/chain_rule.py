@@ -3,10 +3,13 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import gammaln, logsumexp, xlogy
+from scipy.special import exprel, gammaln, logsumexp, xlogy
 
-from gpdpfa._data.observations import MISSING, Data
-from gpdpfa._posterior.summaries import FullDraw, Posterior, chance_of_any
+from gpdpfa._data.observations import Data
+from gpdpfa._forecast.future import Future
+from gpdpfa._forecast.level import log_negative_binomial
+from gpdpfa._posterior.draws import FullDraw, TensorDraw
+from gpdpfa._posterior.summaries import Posterior, chance_of_any
 from gpdpfa._types import Array
 
 CEILING = 10  # A trend stops at this many times the largest fitted step.
@@ -16,84 +19,118 @@ DENSITY_PATHS = 2000
 class ChainRule:
     """theta[T + h] ~ Gam(theta[T + h - 1], c), with c = 1 to hold the level (eq. 10)."""
 
-    def __init__(self, posterior: Posterior, exposure: Array, trend: bool) -> None:
-        self.fit, self.draws, self.exposure = posterior.fit, posterior.draws, exposure
-        self.all_features = np.arange(self.fit.data.n_features)
-        self.growths = [
-            self._growth(draw) if trend else np.ones(len(exposure)) for draw in self.draws
-        ]
+    def __init__(self, posterior: Posterior, future: Future, trend: bool) -> None:
+        self.fit, self.draws, self.future = posterior.fit, posterior.draws, future
+        self.horizon, self.all_features = len(future.steps), np.arange(self.fit.data.n_features)
+        self.growths = [self._growth(d) if trend else np.ones(self.horizon) for d in self.draws]
 
-    def mean(self) -> Array:
-        total = np.zeros((len(self.exposure), len(self.all_features)))
+    def mean(self, features: Array) -> Array:
+        total = np.zeros((self.horizon, len(features)))
         for draw, growth in zip(self.draws, self.growths, strict=True):
-            phi = draw.mean_loadings(self.all_features)
-            start = draw.strengths[-1].astype(float)
-            grown = np.cumprod(growth)
-            strengths = np.outer(self.exposure * grown, start)
+            phi = draw.mean_loadings(features)
+            exposed = self.future.exposure[:, None] * draw.effects(self.future.covariates)
+            levels, variances = self._moments(draw, growth)
+            strengths = exposed * levels
             if not self.fit.prior.binary:
                 total += strengths @ phi
                 continue
-            # Eq. 10, for rates that may differ from step to step.
-            spread = (self.exposure * grown) ** 2 * np.cumsum(growth / grown)
-            variances = np.outer(spread, start * draw.weights)
-            phi_variance = phi * (1 - phi) / (draw.masses[:, None] + 1)
-            variance = variances @ (phi**2 + phi_variance) + strengths**2 @ phi_variance
+            phi_variance = draw.loading_variances(phi, features)
+            variance = (exposed**2 * variances) @ (
+                phi**2 + phi_variance
+            ) + strengths**2 @ phi_variance
             total += chance_of_any(strengths @ phi, variance)
         return total / len(self.draws)
 
+    def _moments(self, draw: FullDraw, growth: Array) -> tuple[Array, Array]:
+        """Eq. 10, for rates that may differ from step to step. It leaves out covariances."""
+        start, grown = draw.levels(-1).astype(float), np.cumprod(growth)
+        if not self.fit.prior.transitions:
+            spread = grown**2 * np.cumsum(growth / grown)
+            return np.outer(grown, start), np.outer(spread, start * draw.weights)
+        matrix = _in_counts(draw)
+        means, variances = [start], [0 * start]
+        for rate in growth:
+            means.append(rate * means[-1] @ matrix)
+            variances.append(rate * draw.weights * means[-1] + rate**2 * variances[-1] @ matrix**2)
+        return np.array(means[1:]), np.array(variances[1:])
+
     def sample(self, rng: np.random.Generator, n: int, features: Array) -> Array:
-        result = np.zeros((n, len(self.exposure), len(features)), np.int64)
+        result = np.zeros((n, self.horizon, len(features)), np.int64)
         for draw, rows, paths in self._paths(rng, n):
-            result[rows] = rng.poisson(_random_rates(rng, draw, paths, features))
+            result[rows] = _counts(
+                rng, _random_rates(rng, draw, paths, features), draw.dispersions(features)
+            )
         return np.minimum(result, 1) if self.fit.prior.binary else result
 
     def sample_totals(self, rng: np.random.Generator, n: int) -> Array:
-        result = np.zeros((n, len(self.exposure)), np.int64)
+        result = np.zeros((n, self.horizon), np.int64)
         for draw, rows, paths in self._paths(rng, n):
             if self.fit.prior.binary:
                 for row, path in zip(rows, paths, strict=True):
                     rates = _random_rates(rng, draw, path[None], self.all_features)[0]
-                    result[row] = np.count_nonzero(rng.poisson(rates), axis=1)
-            else:
-                result[rows] = rng.poisson(paths.sum(axis=2))
+                    unlisted = np.maximum(path.sum(axis=1) - rates.sum(axis=1), 0)
+                    result[row] = np.count_nonzero(rng.poisson(rates), axis=1) + rng.poisson(
+                        unlisted
+                    )
+                continue
+            totals, dispersion = paths.sum(axis=2), np.ones(1)
+            if self.fit.prior.bursts:
+                by_factor = draw.mean_loadings(self.all_features) @ draw.dispersions(
+                    self.all_features
+                )
+                dispersion = paths @ by_factor / np.maximum(totals, 1e-300)
+            result[rows] = _counts(rng, totals, dispersion)
         return result
 
-    def log_density(self, more: Data) -> float:
+    def log_density(self, more: Data, features: Array) -> float:
         """Averages each step's likelihood over simulated paths, with phi at its mean."""
-        cells = more.columns().tocsr()
+        cells, gaps = more.seen().tocsr(), more.gaps().tocsr()
         by_path = np.zeros((DENSITY_PATHS, more.n_steps))
         for draw, rows, paths in self._paths(np.random.default_rng(self.fit.seed), DENSITY_PATHS):
-            phi = draw.mean_loadings(self.all_features)
-            for step in np.flatnonzero(more.observed):
+            phi = draw.mean_loadings(features)
+            q = np.log(draw.dispersions(features))
+            cost = phi / exprel(q)  # -ln P(0) for a unit of strength
+            whole = cost.sum(axis=1) if self.fit.prior.bursts else 1
+            by_path[rows] = -np.einsum("ptk,tk->pt", paths, whole - gaps @ cost.T)
+            for step in np.flatnonzero(np.diff(cells.indptr)):
                 stored = slice(*cells.indptr[step : step + 2])
-                counts, rates = cells.data[stored], paths[:, step] @ phi[:, cells.indices[stored]]
+                present = cells.indices[stored]
+                seen = 1 - gaps[[step]].toarray()[0, present] if gaps.nnz else 1
                 # A chain that has underflowed is improbable there, not impossible.
-                rates = np.maximum(rates, np.finfo(float).tiny)
-                if self.fit.prior.binary:
-                    terms = rates + np.log(-np.expm1(-rates))
-                else:
-                    terms = xlogy(counts, rates) - gammaln(np.abs(counts) + 1)
-                terms = np.where(counts == MISSING, rates, terms)
-                by_path[rows, step] = terms.sum(axis=1) - paths[:, step].sum(axis=1)
-        return float((logsumexp(by_path, axis=0) - np.log(DENSITY_PATHS)).sum())
+                rates = np.maximum(paths[:, step] @ phi[:, present] * seen, 1e-290)
+                by_path[rows, step] += self._log_odds(cells.data[stored], rates, q[present]).sum(
+                    axis=1
+                )
+        return float((logsumexp(by_path, axis=0) - np.log(DENSITY_PATHS))[more.observed].sum())
+
+    def _log_odds(self, counts: Array, means: Array, q: Array) -> Array:
+        """ln p(count) - ln p(0)."""
+        if self.fit.prior.binary:
+            return np.asarray(means + np.log(-np.expm1(-means)))
+        if self.fit.prior.bursts:
+            shapes = means / np.expm1(q)
+            return np.asarray(log_negative_binomial(counts, means, shapes) + shapes * q)
+        return np.asarray(xlogy(counts, means) - gammaln(counts + 1))
 
     def _paths(self, rng: np.random.Generator, n: int) -> Iterator[tuple[FullDraw, Array, Array]]:
         """For each draw, the samples that use it and their strengths times exposure."""
         picks = rng.integers(len(self.draws), size=n)
         for number in np.unique(picks):
             draw, rows = self.draws[number], np.flatnonzero(picks == number)
-            start = draw.strengths[-1].astype(float)
+            start = draw.levels(-1).astype(float)
             theta = np.tile(start / np.where(start > 0, draw.weights, 1), (len(rows), 1))
-            paths = np.empty((len(rows), len(self.exposure), theta.shape[1]))
+            paths = np.empty((len(rows), self.horizon, theta.shape[1]))
             for step, growth in enumerate(self.growths[number]):
-                paths[:, step] = theta = rng.standard_gamma(theta) * growth
-            yield draw, rows, paths * draw.weights * self.exposure[:, None]
+                shapes = theta @ draw.detail.transitions if self.fit.prior.transitions else theta
+                paths[:, step] = theta = rng.standard_gamma(shapes) * growth
+            exposed = self.future.exposure[:, None] * draw.effects(self.future.covariates, rng)
+            yield draw, rows, paths * draw.weights * exposed
 
     def _growth(self, draw: FullDraw) -> Array:
         """1 / c for each step ahead."""
         prior, data = self.fit.prior, self.fit.data
         steps = slice(data.n_steps - data.lengths[-1], data.n_steps)
-        totals = draw.strengths[steps].sum(axis=1, dtype=float)
+        totals = draw.levels(steps).sum(axis=1, dtype=float)
         fitted = totals[: np.flatnonzero(data.observed[steps]).max(initial=0) + 1]
         if prior.dynamics == "shared" and prior.innovation == 0:
             log_growth = -np.log(draw.rates[-1])
@@ -103,16 +140,34 @@ class ChainRule:
         else:
             log_growth = 0.0
         headroom = np.log(CEILING * totals.max() / totals[-1]) if totals[-1] > 0 else 0.0
-        climb = np.clip(log_growth * np.arange(len(self.exposure) + 1), -600, headroom)
+        climb = np.clip(log_growth * np.arange(self.horizon + 1), -600, headroom)
         return np.exp(np.diff(climb))
+
+
+def _in_counts(draw: FullDraw) -> Array:
+    return np.asarray(draw.detail.transitions * draw.burst_sizes / draw.burst_sizes[:, None])
+
+
+def _counts(rng: np.random.Generator, means: Array, dispersions: Array) -> Array:
+    if (dispersions > 1).any():
+        excess = np.maximum(dispersions - 1, 1e-9)
+        means = rng.gamma(means / excess, excess)
+    return np.asarray(rng.poisson(means))
 
 
 def _random_rates(rng: np.random.Generator, draw: FullDraw, paths: Array, features: Array) -> Array:
     """Each path gets loadings of its own, from the Dirichlet over these features and the rest."""
-    own = draw.concentrations(features)
+    if isinstance(draw, TensorDraw):
+        return np.asarray(paths @ draw.random_loadings(rng, features))
+    own, scales = (
+        draw.concentrations(features),
+        draw.in_counts(np.ones((len(draw.masses), 1)), features),
+    )
     rest = draw.masses - own.sum(axis=1)
     shapes = np.column_stack([own, np.where(rest > draw.eta / 2, rest, 0)])
     rates = np.zeros((*paths.shape[:2], len(features)))
     for k in np.flatnonzero(paths.any(axis=(0, 1))):
-        rates += paths[:, :, k, None] * rng.dirichlet(shapes[k], len(paths))[:, None, :-1]
+        rates += (
+            paths[:, :, k, None] * rng.dirichlet(shapes[k], len(paths))[:, None, :-1] * scales[k]
+        )
     return rates

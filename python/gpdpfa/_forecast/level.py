@@ -51,7 +51,13 @@ def log_negative_binomial(count: Array, mean: Array, shape: Array) -> Array:
     return np.asarray(ways - shape * np.log1p(mean / shape) + xlogy(count, mean / (mean + shape)))
 
 
-def squared_variation(totals: Array, exposure: Array, levels: Array, leads: Array) -> Array:
+def level_and_shapes(totals: Array, exposure: Array, leads: Array) -> tuple[float, Array]:
+    """The next steps' total per unit of exposure, and for each lead the shape of its gamma."""
+    levels = rolling_levels(totals, exposure)
+    return levels[-1], 1 / _squared_variation(totals, exposure, levels, leads)
+
+
+def _squared_variation(totals: Array, exposure: Array, levels: Array, leads: Array) -> Array:
     """For each lead time, the level's variance over its squared mean, beyond Poisson noise.
 
     It is fitted to past errors at leads 1, 2, 4..., and grows as a random walk's past the last.

@@ -1,15 +1,17 @@
 """Steps that follow the fitted ones: their strengths alone, or a refit that includes them."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from gpdpfa._data.observations import Data
-from gpdpfa._posterior.summaries import Posterior, mean_counts
-from gpdpfa._sampling import core
+from gpdpfa._posterior.draws import mean_counts
+from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._sampling.chain import Chain
 from gpdpfa._sampling.fit import Fit
+from gpdpfa._sampling.sampler import make_sampler, mode_sizes
 from gpdpfa._sampling.settings import Schedule
 from gpdpfa._types import Array
 
@@ -21,20 +23,20 @@ def strengths(
     posterior: Posterior, more: Data, threads: int, factors: Array | None = None
 ) -> Array:
     """Steps x factors, by default the active ones, starting from the last fitted step."""
-    factors = posterior.factors if factors is None else factors
+    factors = posterior.factors.slots if factors is None else factors
     if len(factors) == 0:
         return np.zeros((more.n_steps, 0))
     fit, draws = posterior.fit, posterior.reported_draws
-    weights = np.mean([draw.weights[factors] for draw in draws], axis=0)
-    last = np.mean([draw.strengths[-1, factors] for draw in draws], axis=0, dtype=float) / weights
+    weights = np.mean([draw.traces["lambda"][factors] for draw in draws], axis=0)
+    last = np.mean([d.detail.strengths[-1, factors] for d in draws], axis=0, dtype=float) / weights
     # The counts of all the draws, with as many times eta, have the posterior mean as their mean.
     parts = [
-        sparse.csr_array(mean_counts(draws, run)[factors].T) for run in posterior.feature_runs()
+        sparse.csr_array(mean_counts(draws, run)[factors].T) for run in posterior.factors.runs()
     ]
     counts = sparse.vstack(parts, format="csr") * len(draws)
     prior = replace(fit.prior, n_factors=len(factors), eta=fit.prior.eta * len(draws))
-    sampler = core.Sampler(more, prior, seed=fit.seed, threads=threads, frozen=True)
-    state = sampler.get_state()
+    sampler = make_sampler(more, prior, seed=fit.seed, threads=threads, frozen=True)
+    state = sampler.get_state() | _frozen_options(posterior, more, factors)
     # Every factor starts alive, so that the data decide which of them continue.
     state["theta"] = state["theta"] * state["lambda"] / weights
     state |= {"lambda": weights[None], "theta0": last[None], "counts": np.rint(counts.data)}
@@ -45,28 +47,65 @@ def strengths(
         sampler.sweep()
         if sweep >= FROZEN_SCHEDULE.n_burnin:
             total += sampler.get_state()["theta"]
-    return np.asarray(total * weights / FROZEN_SCHEDULE.n_samples)
+    scales = np.mean(
+        [(d.effects(more.covariates) * d.burst_sizes)[:, factors] for d in draws], axis=0
+    )
+    return np.asarray(total * weights * scales / FROZEN_SCHEDULE.n_samples)
 
 
-def extend(posterior: Posterior, more: Data, full: Schedule) -> Fit:
-    """A fit of the old and new steps, which starts where the chains stand and holds no draws."""
+def _frozen_options(posterior: Posterior, more: Data, factors: Array) -> dict[str, Any]:
+    """The options' part of a state, at its posterior mean."""
+    fit, draws = posterior.fit, posterior.reported_draws
+    state: dict[str, Any] = {}
+    if more.covariates:
+        effects = np.mean([draw.detail.effects[:, factors] for draw in draws], axis=0)
+        state["effects"] = _padded(effects, _n_levels(fit.data), _n_levels(more), 1)
+    if fit.prior.bursts:
+        state["log_dispersions"] = np.log(posterior.dispersions)
+    if fit.prior.transitions:
+        state["transitions"] = posterior.factors.transitions
+    for name in {"pool_shape", "pool_mean"} & posterior.traces.keys():
+        state[name] = float(np.median(posterior.traces[name]))
+    return state
+
+
+def _n_levels(data: Data) -> list[int]:
+    return [len(covariate.levels) for covariate in data.covariates]
+
+
+def _padded(stacked: Array, old: list[int], new: list[int], value: float) -> Array:
+    """With each of its parts lengthened."""
+    places = np.repeat(np.cumsum(old, dtype=int), np.subtract(new, old).astype(int))
+    return np.insert(stacked, places, value, axis=0)
+
+
+def extend(posterior: Posterior, data: Data, full: Schedule) -> Fit:
+    """A fit of `data`, which go on from the fitted ones. It starts where the chains stand."""
     fit = posterior.fit
     sweeps = max(chain.sweeps for chain in fit.chains)
-    chains = []
+    chains, n_new = [], data.n_steps - fit.data.n_steps
+    columns = [mode_sizes(d.feature_labels, fit.prior) or [d.n_features] for d in (fit.data, data)]
     for chain in fit.chains:
         state = dict(chain.state or {})
         theta, rates = state["theta"], state["c_t"]
         # A factor that starts at exactly zero could never take a count, however well it fits.
         start = 0.9 * theta[-1] + 0.1 * theta.mean(axis=0)
-        state["theta"] = np.vstack([theta, np.tile(start, (more.n_steps, 1))])
-        rate = 1.0 if fit.prior.dynamics == "per_step" else rates[-1]
-        state["c_t"] = np.append(rates, np.full(more.n_steps, rate))
+        state["theta"] = np.vstack([theta, np.tile(start, (n_new, 1))])
+        rate = 1.0 if fit.prior.dynamics in {"per_step", "pooled"} else rates[-1]
+        state["c_t"] = np.append(rates, np.full(n_new, rate))
+        state["sizes"] = _padded(state["sizes"], columns[0], columns[1], 0)
+        state["effects"] = _padded(state["effects"], _n_levels(fit.data), _n_levels(data), 1)
+        if fit.prior.bursts:
+            usual = np.median(state["log_dispersions"])
+            state["log_dispersions"] = _padded(
+                state["log_dispersions"], columns[0], columns[1], usual
+            )
         chains.append(Chain(state | {"sweeps": sweeps}))
     return replace(
         fit,
-        data=fit.data.followed_by(more),
+        data=data,
         schedule=Schedule(sweeps + full.n_burnin // 10, full.n_samples, max(1, full.thin // 5)),
         chains=chains,
         reported_chain=posterior.reported_chain,
-        factor_order=posterior.factors.tolist(),
+        factor_order=posterior.factors.slots.tolist(),
     )

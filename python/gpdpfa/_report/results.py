@@ -1,67 +1,94 @@
-"""The tables that both the CSV files and the page are made from."""
+"""What the report, the CSV files and the terminal are all made from."""
 
-from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from gpdpfa._data.labels import as_text
-from gpdpfa._data.observations import MISSING
-from gpdpfa._estimators.gpar import GPAR
-from gpdpfa._estimators.model import Model
-from gpdpfa._forecast.forecast import Forecast
+from gpdpfa._forecast.forecast import Forecast, make_forecast
+from gpdpfa._forecast.future import Future
+from gpdpfa._posterior.consensus import Consensus
 from gpdpfa._posterior.diagnostics import Diagnostics
+from gpdpfa._posterior.factors import Factors
+from gpdpfa._posterior.summaries import Posterior
+from gpdpfa._posterior.surprises import find_surprises
 from gpdpfa._types import Array
 
 LEVEL = 0.9
-TOP_FEATURES = 50
-FORECAST_FEATURES = 200
+RELEVANCE = 0.5  # For naming a factor
+SURPRISES = 100
 
 
-@dataclass(frozen=True)
 class Results:
-    model: Model | GPAR
-    diagnostics: Diagnostics
-    tables: dict[str, pd.DataFrame]
+    def __init__(
+        self,
+        posterior: Posterior,
+        diagnostics: Diagnostics,
+        horizon: int,
+        *,
+        is_series: bool,
+        blend: bool,
+        n_factors: int | None = None,
+    ) -> None:
+        self.posterior, self.diagnostics, self.is_series = posterior, diagnostics, is_series
+        self.data, self.prior = posterior.fit.data, posterior.fit.prior
+        self.consensus = Consensus(posterior, n_factors)
+        self.factors: Factors = self.consensus._factors
+        # The user's own covariates are not known ahead.
+        self.assumed = {c.name: c.usual_level for c in self.data.covariates if c.is_given}
+        given = {name: [level] * horizon for name, level in self.assumed.items()}
+        future = Future.after(self.data, horizon, None, given or None)
+        self.forecast: Forecast = make_forecast(posterior, future, trend=False, blend=blend)
+
+    @cached_property
+    def surprises(self) -> pd.DataFrame:
+        return find_surprises(self.posterior, None, SURPRISES)
+
+    @cached_property
+    def totals(self) -> Array:
+        return np.where(self.data.observed, self.data.seen().sum(axis=1), np.nan)
+
+    @cached_property
+    def forecast_totals(self) -> pd.DataFrame:
+        lower, upper = self.forecast.total_interval(LEVEL)
+        return pd.DataFrame(
+            {
+                "step": self.forecast.steps,
+                "mean": self.forecast._total_mean,
+                "lower": lower,
+                "upper": upper,
+            }
+        )
+
+    @cached_property
+    def names(self) -> pd.DataFrame:
+        """The features that tell the pooled factors apart."""
+        return self.factors.top_features(12, RELEVANCE)
+
+    @cached_property
+    def overview(self) -> pd.DataFrame:
+        table = describe(self.factors, self.names)
+        return table.assign(stability=self.consensus.stability, stable=self.consensus.stable)
 
 
-def collect(model: Model | GPAR, horizon: int) -> Results:
-    diagnostics, forecast = model.diagnostics(), model.forecast(horizon)
-    tables = {
-        "totals": _totals(model),
-        "forecast": forecast_table(forecast, LEVEL, FORECAST_FEATURES),
-        "forecast_totals": _forecast_totals(forecast),
-        "diagnostics": diagnostics.table.reset_index(),
-    }
-    if isinstance(model, Model):
-        top = model.top_features(TOP_FEATURES)
-        tables |= {
-            "factors": _factors(model, top).join(diagnostics.factors[["similarity", "stable"]]),
-            "top_features": top,
-            "strengths": _strengths(model),
-        }
-    return Results(model, diagnostics, tables)
+def step_shares(factors: Factors) -> Array:
+    """Steps x factors; zero at steps that were not observed."""
+    shares = factors.strengths / np.maximum(factors.strengths.sum(axis=1, keepdims=True), 1e-300)
+    return np.asarray(shares * factors.fit.data.observed[:, None])
 
 
-def forecast_table(forecast: Forecast, level: float, most_features: int | None) -> pd.DataFrame:
-    """For the features with the largest forecasts, largest first."""
-    sizes = forecast.mean.reshape(len(forecast.steps), -1).sum(axis=0)
-    return forecast.to_frame(level, features=np.argsort(-sizes, kind="stable")[:most_features])
-
-
-def step_shares(model: Model) -> Array:
-    """Steps x factors."""
-    return model.strengths_ / np.maximum(model.strengths_.sum(axis=1, keepdims=True), 1e-300)
-
-
-def leading_factors(model: Model, n: int) -> list[int]:
+def leading_factors(factors: Factors, n: int) -> list[int]:
     """Those that dominate some stretch of time, which size alone does not tell; earliest first."""
-    shares = step_shares(model) * model._fitted.data.observed[:, None]
+    shares = step_shares(factors)
+    shares = shares[:: 1 + len(shares) // 2003]
     # Each pick adds most to the steps that the earlier picks cover least.
     chosen: list[int] = []
     covered = np.zeros((len(shares), 1))
     for _ in range(min(n, shares.shape[1])):
-        gains = (np.maximum(shares, covered) - covered).sum(axis=0)
+        gains = (np.maximum(shares, covered) - covered).sum(axis=0) + len(
+            shares
+        ) * factors.shares / 4
         gains[chosen] = -1
         chosen.append(int(np.argmax(gains)))
         covered = np.maximum(covered, shares[:, chosen[-1:]])
@@ -69,46 +96,28 @@ def leading_factors(model: Model, n: int) -> list[int]:
     return sorted(chosen, key=middles.__getitem__)
 
 
-def _factors(model: Model, top: pd.DataFrame) -> pd.DataFrame:
+def describe(factors: Factors, top: pd.DataFrame) -> pd.DataFrame:
     """A factor's era spans the middle 80% of its share of each observed step."""
-    shares = step_shares(model) * model._fitted.data.observed[:, None]
+    shares, steps = step_shares(factors), factors.fit.data.step_labels
     running = np.cumsum(shares, axis=0)
     first, last = (np.argmax(running >= part * running[-1], axis=0) for part in (0.1, 0.9))
-    top = top[top["rank"] <= 8]
     return pd.DataFrame(
         {
-            "factor": np.arange(model.n_active_factors_),
-            "share": model.shares_,
-            "weight": model.weights_,
-            "from": model.steps_[first],
-            "peak": model.steps_[np.argmax(shares, axis=0)],
-            "to": model.steps_[last],
-            "features": [", ".join(map(as_text, g["feature"])) for _, g in top.groupby("factor")],
+            "factor": np.arange(len(factors)),
+            "share": factors.shares,
+            "from": steps[first],
+            "peak": steps[np.argmax(shares, axis=0)],
+            "to": steps[last],
+            "features": [name_of(rows, 8) for _, rows in top.groupby("factor")],
         }
     )
 
 
-def _strengths(model: Model) -> pd.DataFrame:
-    lower, upper = model.interval(LEVEL, of="strengths")
-    steps, factors = np.indices(lower.shape).reshape(2, -1)
-    columns = {"mean": model.strengths_, "lower": lower, "upper": upper}
-    return pd.DataFrame(
-        {"step": model.steps_[steps], "factor": factors}
-        | {name: values.ravel() for name, values in columns.items()}
+def name_of(top: pd.DataFrame, n: int) -> str:
+    """From one factor's rows of `top_features`."""
+    if "mode" not in top:
+        return ", ".join(map(as_text, top["feature"][:n]))
+    modes = top.groupby("mode", sort=False)["feature"]
+    return "; ".join(
+        f"{mode}: {', '.join(map(as_text, labels[: (n + 1) // 2]))}" for mode, labels in modes
     )
-
-
-def _totals(model: Model | GPAR) -> pd.DataFrame:
-    data = model._fitted.data
-    counts = np.bincount(data.steps, np.where(data.counts == MISSING, 0, data.counts), data.n_steps)
-    table = pd.DataFrame({"step": model.steps_, "total": np.where(data.observed, counts, np.nan)})
-    if isinstance(model, GPAR):
-        lower, upper = model._posterior.expected_band(0, LEVEL)
-        return table.assign(mean=model.predict(), lower=lower, upper=upper)
-    return table
-
-
-def _forecast_totals(forecast: Forecast) -> pd.DataFrame:
-    lower, upper = forecast.total_interval(LEVEL)
-    mean = forecast.mean.reshape(len(forecast.steps), -1).sum(axis=1)
-    return pd.DataFrame({"step": forecast.steps, "mean": mean, "lower": lower, "upper": upper})

@@ -4,20 +4,35 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import exprel
 
 from gpdpfa._types import Array
 
-TRACES = ("gamma0", "c", "c_t", "lambda", "totals", "log_likelihood")
+# The arrays of a state or a detail that ranks hold in runs
+BY_FEATURE = ("sizes", "factors", "counts", "log_dispersions")
+
+
+def _absent() -> Array:
+    return np.zeros(0, np.float32)
+
+
+def mean_bursts(log_dispersions: Array) -> Array:
+    """The counts in one burst of each feature."""
+    return np.asarray(exprel(log_dispersions.astype(float)))
 
 
 @dataclass(frozen=True)
 class Detail:
     """The bulky part of a draw. The sparse counts n[v, k] stand for the loadings."""
 
-    strengths: Array  # Steps x factors
+    strengths: Array  # Steps x factors: lambda * theta
     sizes: Array  # Feature v owns the next sizes[v] of the two below
     factors: Array
     counts: Array
+    # Each of these is empty without its option.
+    effects: Array = field(default_factory=_absent)  # The covariates' levels x factors
+    log_dispersions: Array = field(default_factory=_absent)
+    transitions: Array = field(default_factory=_absent)
 
     def entries(self, features: Array) -> tuple[Array, Array, Array]:
         """The non-zero n[v, k] of these features: places among them, factors and counts."""

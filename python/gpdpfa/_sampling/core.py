@@ -6,7 +6,13 @@ try:
     instruction_set: str = import_module("gpdpfa._core_baseline").chosen_instruction_set()
 except ValueError as error:
     raise ImportError(str(error)) from None
-_compiled = import_module(f"gpdpfa._core_{instruction_set}")
+
+
+def built_for(name: str) -> object:
+    return import_module(f"gpdpfa._core_{name}")
+
+
+_compiled = built_for(instruction_set)
 
 
 def __getattr__(name: str) -> object:

@@ -1,7 +1,7 @@
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
-from gpdpfa._data.observations import Data
 from gpdpfa._sampling.settings import Prior
 from gpdpfa._types import Array
 
@@ -10,7 +10,7 @@ instruction_set: str
 class Sampler:
     def __init__(
         self,
-        data: Data,
+        data: SimpleNamespace,
         prior: Prior,
         *,
         seed: int,
@@ -18,6 +18,7 @@ class Sampler:
         threads: int = 0,
         initial_level: float | None = None,
         frozen: bool = False,
+        n_burnin: int = 0,
         add_over_shards: Callable[[Array], None] | None = None,
     ) -> None: ...
     @property
@@ -27,6 +28,7 @@ class Sampler:
     def set_state(self, state: dict[str, Any], /) -> None: ...
     def get_draw(self) -> dict[str, Any]: ...
 
+def built_for(name: str) -> Any: ...
 def supported_instruction_sets() -> list[str]: ...
 def usable_threads(requested: int, /) -> int: ...
 def block_starts(n_features: int, /) -> list[int]: ...

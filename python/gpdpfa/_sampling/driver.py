@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from gpdpfa._sampling import core
-from gpdpfa._sampling.chain import Chain, Detail, Draw, Thinner
+from gpdpfa._sampling.chain import Chain, Detail, Draw, Thinner, mean_bursts
 from gpdpfa._sampling.fit import Fit
+from gpdpfa._sampling.sampler import make_sampler, n_loadings
 from gpdpfa._types import Array
 
 
@@ -16,13 +17,15 @@ class Runner:
         self.fit, self.chain = fit, fit.chains[number]
         self.thinner = Thinner(self.chain.draws, fit.chain_budget)
         self.sequence_starts = np.cumsum(fit.data.lengths) - fit.data.lengths
-        self.sampler = core.Sampler(
+        self.sampler = make_sampler(
             fit.data,
             fit.prior,
+            fit.shards.instruction_set,
             seed=fit.seed,
             chain=number,
             threads=threads,
             initial_level=fit.initial_level,
+            n_burnin=fit.n_search,
             add_over_shards=fit.shards.add if fit.shards.size > 1 else None,
         )
         if self.chain.state is not None:
@@ -50,14 +53,41 @@ class Runner:
         raw = self.sampler.get_draw()
         counts = raw["counts"].astype(np.min_scalar_type(raw["totals"].max()))
         entries = sum(self.fit.shards.everyones(len(counts)))
+        data, prior = self.fit.data, self.fit.prior
+        options = {
+            n: raw[n].astype(np.float32) for n in ("effects", "log_dispersions", "transitions")
+        }
         nbytes = (
-            raw["strengths"].nbytes + 2 * self.fit.data.n_features + (2 + counts.itemsize) * entries
+            raw["strengths"].nbytes
+            + options["effects"].nbytes
+            + options["transitions"].nbytes
+            + (6 if prior.bursts else 2) * n_loadings(data, prior)
+            + (2 + counts.itemsize) * entries
         )
-        traces = {name: raw[name] for name in ("gamma0", "c", "totals", "log_likelihood")}
+        names = ["gamma0", "c", "totals", "log_likelihood"]
+        names += ["effect_shapes"] * bool(data.covariates)
+        names += ["pool_shape", "pool_mean"] * (prior.dynamics == "pooled")
+        traces = {name: raw[name] for name in names}
         traces |= {"lambda": raw["lambda"][0], "c_t": self._rates(raw)}
-        detail = Detail(raw["strengths"], raw["sizes"], raw["factors"], counts)
+        detail = Detail(raw["strengths"], raw["sizes"], raw["factors"], counts, **options)
+        if prior.bursts:
+            traces["burst_sizes"] = self._burst_sizes(detail, raw["totals"])
         self.chain.draws.append(Draw(traces, nbytes, detail))
         self.thinner.note_last_draw()
+
+    def _burst_sizes(self, detail: Detail, totals: Array) -> Array:
+        """The mean size of each factor's bursts. Sums by block have the same bits on any ranks."""
+        data, eta, n_factors = self.fit.data, self.fit.prior.eta, len(totals)
+        starts = core.block_starts(data.n_features)
+        features = np.arange(len(detail.sizes))
+        blocks = np.searchsorted(starts, data.first_feature + features, side="right") - 1
+        sizes = mean_bursts(detail.log_dispersions)
+        places, factors, counts = detail.entries(features)
+        sums = np.zeros((len(starts), n_factors))
+        np.add.at(sums, (blocks[places], factors), counts * sizes[places])
+        sums += eta * np.bincount(blocks, sizes, len(starts))[:, None]
+        self.fit.shards.add(sums)
+        return np.asarray(sums.sum(axis=0) / (eta * data.n_features + totals))
 
     def _rates(self, raw: dict[str, Any]) -> Array:
         """For each sequence, the rate of step 0 and then its shared rate or each step's."""

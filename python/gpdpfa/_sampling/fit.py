@@ -18,6 +18,7 @@ class Fit:
     max_draw_memory: float
     chains: list[Chain]
     initial_level: float | None = None
+    n_search: int = 0  # The first sweeps, which search for the factors
     # After `partial_fit`: the chain reported before, and the order of its factors.
     reported_chain: int | None = None
     factor_order: list[int] = field(default_factory=list)

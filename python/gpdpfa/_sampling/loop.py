@@ -1,13 +1,17 @@
 """The run loop: progress, callbacks, checkpoints and interrupts, here or on joblib workers."""
 
+import math
+import os
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import joblib
 from tqdm.auto import tqdm
 
+from gpdpfa._machine import cpu_quota
 from gpdpfa._sampling import core
 from gpdpfa._sampling.chain import Chain, Thinner
 from gpdpfa._sampling.driver import Runner, advance_parcel, parcel_for
@@ -29,7 +33,7 @@ Callback = Callable[[Progress], object]
 
 @dataclass(frozen=True)
 class Controls:
-    threads: int  # 0 leaves the choice to OpenMP
+    threads: int
     n_jobs: int | None
     progress: bool | str
     callback: Callback | None
@@ -37,9 +41,14 @@ class Controls:
     checkpoint_every: float
 
 
+def default_threads() -> int:
+    threads = core.usable_threads(0)
+    return threads if "OMP_NUM_THREADS" in os.environ else min(threads, cpu_quota() or threads)
+
+
 def threads_per_worker(threads: int, workers: int) -> int:
     """Workers share the threads that one process would use."""
-    return max(1, core.usable_threads(threads) // workers)
+    return max(1, core.usable_threads(threads or default_threads()) // workers)
 
 
 class _InProcess:
@@ -56,6 +65,25 @@ class _InProcess:
     def store(self) -> None:
         for runner in self.runners:
             runner.store_state()
+
+
+class _SideBySide(_InProcess):
+    """Each chain has threads of its own, which then never wait for each other within a sweep."""
+
+    ROUND_SECONDS = 0.3
+
+    def __init__(self, fit: Fit, threads: int, workers: int) -> None:
+        super().__init__(fit, threads // workers)
+        self.workers, self.last_sweep, self.sweeps_per_round = workers, fit.schedule.last_sweep, 1
+
+    def advance(self, sweep: int) -> int:
+        started, target = time.monotonic(), min(sweep + self.sweeps_per_round, self.last_sweep)
+        with ThreadPoolExecutor(self.workers) as pool:  # On Ctrl-C it finishes the round.
+            for task in [pool.submit(runner.advance_to, target) for runner in self.runners]:
+                task.result()
+        growth = min(4.0, self.ROUND_SECONDS / (time.monotonic() - started))
+        self.sweeps_per_round = max(1, int(self.sweeps_per_round * growth))
+        return target
 
 
 class _OnWorkers:
@@ -91,14 +119,20 @@ class _OnWorkers:
             Thinner(chain.draws, self.fit.chain_budget)
 
 
+def _engine(fit: Fit, controls: Controls) -> _InProcess | _OnWorkers:
+    n_chains = len(fit.chains) if fit.shards.size == 1 else 1
+    if n_chains > 1 and (workers := min(n_chains, joblib.effective_n_jobs(controls.n_jobs))) > 1:
+        return _OnWorkers(fit, controls, workers)
+    threads = core.usable_threads(controls.threads)
+    # A callback is promised every sweep. The common divisor leaves no thread idle.
+    if controls.callback is None and (workers := math.gcd(n_chains, threads)) > 1:
+        return _SideBySide(fit, threads, workers)
+    return _InProcess(fit, threads)
+
+
 def run(fit: Fit, controls: Controls) -> None:
     """Completes the schedule. If anything stops it between sweeps, `fit` can be resumed."""
-    workers = 1
-    if len(fit.chains) > 1 and fit.shards.size == 1:
-        workers = min(len(fit.chains), joblib.effective_n_jobs(controls.n_jobs))
-    engine = (
-        _OnWorkers(fit, controls, workers) if workers > 1 else _InProcess(fit, controls.threads)
-    )
+    engine = _engine(fit, controls)
     sweep, last_checkpoint = fit.sweeps, time.monotonic()
     in_callback = False
     fit.catch_up = engine.store

@@ -1,17 +1,21 @@
 """How much memory a fit needs."""
 
 from gpdpfa._sampling.fit import Fit
+from gpdpfa._sampling.sampler import n_loadings
 
 
 def fit_needs(fit: Fit, threads: int) -> dict[str, float]:
     data, n_factors, n_chains = fit.data, fit.prior.n_factors, len(fit.chains)
     rows = data.n_steps + len(data.lengths)
-    own_features = len(data.starts) - 1
+    own_features = n_loadings(data, fit.prior) if fit.prior.tensor else len(data.starts) - 1
     tokens = float(abs(data.counts).sum()) * (1.5 if fit.prior.binary else 1)
     entries = min(own_features * n_factors, tokens)
     # Theta, a copy of it, step counts and weights; the sparse counts with slack, and a copy.
     steps = 28 * rows * (n_factors + 8) + 128 * threads * int(data.lengths.max())
     features = 28 * entries + 8 * threads * n_factors * (data.n_features / 2048 + 512)
+    if fit.prior.tensor:  # Its loadings and their counts are dense.
+        features = 28 * entries + 16 * own_features * n_factors
+    steps += (60 + 8 * threads) * n_factors**2 * fit.prior.transitions
     one_draw = 4 * rows * n_factors + 2 * own_features + 6 * entries
     draws = n_chains * fit.schedule.n_samples
     rates = 2 * len(data.lengths) if fit.prior.dynamics == "shared" else rows

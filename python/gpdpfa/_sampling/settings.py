@@ -1,11 +1,14 @@
 """Validated settings: what is sampled, and which sweeps are kept."""
 
 from dataclasses import dataclass
+from typing import Any
 
-from gpdpfa._checks import one_of, positive, whole
+import numpy as np
 
-LIKELIHOODS = ("poisson", "bernoulli")
-DYNAMICS = ("per_step", "shared", "static")
+from gpdpfa._checks import one_of, positive, switch, whole
+
+LIKELIHOODS = ("poisson", "bernoulli", "negative_binomial")
+DYNAMICS = ("per_step", "shared", "static", "pooled")
 
 
 @dataclass
@@ -23,6 +26,9 @@ class Prior:
     start_rate: tuple[float, float] | None = None
     lambda_prior: tuple[float, float] | None = None
     fixed_lambda: float | None = None
+    seasons: Any = ()  # Becomes a tuple of periods
+    transitions: bool = False
+    tensor: bool = False
 
     def __post_init__(self) -> None:
         self.n_factors = whole("n_factors", self.n_factors, 1, 65_535)
@@ -37,10 +43,35 @@ class Prior:
                 raise ValueError(f"{name} must lie between 1e-12 and 1e12, not {value!r}")
         if self.innovation > 0 and self.dynamics == "static":
             raise ValueError("innovation must be 0 with dynamics='static', which has no chain")
+        self.seasons = _periods(self.seasons)
+        self.transitions, self.tensor = (
+            switch(n, getattr(self, n)) for n in ("transitions", "tensor")
+        )
+        if self.transitions and self.dynamics == "static":
+            raise ValueError(
+                "transitions cannot be combined with dynamics='static', which has no chain"
+            )
+        if self.tensor and self.bursts:
+            raise ValueError("tensor cannot be combined with likelihood='negative_binomial'")
+        self.check_covariates(bool(self.seasons))
+
+    def check_covariates(self, present: bool) -> None:
+        if present and self.transitions:
+            raise ValueError("transitions cannot be combined with seasons or covariates")
+
+    @property
+    def bursts(self) -> bool:
+        return self.likelihood == "negative_binomial"
 
     @property
     def binary(self) -> bool:
         return self.likelihood == "bernoulli"
+
+
+def _periods(seasons: Any) -> tuple[int, ...]:
+    periods = [] if seasons is None else np.ravel(np.array(seasons, object)).tolist()
+    periods = [int(p) if isinstance(p, float) and p.is_integer() else p for p in periods]
+    return tuple(sorted({whole("seasons: a period, in steps,", period, 2) for period in periods}))
 
 
 @dataclass

@@ -1,10 +1,16 @@
 """Labels of steps and features as JSON."""
 
+import contextlib
 import datetime
+import re
+import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+_CUSTOM_OFFSETS = ("CustomBusinessDay", "CustomBusinessMonthBegin", "CustomBusinessMonthEnd")
 
 
 def _plain(label: object) -> object:
@@ -18,10 +24,64 @@ def _restored(value: object) -> object:
     return tuple(map(_restored, value)) if isinstance(value, list) else value
 
 
+def _zone_name(dates: pd.DatetimeIndex) -> str | None:
+    """A name that gives the same clock times, and failing that the last date's offset."""
+    if dates.tz is None:
+        return None
+    for name in (str(dates.tz), *([_local_zone()] if "local" in str(dates.tz) else [])):
+        if dates.tz_convert(_zone(name)).tz_localize(None).equals(dates.tz_localize(None)):
+            return name
+    return str(datetime.timezone(dates.dropna()[-1].utcoffset()))
+
+
+def _local_zone() -> str:
+    return str(Path("/etc/localtime").resolve())
+
+
+def _zone(name: str) -> Any:
+    """From `str` of a zone of any library. One that is unknown here leaves the instants in UTC."""
+    if fixed := re.fullmatch(r"tzoffset\(.*, (-?\d+)\)|pytz\.FixedOffset\((-?\d+)\)", name):
+        return datetime.timezone(datetime.timedelta(seconds=int(fixed[1] or 60 * int(fixed[2]))))
+    key = re.sub(r"^tzfile\('|'\)$", "", name).rpartition("zoneinfo/")[2]
+    try:
+        return pd.Timestamp(0, tz="UTC").tz_convert(key).tz
+    except (KeyError, ValueError, OSError):
+        return datetime.UTC
+
+
+def _offset_to_json(offset: Any) -> dict[str, Any] | None:
+    """For the offsets that their short names do not describe."""
+    if type(offset) is pd.DateOffset:
+        return {"type": "DateOffset", "n": offset.n} | {
+            k: _plain(v) for k, v in offset.kwds.items()
+        }
+    if type(offset).__name__ in _CUSTOM_OFFSETS:
+        days = {
+            "weekmask": offset.calendar.weekmask.tolist(),
+            "holidays": offset.calendar.holidays.astype(str).tolist(),
+        }
+        return {"type": type(offset).__name__, "n": offset.n} | days
+    return None
+
+
+def _offset(body: dict[str, Any]) -> Any:
+    if described := dict(body.get("offset") or {}):
+        kind = described.pop("type")
+        return getattr(pd.offsets, kind if kind in _CUSTOM_OFFSETS else "DateOffset")(**described)
+    if str(body["freq"]).startswith("<"):  # Version 1 has a DateOffset's repr.
+        times = re.match(r"<(\d+) \*", body["freq"])
+        parts = {name: int(value) for name, value in re.findall(r"(\w+)=(-?\d+)", body["freq"])}
+        return pd.DateOffset(int(times[1]) if times else 1, **parts)
+    return body["freq"]
+
+
 def to_json(labels: pd.Index) -> dict[str, Any]:
     if isinstance(labels, pd.MultiIndex):
-        levels = [to_json(labels.get_level_values(i)) for i in range(labels.nlevels)]
-        return {"kind": "multi", "levels": levels}
+        levels, codes = (
+            [to_json(level) for level in labels.levels],
+            [c.tolist() for c in labels.codes],
+        )
+        return {"kind": "multi", "levels": levels, "codes": codes}
     if isinstance(labels, pd.CategoricalIndex):
         labels = labels.astype(labels.categories.dtype)
     body: dict[str, Any]
@@ -35,8 +95,9 @@ def to_json(labels: pd.Index) -> dict[str, Any]:
             "kind": "datetime",
             "values": utc.to_numpy().astype(str).tolist(),
             "unit": labels.unit,
-            "zone": str(labels.tz) if labels.tz else None,
+            "zone": _zone_name(labels),
             "freq": labels.freqstr,
+            "offset": _offset_to_json(labels.freq),
         }
     elif isinstance(labels, pd.TimedeltaIndex):
         body = {"kind": "timedelta", "values": labels.astype(str).tolist()}
@@ -50,7 +111,10 @@ def to_json(labels: pd.Index) -> dict[str, Any]:
 def from_json(body: dict[str, Any]) -> pd.Index:
     kind = body["kind"]
     if kind == "multi":
-        return pd.MultiIndex.from_arrays([from_json(level) for level in body["levels"]])
+        levels = [from_json(level) for level in body["levels"]]
+        if "codes" not in body:  # Version 1 has each feature's own labels.
+            return pd.MultiIndex.from_arrays(levels)
+        return pd.MultiIndex(levels, body["codes"], names=[level.name for level in levels])
     values = body["values"]
     labels: pd.Index
     if kind == "range":
@@ -60,8 +124,10 @@ def from_json(body: dict[str, Any]) -> pd.Index:
     elif kind == "datetime":
         labels = pd.DatetimeIndex(np.array(values, f"datetime64[{body['unit']}]"))
         if body["zone"]:
-            labels = labels.tz_localize("UTC").tz_convert(body["zone"])
-        labels = pd.DatetimeIndex(labels, freq=body["freq"])
+            labels = labels.tz_localize("UTC").tz_convert(_zone(body["zone"]))
+        with contextlib.suppress(ValueError, TypeError), warnings.catch_warnings(action="ignore"):
+            # Without it the dates are whole, and the axis infers their spacing.
+            labels = pd.DatetimeIndex(labels, freq=_offset(body))
     elif kind == "timedelta":
         labels = pd.TimedeltaIndex(values)
     elif kind == "date":

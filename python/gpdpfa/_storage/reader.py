@@ -7,17 +7,31 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy import sparse
 
 from gpdpfa._checks import MAX_COUNT, positive, whole
-from gpdpfa._data.observations import MISSING, Data, check_exposure, check_lengths
+from gpdpfa._data.covariates import Covariate
+from gpdpfa._data.observations import MISSING, Data
+from gpdpfa._data.validation import check_exposure, check_lengths
 from gpdpfa._sampling.chain import Chain, Detail, Draw
 from gpdpfa._sampling.fit import Fit
+from gpdpfa._sampling.sampler import n_loadings, with_seasons
 from gpdpfa._sampling.settings import Prior, Schedule
 from gpdpfa._sampling.shards import Shards
 from gpdpfa._storage import label_codec
 from gpdpfa._storage.writer import FORMAT, VERSION
 from gpdpfa._types import Array, PathLike
 from gpdpfa.io._npz import UNREADABLE, StoredArray
+
+# What a file of version 1 implies. Its burn-in had no search, and resumes without one.
+ADDED_IN_2: dict[str, Any] = {
+    "n_search": 0,
+    "is_log": False,
+    "notes": [],
+    "reading": None,
+    "covariates": [],
+}
 
 
 def load_fit(path: PathLike, shards: Shards) -> tuple[Fit, dict[str, Any]]:
@@ -35,7 +49,10 @@ def load_fit(path: PathLike, shards: Shards) -> tuple[Fit, dict[str, Any]]:
                 f"{path} has format version {version}, newer than the {VERSION} that this release "
                 "reads; upgrade gpdpfa"
             )
+        if shards.size > 1 and header.get("prior", {}).get("tensor"):
+            raise ValueError(f"{path} is a tensor, which cannot be combined with MPI")
         try:
+            header = (ADDED_IN_2 if version < 2 else {}) | header
             return _Reader(archive, header, shards).fit(), header
         except UNREADABLE as error:
             raise ValueError(f"{path} is a damaged gpdpfa model: {error}") from None
@@ -50,6 +67,10 @@ def _within(array: Array, low: float, high: float) -> bool:
     return bool(array.size == 0 or (array.min() >= low and array.max() <= high))
 
 
+def _starts(sizes: Array) -> Array:
+    return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
+
+
 class _Reader:
     def __init__(self, archive: zipfile.ZipFile, header: dict[str, Any], shards: Shards) -> None:
         self.archive, self.header, self.shards = archive, header, shards
@@ -57,7 +78,10 @@ class _Reader:
         self.schedule = Schedule(**header["schedule"])
         (self.n_features,) = StoredArray(archive, "data/sizes", "iu").shape
         self.own = shards.feature_range(self.n_features)
+        self.members = set(archive.namelist())
         self.data = self._data()
+        with_seasons(self.data, self.prior)  # For its checks
+        self.n_effects = sum(len(covariate.levels) for covariate in self.data.covariates)
 
     def fit(self) -> Fit:
         header = self.header
@@ -72,6 +96,7 @@ class _Reader:
             max_draw_memory=positive("max_draw_memory", header["max_draw_memory"]),
             chains=chains,
             initial_level=None if level is None else positive("initial_level", level),
+            n_search=whole("n_search", header["n_search"], 0, self.schedule.n_burnin),
             shards=self.shards,
         )
         if reported is not None:
@@ -91,19 +116,72 @@ class _Reader:
         )
         return array
 
-    def _ragged(self, folder: str, index: str, limit: int, low: int) -> tuple[Array, Array, Array]:
-        """This rank's sizes, indices below `limit`, and counts of at least `low`."""
-        sizes = self._array(f"{folder}/sizes", (self.n_features,), "iu")
+    def _runs(self, folder: str, limit: int, kinds: dict[str, str], length: int) -> list[Array]:
+        """This rank's sizes, indices below `limit`, and their values."""
+        own = self.own if self.shards.size > 1 else range(length)
+        sizes = self._array(f"{folder}/sizes", (length,), "iu")
         _require(_within(sizes, 0, limit), f"{folder}/sizes")
-        start, stop, total = (
-            int(sizes[:end].sum()) for end in (self.own.start, self.own.stop, self.n_features)
-        )
-        parts = [StoredArray(self.archive, f"{folder}/{name}", "iu") for name in (index, "counts")]
+        start, stop, total = (int(sizes[:end].sum()) for end in (own.start, own.stop, length))
+        parts = [
+            StoredArray(self.archive, f"{folder}/{name}", kind) for name, kind in kinds.items()
+        ]
         _require(all(part.shape == (total,) for part in parts), folder)
-        indices, counts = (part.read(start, stop) for part in parts)
-        _require(_within(indices, 0, limit - 1) and _within(counts, low, MAX_COUNT), folder)
-        _require(counts.all(), f"{folder}/counts")
-        return sizes[self.own.start : self.own.stop].copy(), indices, counts
+        indices, values = (part.read(start, stop) for part in parts)
+        _require(_within(indices, 0, limit - 1) and values.all(), folder)
+        return [sizes[own.start : own.stop].copy(), indices, values]
+
+    def _by_feature(self, folder: str) -> dict[str, Array]:
+        kinds, length = {"factors": "iu", "counts": "iu"}, n_loadings(self.data, self.prior)
+        sizes, factors, counts = self._runs(folder, self.prior.n_factors, kinds, length)
+        _require(_within(counts, 1, MAX_COUNT), f"{folder}/counts")
+        q: Array = np.zeros(0, np.float32)
+        if self.prior.bursts:
+            q = self._array(f"{folder}/log_dispersions", (self.n_features,), low=1e-7)
+            _require(_within(q, 0, 41), f"{folder}/log_dispersions")
+        return {
+            "sizes": sizes,
+            "factors": factors,
+            "counts": counts,
+            "log_dispersions": q[self.own.start : self.own.stop],
+        }
+
+    def _tables(self, folder: str, **rows: int) -> dict[str, Array]:
+        """With a column for each factor. Those without rows are not stored."""
+        shapes = {name: (n, self.prior.n_factors) for name, n in rows.items()}
+        return {
+            n: self._array(f"{folder}/{n}", s) if s[0] else np.zeros(s) for n, s in shapes.items()
+        }
+
+    def _covariates(self, n_steps: int) -> tuple[Covariate, ...]:
+        result = []
+        for number, entry in enumerate(self.header["covariates"]):
+            levels = pd.Index(entry["levels"], dtype=object)
+            codes = self._array(f"data/covariate{number}", (n_steps,), "i")
+            _require(
+                _within(codes, 0, len(levels) - 1) and entry["period"] in {0, len(levels)},
+                "a covariate",
+            )
+            result.append(
+                Covariate(
+                    str(entry["name"]), levels, codes, int(entry["period"]), str(entry["country"])
+                )
+            )
+        return tuple(result)
+
+    def _partly_seen(self, observed: Array) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        if "data/coverage.npy" in self.members:
+            found["coverage"] = self._array("data/coverage", observed.shape, low=1e-300)
+            _require(_within(found["coverage"], 0, 1), "data/coverage")
+        if "data/unseen/sizes.npy" in self.members:
+            sizes, rows, shares = self._runs(
+                "data/unseen", len(observed), {"steps": "iu", "shares": "f"}, self.n_features
+            )
+            _require(_within(shares, 1e-30, 1) and observed[rows].all(), "data/unseen")
+            found["unseen"] = sparse.csc_array(
+                (shares, rows, _starts(sizes)), (len(observed), len(sizes))
+            )
+        return found
 
     def _data(self) -> Data:
         steps, features = (
@@ -114,10 +192,13 @@ class _Reader:
         _require(len(features) == self.n_features, "features.json")
         observed = self._array("data/observed", (n_steps,), "b")
         exposure = check_exposure(self._array("data/exposure", (n_steps,)), n_steps)
-        sizes, rows, counts = self._ragged("data", "steps", n_steps, MISSING)
+        sizes, rows, counts = self._runs(
+            "data", n_steps, {"steps": "iu", "counts": "iu"}, self.n_features
+        )
+        _require(_within(counts, MISSING, 1 if self.prior.binary else MAX_COUNT), "data/counts")
         _require(observed[rows].all() and exposure[observed].all(), "data/observed")
         return Data(
-            starts=np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)]),
+            starts=_starts(sizes),
             steps=rows.astype(np.int32, copy=False),
             counts=counts.astype(np.int64, copy=False),
             given_exposure=exposure,
@@ -128,6 +209,11 @@ class _Reader:
             n_features=self.n_features,
             first_feature=self.own.start,
             unit=str(self.header["unit"]),
+            covariates=self._covariates(n_steps),
+            is_log=bool(self.header["is_log"]),
+            notes=tuple(map(str, self.header["notes"])),
+            reading=self.header["reading"] and dict(self.header["reading"]),
+            **self._partly_seen(observed),
         )
 
     def _chain(self, folder: str, entry: dict[str, Any]) -> Chain:
@@ -136,31 +222,31 @@ class _Reader:
             return Chain()
         draws = self._draws(folder, self.schedule.draws_by(sweeps))
         _require(not draws or entry["details"][0] == 0, f"{folder}'s list of details")
-        shape = (self.data.n_steps, self.prior.n_factors)
+        linked = self.prior.n_factors * self.prior.transitions
         for number in entry["details"]:
-            draws[number].detail = Detail(
-                self._array(f"{folder}/draw{number}/strengths", shape),
-                *self._ragged(f"{folder}/draw{number}", "factors", shape[1], 1),
+            place = f"{folder}/draw{number}"
+            tables = self._tables(
+                place, strengths=self.data.n_steps, effects=self.n_effects, transitions=linked
             )
+            draws[number].detail = Detail(**tables, **self._by_feature(place))
         return Chain(self._state(f"{folder}/state") | {"sweeps": sweeps}, draws)
 
     def _state(self, folder: str) -> dict[str, Any]:
         n_steps, n_factors = self.data.n_steps, self.prior.n_factors
         n_sequences = len(self.data.lengths)
-        shapes = {
-            "lambda": (1, n_factors),
-            "theta0": (n_sequences, n_factors),
-            "theta": (n_steps, n_factors),
-            "c0": (n_sequences,),
-            "c_t": (n_steps,),
-        }
-        sizes, factors, counts = self._ragged(folder, "factors", n_factors, 1)
-        state: dict[str, Any] = {
-            **{name: float(self._array(f"{folder}/{name}", ())) for name in ("gamma0", "c")},
-            **{name: self._array(f"{folder}/{name}", shape) for name, shape in shapes.items()},
-            **{"sizes": sizes, "factors": factors, "counts": counts},
-        }
-        for name in ("c", "c0", "c_t"):
+        linked, n_covariates = int(self.prior.transitions), len(self.data.covariates)
+        rows = {"lambda": 1, "theta0": n_sequences, "theta": n_steps, "effects": self.n_effects}
+        state: dict[str, Any] = {"pool_shape": 10.0, "pool_mean": 1.0, "effect_shapes": np.zeros(0)}
+        state |= self._tables(folder, **rows, transitions=n_factors * linked, popularity=linked)
+        state |= self._by_feature(folder)
+        positives = {"c": (), "c0": (n_sequences,), "c_t": (n_steps,)}
+        if self.header["version"] > 1:
+            positives |= {"pool_shape": (), "pool_mean": ()}
+        if n_covariates:
+            positives["effect_shapes"] = (n_covariates,)
+        state["gamma0"] = float(self._array(f"{folder}/gamma0", ()))
+        for name, shape in positives.items():
+            state[name] = self._array(f"{folder}/{name}", shape)[()]
             _require(np.all(state[name] > 0), f"{folder}/{name}")
         with np.errstate(over="ignore"):
             rates = self.data.exposure * (state["theta"] @ state["lambda"][0])
@@ -182,6 +268,18 @@ class _Reader:
             "lambda": self._array(f"{folder}/lambda", (count, n_factors)),
             "totals": self._array(f"{folder}/totals", (count, n_factors), "i"),
             "log_likelihood": self._array(f"{folder}/log_likelihood", (count,), low=-np.inf),
+        }
+        optional = {
+            "effect_shapes": (self.data.covariates, (count, len(self.data.covariates))),
+            "burst_sizes": (self.prior.bursts, (count, n_factors)),
+            **dict.fromkeys(
+                ("pool_shape", "pool_mean"), (self.prior.dynamics == "pooled", (count,))
+            ),
+        }
+        traces |= {
+            n: self._array(f"{folder}/{n}", shape, low=1e-300)
+            for n, (on, shape) in optional.items()
+            if on
         }
         sizes = self._array(f"{folder}/nbytes", (count,), "i")
         return [

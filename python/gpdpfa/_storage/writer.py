@@ -9,16 +9,14 @@ from typing import Any
 import numpy as np
 
 from gpdpfa._data.labels import joined
-from gpdpfa._sampling.chain import TRACES, Chain
+from gpdpfa._sampling.chain import BY_FEATURE, Chain
 from gpdpfa._sampling.fit import Fit
 from gpdpfa._storage import label_codec
 from gpdpfa._storage.archive import atomic_file, write_array, write_json
 from gpdpfa._types import Array, PathLike
 
 FORMAT = "gpdpfa"
-VERSION = 1
-BY_FEATURE = ("sizes", "factors", "counts")
-STATE_ARRAYS = ("gamma0", "c", "lambda", "theta0", "theta", "c0", "c_t")
+VERSION = 2
 
 
 def save(path: PathLike, fit: Fit, estimator: str, parameters: dict[str, Any]) -> None:
@@ -63,9 +61,17 @@ def _header(fit: Fit, estimator: str, parameters: dict[str, Any]) -> dict[str, A
         "seed": fit.seed,
         "max_draw_memory": fit.max_draw_memory,
         "initial_level": fit.initial_level,
+        "n_search": fit.n_search,
         "reported_chain": fit.reported_chain,
         "factor_order": fit.factor_order,
         "unit": fit.data.unit,
+        "is_log": fit.data.is_log,
+        "notes": fit.data.notes,
+        "reading": fit.data.reading,
+        "covariates": [
+            {"name": c.name, "levels": c.levels.tolist(), "period": c.period, "country": c.country}
+            for c in fit.data.covariates
+        ],
         "chains": [
             {
                 "sweeps": chain.sweeps,
@@ -85,20 +91,32 @@ def _arrays(fit: Fit) -> Iterator[tuple[str, Array, bool]]:
     yield "data/sizes", np.diff(data.starts), True
     yield "data/steps", data.steps, True
     yield "data/counts", data.counts, True
+    for number, covariate in enumerate(data.covariates):
+        yield f"data/covariate{number}", covariate.codes, False
+    if data.coverage is not None:
+        yield "data/coverage", data.coverage, False
+    if data.unseen is not None:
+        yield "data/unseen/sizes", np.diff(data.unseen.indptr).astype(np.int64), True
+        yield "data/unseen/steps", data.unseen.indices.astype(np.int32), True
+        yield "data/unseen/shares", data.unseen.data, True
     for number, chain in enumerate(fit.chains):
-        for name, array, is_sharded in _chain_arrays(chain):
-            yield f"chain{number}/{name}", array, is_sharded
+        for name, array in _chain_arrays(chain):
+            last = name.rpartition("/")[2]
+            is_sharded = last in BY_FEATURE
+            # An option that is off has empty arrays; so may a rank that has no features.
+            if fit.prior.bursts if last == "log_dispersions" else is_sharded or array.size:
+                yield f"chain{number}/{name}", array, is_sharded
 
 
-def _chain_arrays(chain: Chain) -> Iterator[tuple[str, Array, bool]]:
+def _chain_arrays(chain: Chain) -> Iterator[tuple[str, Array]]:
     if chain.state is not None and chain.sweeps > 0:
-        for name in STATE_ARRAYS + BY_FEATURE:
-            yield f"state/{name}", np.asarray(chain.state[name]), name in BY_FEATURE
+        for name in sorted(chain.state.keys() - {"sweeps"}):
+            yield f"state/{name}", np.asarray(chain.state[name])
     if chain.draws:
-        yield "traces/nbytes", np.array([draw.nbytes for draw in chain.draws], np.int64), False
-        for name in TRACES:
-            yield f"traces/{name}", np.array([draw.traces[name] for draw in chain.draws]), False
+        yield "traces/nbytes", np.array([draw.nbytes for draw in chain.draws], np.int64)
+        for name in sorted(chain.draws[0].traces):
+            yield f"traces/{name}", np.array([draw.traces[name] for draw in chain.draws])
     for number, draw in enumerate(chain.draws):
         if draw.detail is not None:
             for name, array in vars(draw.detail).items():
-                yield f"draw{number}/{name}", array, name in BY_FEATURE
+                yield f"draw{number}/{name}", array

@@ -1,18 +1,24 @@
 """Rolling-origin backtests, beside the naive forecasts."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import joblib
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from sklearn.base import clone
 
 from gpdpfa._checks import fraction, whole
-from gpdpfa._data.observations import MISSING, Data, prepare
+from gpdpfa._data.alignment import in_time_order
+from gpdpfa._data.covariates import continued, season
+from gpdpfa._data.observations import Data
+from gpdpfa._data.validation import prepare
 from gpdpfa._estimators.base import Estimator
+from gpdpfa._forecast.forecast import make_forecast
+from gpdpfa._forecast.future import Future
 from gpdpfa._sampling.loop import threads_per_worker
+from gpdpfa._sampling.shards import Shards
 from gpdpfa._types import Array
 from gpdpfa.evaluation._metrics import poisson_deviance
 
@@ -30,8 +36,7 @@ def naive_forecasts(X: Any, floor: float = 0.01) -> dict[str, Array]:
 def _naive(data: Data, floor: float) -> dict[str, Array]:
     fraction("floor", floor)
     steps = np.flatnonzero(data.observed)
-    cells = data.columns().tocsr()[steps]
-    counts, gaps = cells.maximum(0), (cells == MISSING).astype(float)
+    counts, gaps = data.seen().tocsr()[steps], data.gaps().tocsr()[steps]
     forecasts = {}
     for name, rate in _SMOOTHING_RATES.items():
         weights = (1 - rate) ** np.arange(len(steps))[::-1]
@@ -41,6 +46,18 @@ def _naive(data: Data, floor: float) -> dict[str, Array]:
     least = floor * (forecasts["mean"].mean() or 1)
     return {
         name: (1 - floor) * row + floor * max(row.mean(), least) for name, row in forecasts.items()
+    }
+
+
+def _seasonal(past: Data, phases: Array, steps: Array, floor: float) -> dict[str, Array]:
+    """The naive forecasts, from the earlier steps of the same phase alone."""
+    overall, by_phase = _naive(past, floor), {}
+    for phase in np.unique(phases[steps]):
+        rows = np.flatnonzero((phases[: past.n_steps] == phase) & past.observed)
+        by_phase[phase] = _naive(past.take_steps(rows), floor) if len(rows) else overall
+    names = ("last", "mean", "ema_0.2", "ema_0.5")
+    return {
+        f"seasonal_{name}": np.array([by_phase[p][name] for p in phases[steps]]) for name in names
     }
 
 
@@ -54,6 +71,8 @@ def backtest(
     floor: float = 0.01,
     missing: Any = None,
     exposure: Any = None,
+    covariates: Any = None,
+    period: int | None = None,
     n_jobs: int | None = None,
 ) -> pd.DataFrame:
     """Refit a copy of `model` on the steps before each origin, and score the next `horizon`.
@@ -61,10 +80,14 @@ def backtest(
     `origins` lists positions, or says how many to spread over the second half. The result has a
     row for each origin, step ahead and method, with the Poisson `deviance`, `absolute_error`,
     the actual `total` and its `forecast`; the model's rows add `lower`, `upper` and `covered`.
-    Folds run on `n_jobs` joblib workers.
+    The seasonal baselines have the `period`, by default the model's longest season. Folds run on `n_jobs` joblib workers.
     """
-    binary = model._prior().binary
-    data = prepare(model._as_matrix(X), binary=binary, missing=missing, exposure=exposure)
+    data = in_time_order(
+        model._prepare(X, missing=missing, exposure=exposure, covariates=covariates)
+    )[0]
+    period = (
+        max(model._prior().seasons, default=0) if period is None else whole("period", period, 2)
+    )
     last = data.n_steps - whole("horizon", horizon)
     fraction("level", level)
     fraction("floor", floor)
@@ -79,28 +102,41 @@ def backtest(
     if (workers := min(len(cuts), joblib.effective_n_jobs(n_jobs))) > 1:
         template.set_params(n_threads=threads_per_worker(model.n_threads or 0, workers), n_jobs=1)
     folds = joblib.Parallel(n_jobs=n_jobs)(
-        joblib.delayed(_fold)(clone(template), data, cut, horizon, level, floor) for cut in cuts
+        joblib.delayed(_fold)(clone(template), data, cut, horizon, level, floor, period)
+        for cut in cuts
     )
     return pd.DataFrame([row for fold in folds for row in fold])
 
 
 def _fold(
-    model: Estimator, data: Data, origin: int, horizon: int, level: float, floor: float
+    model: Estimator, data: Data, origin: int, horizon: int, level: float, floor: float, period: int
 ) -> list[dict[str, Any]]:
-    cells = sparse.csr_array(data.columns(), dtype=float)
-    cells.data[cells.data == MISSING] = np.nan
-    model.fit(
-        cells[:origin], missing=~data.observed[:origin], exposure=data.given_exposure[:origin]
+    controls, steps = model._controls(None, None, 0), np.arange(origin, origin + horizon)
+    past, coming = data.take_steps(np.arange(origin)), data.take_steps(steps)
+    model._run(model._plan(past, Shards()), controls)
+    fitted = model._fit.data
+    coming = replace(
+        coming,
+        covariates=continued(
+            fitted.covariates, past.step_labels, coming.step_labels, coming.covariates
+        ),
     )
-    ahead = data.given_exposure[origin : origin + horizon]
-    forecast = model.forecast(horizon, exposure=ahead)
-    means = {"model": forecast.mean.reshape(horizon, -1)}
-    means |= {name: np.outer(ahead, row) for name, row in _naive(model._fit.data, floor).items()}
+    future = Future.of_batch(fitted, coming)
+    forecast = make_forecast(model._posterior, future, trend=False, blend=model._blends)
+    means = {"model": forecast.mean}
+    means |= {name: np.outer(future.exposure, row) for name, row in _naive(past, floor).items()}
+    if period:
+        phases = season(period, data.step_labels, data.lengths).codes
+        means |= {
+            name: future.exposure[:, None] * rows
+            for name, rows in _seasonal(past, phases, steps, floor).items()
+        }
+    counts, parts_seen = coming.seen().toarray(), 1 - coming.gaps().toarray()
     lower, upper = forecast.total_interval(level)
 
     rows = []
     for lead in np.flatnonzero(data.observed[origin : origin + horizon]):
-        actual = cells[[origin + lead]].toarray()[0]
+        actual = np.where(parts_seen[lead] < 1, np.nan, counts[lead])
         total, seen = actual.sum(), ~np.isnan(actual)
         for method, mean in means.items():
             row = {

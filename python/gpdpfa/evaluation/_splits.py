@@ -6,7 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from gpdpfa import _checks
-from gpdpfa._data.observations import MISSING, prepare
+from gpdpfa._data.observations import MISSING
+from gpdpfa._data.validation import prepare
 from gpdpfa._machine import require_memory
 from gpdpfa._types import Array, Seed
 

@@ -1,16 +1,30 @@
 """Puts times into bins along an axis that has no holes."""
 
+import contextlib
 import re
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.tseries import offsets
+from pandas.tseries.frequencies import to_offset
 
-from gpdpfa._checks import warn
-from gpdpfa._data.labels import as_text
+from gpdpfa._data.axis import (
+    DAY,
+    WEEKDAYS,
+    month_starts,
+    months_apart,
+    months_of,
+    wall_seconds,
+    weekdays_of,
+    working_days,
+)
+from gpdpfa._data.dataset import counted
 from gpdpfa._types import Array
+from gpdpfa.io._notes import note
 from gpdpfa.io._options import Options
-from gpdpfa.io._times import DAY, Times
+from gpdpfa.io._times import Times
 
 MAX_STEPS = 2_000_000
 LONGEST_LONE_GAP = 1000
@@ -30,59 +44,91 @@ _SPELLINGS = {
 
 
 @dataclass(frozen=True)
+class Every:
+    count: int
+    unit: str
+    offset: Any = None  # For working days, and weeks, quarters and years that end where they say
+
+
+@dataclass(frozen=True)
 class Bins:
     steps: Array  # For each time
+    edges: Array
     labels: pd.Index
     unit: str
 
 
-def _parse_every(every: str | int) -> tuple[int, str]:
-    parts = re.fullmatch(r"(\d{0,12})\s*([A-Za-z]*)", str(every).strip())
+def _parse_every(every: str | int) -> Every:
+    text = str(every).strip()
+    parts = re.fullmatch(r"(\d{0,12})\s*([A-Za-z]*)", text)
     # A small m could be minutes or months.
     if parts and parts[2] not in {"m", "ms"} and int(parts[1] or 1) > 0 and parts[0]:
         for unit, spellings in _SPELLINGS.items():
             if parts[2].lower() in (unit, f"{unit}s", *spellings.split(" ")):
-                return int(parts[1] or 1), unit
+                return Every(int(parts[1] or 1), unit)
+    if text.lower() in {"b", "business day", "weekday"}:
+        return Every(1, "working day", offsets.BusinessDay())
+    if anchored := re.fullmatch(r"([1-9]\d{0,3})?([WQYA])(S?)E?-([A-Z]{3})", text.upper()):
+        count, letter, start, anchor = anchored.groups()
+        unit = {"W": "week", "Q": "quarter"}.get(letter, "year")
+        name = "W" if letter == "W" else f"{unit[0].upper()}{start or 'E'}"
+        with contextlib.suppress(ValueError):
+            return Every(int(count or 1), unit, to_offset(f"{name}-{anchor}"))
     raise ValueError(
-        f"every (--every) must be like 'day', 'week', 'month', 'year', '3D', '6h', '15min' or a "
-        f"whole number, not {every!r}"
+        f"every (--every) must be like 'day', 'week', 'month', 'year', '3D', '6h', '15min', 'W-SAT', "
+        f"'B' or a whole number, not {every!r}"
     )
 
 
-def _months(seconds: Array) -> Array:
-    return seconds.astype("datetime64[s]").astype("datetime64[M]").astype(np.int64)
-
-
-def _month_starts(months: Array) -> Array:
-    return months.astype("datetime64[M]").astype("datetime64[s]").astype(np.int64)
-
-
-def _own_spacing(distinct: Array, are_dates: bool, is_log: bool) -> tuple[int, str]:
-    spacing = int(np.gcd.reduce(np.diff(distinct))) or (DAY if are_dates else 1)
-    if not are_dates:
-        return 1 if is_log else spacing, "step"
-    months = _months(distinct)
-    offsets = distinct - _month_starts(months)
-    at_ends = (_months(distinct + DAY) != months).all()
-    if len(distinct) > 1 and np.diff(months).all() and (at_ends or np.ptp(offsets) == 0):
-        apart = int(np.gcd.reduce(np.diff(months)))
-        return 1, "year" if apart % 12 == 0 else "quarter" if apart % 3 == 0 else "month"
-    if spacing == 7 * DAY:
-        return 7, "day"
-    if is_log or (spacing % DAY and np.diff(distinct // DAY).all()):
-        return 1, "day"
+def own_spacing(times: Times, distinct: Array, *, is_log: bool) -> Every:
+    """A log goes by day, unless its dates keep to something coarser."""
+    gaps = np.diff(distinct)
+    spacing = int(np.gcd.reduce(gaps)) or (DAY if times.are_dates else 1)
+    is_steady = len(gaps) >= 4 and np.mean(gaps == spacing) > 0.5
+    if not times.are_dates:
+        return Every(spacing if is_steady or not is_log else 1, "step")
+    if apart := months_apart(distinct):
+        unit = "year" if apart % 12 == 0 else "quarter" if apart % 3 == 0 else "month"
+        return Every(apart // _MONTHS[unit] if len(gaps) >= 3 else 1, unit)
+    if times.grain:
+        return Every(7, "day") if times.grain == "week" else Every(1, times.grain)
+    if spacing % DAY and np.diff(distinct // DAY).all():  # At most one a day, whatever the hour
+        gaps = np.diff(distinct // DAY) * DAY
+        spacing = int(np.gcd.reduce(gaps))
+    if (
+        spacing == DAY
+        and len(gaps) >= 6
+        and gaps.min() >= 4 * DAY
+        and np.mean(gaps == 7 * DAY) > 0.7
+    ):
+        if np.diff((distinct // DAY - np.median(weekdays_of(distinct)) + 6) // 7).all():
+            # Weekly, though a holiday has moved a few by a day or two.
+            return Every(
+                1, "week", offsets.Week(weekday=int(np.median(weekdays_of(distinct)) + 3) % 7)
+            )
+    if spacing == 7 * DAY or (spacing % DAY == 0 and is_steady and spacing > DAY):
+        return Every(spacing // DAY, "day")
+    if is_log:
+        return Every(1, "day")
+    if spacing == DAY and (mask := working_days(distinct)):
+        return Every(
+            1,
+            "working day",
+            offsets.BusinessDay()
+            if mask == " ".join(WEEKDAYS[:5])
+            else offsets.CustomBusinessDay(weekmask=mask),
+        )
     unit = next(
         name for name in ("day", "hour", "minute", "second") if spacing % _SECONDS[name] == 0
     )
-    return spacing // _SECONDS[unit], unit
+    return Every(spacing // _SECONDS[unit], unit)
 
 
-def make_bins(times: Times, options: Options, *, is_log: bool) -> Bins:
+def make_bins(times: Times, distinct: Array, options: Options, *, is_log: bool) -> Bins:
     """Without `every`, the bins follow the times' own spacing."""
-    distinct, every = np.unique(times.values), options.get("every")
-    count, unit = (
-        _own_spacing(distinct, times.are_dates, is_log) if every is None else _parse_every(every)
-    )
+    given = options.get("every")
+    every = own_spacing(times, distinct, is_log=is_log) if given is None else _parse_every(given)
+    count, unit = every.count, every.unit
     are_years = unit == "year" and np.median(distinct) <= 9999
     if not times.are_dates and unit != "step" and not are_years:
         raise ValueError(
@@ -91,48 +137,73 @@ def make_bins(times: Times, options: Options, *, is_log: bool) -> Bins:
         )
     if times.are_dates and unit == "step":
         raise ValueError(f"the times are dates, so every needs a unit, as in '{count}D'")
+    if unit == "working day":
+        return _working_days(times, distinct, every.offset, options)
 
-    first, by_month = int(distinct[0]), times.are_dates and unit in _MONTHS
-    if by_month:
-        width = count * _MONTHS[unit]
-        ticks, origin = _months(times.values), int(_months(distinct[:1])[0])
-        origin -= origin % (width if 12 % width == 0 else _MONTHS[unit])
-    elif times.are_dates:
-        ticks, width = times.values, count * _SECONDS[unit]
-        origin = first - first % (width if DAY % width == 0 else DAY)
-        if unit == "week":
-            origin -= (origin // DAY + 3) % 7 * DAY  # 1970 began on a Thursday.
-    else:
-        ticks, width, origin = times.values, count, first
+    by_month = times.are_dates and unit in _MONTHS
+    ticks = months_of(times.values) if by_month else times.values
+    width, origin = _grid(every, int(ticks.min()), times.are_dates)
     _check_length((ticks.astype(float) - origin) // width, times, options.get("max_steps"))
     steps = (ticks - origin) // width
     edges = origin + width * np.arange(steps.max() + 2)
-    edges = _month_starts(edges) if by_month else edges
-
-    labels = _labels(edges, count, unit, times.are_dates)
+    edges = month_starts(edges) if by_month else edges
     name = unit if count == 1 else "week" if (count, unit) == (7, "day") else "step"
-    _warn_of_partial_bins(distinct, edges, labels, name)
-    return Bins(steps, labels, name)
+    return Bins(steps, edges, _labels(edges, every, times.are_dates), name)
 
 
-def _labels(edges: Array, count: int, unit: str, are_dates: bool) -> pd.Index:
+def _grid(every: Every, first: int, are_dates: bool) -> tuple[int, int]:
+    """A bin's width and the first one's start, in months, seconds or plain numbers."""
+    if not are_dates:
+        return every.count, first
+    if every.unit in _MONTHS:
+        size, offset = _MONTHS[every.unit], every.offset
+        width = every.count * size
+        month = 0 if offset is None else getattr(offset, "startingMonth", None) or offset.month
+        start = month - isinstance(offset, offsets.QuarterBegin | offsets.YearBegin)
+        return width, first - (first - start) % (width if 12 % width == 0 else size)
+    width = every.count * _SECONDS[every.unit]
+    origin = first - first % (width if DAY % width == 0 else DAY)
+    if every.unit == "week":
+        first_weekday = 0 if every.offset is None else every.offset.weekday + 1
+        origin -= (int(weekdays_of(np.array(origin))) - first_weekday) % 7 * DAY
+    return width, origin
+
+
+def _working_days(times: Times, distinct: Array, offset: Any, options: Options) -> Bins:
+    """As in pandas, what happens on another day goes to the working day before it."""
+    _check_length((times.values - distinct[0]) // DAY, times, options.get("max_steps"))
+    first, last = pd.to_datetime(distinct[[0, -1]] // DAY * DAY, unit="s")
+    starts = pd.date_range(offset.rollback(first), last + offset, freq=offset, unit="s")
+    edges = wall_seconds(starts)
+    steps = np.searchsorted(edges, times.values, side="right") - 1
+    if moved := int((times.values - edges[steps] >= DAY).sum()):
+        note(f"{counted(moved, 'row')} on other days went to the working day before")
+    elif options.get("every") is None:
+        note(
+            "the steps are working days, since the other days never occur; every='day' (--every day) adds those",
+            warning=False,
+        )
+    return Bins(steps, edges, starts[:-1], "working day")
+
+
+def _labels(edges: Array, every: Every, are_dates: bool) -> pd.Index:
     if not are_dates:
         return pd.Index(edges[:-1])
     start, size = pd.Timestamp(np.datetime64(int(edges[0]), "s")), len(edges) - 1
-    if unit in _MONTHS and count == 1:
-        return pd.period_range(start, periods=size, freq=unit[0].upper())
-    if unit in _MONTHS:
-        frequency = f"{count * _MONTHS[unit]}MS"
+    if every.unit in _MONTHS and every.count == 1 and every.offset is None:
+        return pd.period_range(start, periods=size, freq=every.unit[0].upper())
+    if every.unit in _MONTHS:
+        frequency = f"{every.count * _MONTHS[every.unit]}MS"
     else:
-        seconds = count * _SECONDS[unit]
+        seconds = every.count * _SECONDS[every.unit]
         frequency = f"{seconds // DAY}D" if seconds % DAY == 0 else f"{seconds}s"
     return pd.date_range(start, periods=size, freq=frequency, unit="s")
 
 
 def _check_length(steps: Array, times: Times, max_steps: int | None) -> None:
-    size, used = steps.max() + 1, np.unique(steps)
-    if size <= (max_steps or LONGEST_LONE_GAP):
+    if (size := steps.max() + 1) <= (max_steps or LONGEST_LONE_GAP):
         return
+    used = np.sort(pd.unique(steps))
     gaps = np.diff(used)
     before = steps <= used[np.argmax(gaps)]
     strays = before if before.mean() < 0.5 else ~before
@@ -148,24 +219,3 @@ def _check_length(steps: Array, times: Times, max_steps: int | None) -> None:
             f"{', and less where nearly all are empty' * bool(is_typo)}): fix any mistyped time, "
             "widen every (--every), or raise max_steps (--max-steps)"
         )
-
-
-def _warn_of_partial_bins(distinct: Array, edges: Array, labels: pd.Index, unit: str) -> None:
-    if len(distinct) < 3:
-        return
-    gaps = np.diff(distinct)
-    usual = float(np.median(gaps))
-    # Regular records should reach a bin's edge; scattered events need only come near it.
-    is_regular = usual <= 1.15 * gaps.min()
-    ends = (
-        ("first", 0, distinct[0] - edges[0]),
-        ("last", -1, edges[-1] - distinct[-1] - 1.15 * usual),
-    )
-    for name, end, uncovered in ends:
-        width = np.diff(edges)[end]
-        allowed = 0.8 * usual if is_regular else max(5 * gaps.mean(), 0.05 * width)
-        if usual < 0.9 * width and uncovered > allowed:
-            warn(
-                f"the {name} {unit}, {as_text(labels[end])}, is partial: the data cover only some "
-                "of it, so its counts may be low"
-            )

@@ -11,7 +11,7 @@ from collections.abc import Callable, Generator
 from pathlib import Path
 from typing import Any
 
-from gpdpfa._checks import warn
+from gpdpfa.io._notes import note
 
 _COMPRESSIONS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -74,7 +74,7 @@ def read_lines(path: Path, encoding: str | None) -> Generator[str, None, None]:
                             )
                         if strays and not warned:
                             warned = True
-                            warn(
+                            note(
                                 f"{path}, line {number}: not UTF-8, so read as Windows-1252; if "
                                 "labels look wrong, name the code page with encoding= (--encoding)"
                             )

@@ -11,31 +11,49 @@ import pandas as pd
 from gpdpfa._checks import MAX_COUNT
 from gpdpfa._data.conversion import fault
 from gpdpfa._types import Array
+from gpdpfa.io._notes import note
+from gpdpfa.io._options import Options, listed
+from gpdpfa.io._rows import as_label
 
 _WORDS = dict.fromkeys(("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"), np.nan)
 _WORDS |= {"true": 1, "false": 0, "yes": 1, "no": 0}
-_GROUPED = re.compile(r"[1-9]\d{0,2}(?:,\d\d)*([,. '\u2019])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
+_GROUPED = re.compile(r"-?[1-9]\d{0,2}(?:,\d\d)*([,. '\u2019])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
 
 
 def parse_counts(
-    cells: pd.DataFrame, names: Sequence[Any], thousands: str | None, separator: str
+    cells: pd.DataFrame, names: Sequence[Any], options: Options, separator: str
 ) -> Array:
     """Floats, with NaN for a blank. Errors name the line, the column and the value."""
+    markers = [as_label(marker) for marker in listed(options.get("na_values"))]
     if all(kind.kind in "biuf" for kind in cells.dtypes):
-        texts = values = cells.to_numpy(float, na_value=np.nan)
+        texts = values = cells.to_numpy(float, na_value=np.nan, copy=True)
         problems: dict[str, str] = {}
     else:
         texts = cells.to_numpy(object)
         codes, distinct = pd.factorize(texts.ravel())
-        reader = _Reader(distinct, thousands, separator)
-        values = np.array([*map(reader.read, distinct), np.nan])[codes].reshape(texts.shape)
+        reader = _Reader(distinct, options.get("thousands"), separator)
+        read = [
+            np.nan if markers and as_label(cell) in markers else reader.read(cell)
+            for cell in distinct
+        ]
+        values = np.array([*read, np.nan])[codes].reshape(texts.shape)
         problems = reader.problems
+    if markers and (marked := np.isin(values, pd.to_numeric(markers, errors="coerce"))).any():
+        values[marked] = np.nan
+    negative = (values < 0) & np.isfinite(values)
+    if (rule := options.get("negative")) in {"zero", "missing"} and negative.any():
+        note(f"negative counts are taken as {rule}", warning=False)
+        values[negative] = 0 if rule == "zero" else np.nan
     if (
         wrong := np.argwhere((values < 0) | (values > MAX_COUNT) | (values > np.floor(values)))
     ).size:
         row, column = wrong[0]
         text = str(texts[row, column])
         why = problems.get(text) or fault(values[row, column], binary=False)
+        if negative[row, column] and values[row, column] % 1 == 0:
+            why += "; for corrections pass negative='zero' or 'missing' (--negative), and for a marker na_values= (--na-values)"
+        if len(names) > 1:
+            why += "; drop= (--drop) leaves a column out"
         raise ValueError(f"line {cells.index[row]}, column {names[column]!r} has {text!r}: {why}")
     return values
 
@@ -70,10 +88,10 @@ class _Reader:
         self.customary = "," if separator != ";" else "." if has_plain else None
 
     def read(self, cell: object) -> float:
-        """A cell that cannot be read is noted, and comes back as -1."""
+        """A cell that cannot be read is noted, and comes back as minus infinity."""
         if isinstance(cell, int | float | np.number):
             return float(cell)
-        text = unicodedata.normalize("NFKC", str(cell)).strip().casefold()
+        text = unicodedata.normalize("NFKC", str(cell)).strip().casefold().replace("\u2212", "-")
         if text in _WORDS:
             return _WORDS[text]
         if grouped := _GROUPED.fullmatch(text):
@@ -86,9 +104,11 @@ class _Reader:
                     f"{mark!r} may mark thousands or decimals; if thousands, pass "
                     f"thousands={mark!r} (--thousands {mark}), and if not, pass raw whole counts"
                 )
-                return -1
+                return -np.inf
         try:
             return float(text.replace(",", ".").replace("_", "!"))
         except ValueError:
-            self.problems[str(cell)] = "that is not a number"
-            return -1
+            self.problems[str(cell)] = (
+                "that is not a number; if it marks a gap, pass it in na_values= (--na-values)"
+            )
+            return -np.inf

@@ -1,28 +1,29 @@
-"""Numbered rows of text from delimited files and spreadsheets, and the search for their header."""
+"""Numbered rows of text from delimited files, and the search for their header."""
 
 import csv
-import datetime
 import re
 import unicodedata
-import warnings
-import zipfile
 from collections import Counter
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
-from pathlib import Path
-from typing import Any
-from xml.etree.ElementTree import ParseError
 
-from gpdpfa import _extras
-from gpdpfa._checks import warn
+import pandas as pd
 
 Row = tuple[int, list[str]]
 PREAMBLE = 100  # The header must be within this many lines of the top.
+_STAMP = re.compile(r'(?<!")(\[\d\d?/\w{3}/\d{4}:[^]"]*\])')  # An access log's has a space in it.
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 
 
 def clean(label: object) -> str:
     return unicodedata.normalize("NFC", str(label)).strip()
+
+
+def as_label(value: object) -> str:
+    """A blank is the empty text."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)  # A column of whole numbers turns to floats where it has a blank.
+    return "" if pd.api.types.is_scalar(value) and pd.isna(value) else clean(value)
 
 
 def folded(name: object) -> str:
@@ -54,6 +55,7 @@ def widest_row(rows: Sequence[Row]) -> int:
 def _split(lines: Iterable[str], separator: str, *, strict: bool) -> Iterator[Row]:
     if separator == " ":
         lines = (line.replace("\t", " ").strip().removeprefix("# ") + "\n" for line in lines)
+        lines = (_STAMP.sub(r'"\1"', line, 1) if "[" in line else line for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
     number = 1
     try:
@@ -94,52 +96,3 @@ def text_rows(
     if len(separator) != 1 or separator in '"\r\n':
         raise ValueError(f"the separator must be one character, not {separator!r}")
     return _split(chain(head, lines), separator, strict=True), separator
-
-
-def _cell_text(value: object) -> str:
-    if isinstance(value, datetime.date):
-        return value.isoformat()
-    if isinstance(value, bool) or (isinstance(value, float) and value.is_integer()):
-        return str(int(value))
-    # An exponent keeps 1.234 from looking like a thousand.
-    return f"{value:.17g}e0" if isinstance(value, float) and 1 < value < 1000 else _or_blank(value)
-
-
-def _or_blank(value: object) -> str:
-    return "" if value is None else str(value)
-
-
-def _numbered(page: Any) -> Iterator[Row]:
-    page.reset_dimensions()  # Some programs write them wrongly.
-    for number, values in enumerate(page.iter_rows(values_only=True), 1):
-        if filled(cells := [_cell_text(value) for value in values]):
-            yield number, cells
-
-
-def _holds_data(page: Any, names: Sequence[str]) -> bool:
-    head = list(islice(_numbered(page), PREAMBLE))
-    if names:
-        return names_row(head, names) is not None
-    return any(cell.isdigit() for _, cells in head for cell in cells)
-
-
-def sheet_rows(path: Path, sheet: str | None, names: Sequence[str]) -> Generator[Row, None, None]:
-    """Without `sheet`, the first that has the named columns, or if there are none, a count."""
-    openpyxl = _extras.require("openpyxl", "excel")
-    try:
-        with path.open("rb") as file:
-            with warnings.catch_warnings(action="ignore"):  # They concern styles.
-                book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            titles = [page.title for page in book.worksheets]
-            chosen = [title for title in titles if sheet is None or folded(title) == folded(sheet)]
-            if not chosen:
-                raise ValueError(f"there is no sheet {sheet!r}; the sheets are {titles}")
-            title = chosen[0]
-            if len(chosen) > 1:
-                title = next((one for one in chosen if _holds_data(book[one], names)), title)
-                warn(
-                    f"{path}: reading {title!r} of the sheets {titles}; sheet= (--sheet) picks one"
-                )
-            yield from _numbered(book[title])
-    except (zipfile.BadZipFile, KeyError, ParseError) as error:
-        raise ValueError(f"it is not a readable xlsx workbook ({error})") from None

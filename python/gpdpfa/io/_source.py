@@ -1,9 +1,10 @@
 """Any table as a header and chunks of rows, indexed by line number."""
 
 import os
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -12,12 +13,18 @@ import numpy as np
 import pandas as pd
 
 from gpdpfa import _extras
-from gpdpfa._data.labels import is_default
+from gpdpfa._data.frames import as_pandas
+from gpdpfa._data.labels import as_text, is_default
 from gpdpfa.io import _rows
 from gpdpfa.io._decoding import first_bytes, read_lines
+from gpdpfa.io._json import is_json, json_table
+from gpdpfa.io._notes import note
 from gpdpfa.io._options import Options
+from gpdpfa.io._workbook import sheet_rows
 
 CHUNK_CELLS = 500_000
+UNNAMED_INDEX = "index"
+_FOOTER = re.compile(r"\s*(#|\*|©|(sources?|notes?|footnotes?|quelle)\b ?:)", re.IGNORECASE)
 
 
 @dataclass
@@ -26,6 +33,7 @@ class Source:
     chunks: Iterator[pd.DataFrame]  # Their columns are numbered from 0.
     header_line: int = 0
     separator: str = ","
+    is_workbook: bool = False
 
     def column(self, name: str) -> int:
         found = [i for i, own in enumerate(self.names) if _rows.clean(own) == _rows.clean(name)]
@@ -47,8 +55,11 @@ class Source:
 
 
 @contextmanager
-def open_source(source: Any, names: Sequence[str], options: Options) -> Iterator[Source]:
+def open_source(
+    source: Any, names: Sequence[str], options: Options, *, is_wide: bool = False
+) -> Iterator[Source]:
     """`names` are columns that must be there. Errors in the body gain the file's name."""
+    source = as_pandas(source)
     if isinstance(source, pd.Series | pd.DataFrame):
         yield _from_frame(pd.DataFrame(source))
         return
@@ -62,19 +73,33 @@ def open_source(source: Any, names: Sequence[str], options: Options) -> Iterator
                 parquet = _extras.require("pyarrow.parquet", "parquet").ParquetFile(path)
                 yield _from_parquet(stack.enter_context(parquet))
             elif magic.startswith(b"PK\x03\x04"):
-                rows = _rows.sheet_rows(path, options.get("sheet"), names)
-                yield _from_rows(stack.enter_context(closing(rows)), ",", names)
+                rows = sheet_rows(path, options.get("sheet"), names)
+                yield replace(
+                    _from_rows(stack.enter_context(closing(rows)), ",", names), is_workbook=True
+                )
             else:
                 lines = stack.enter_context(closing(read_lines(path, options.get("encoding"))))
-                yield _from_rows(*_rows.text_rows(lines, names, options.get("separator")), names)
+                head = list(islice(lines, 20))
+                if is_json(head):
+                    yield Source(*json_table(chain(head, lines), all_fields=is_wide))
+                else:
+                    yield _from_rows(
+                        *_rows.text_rows(chain(head, lines), names, options.get("separator")), names
+                    )
     except ValueError as error:
         raise ValueError(error if str(path) in str(error) else f"{path}: {error}") from None
 
 
 def _plain(frame: pd.DataFrame, first_line: int) -> pd.DataFrame:
     """The index becomes the first column, unless it only counts the rows."""
+    if frame.columns.nlevels > 1:
+        frame = frame.set_axis([as_text(name) for name in frame.columns], axis=1)
     if frame.index.name is not None or not is_default(frame.index):
-        frame = frame.reset_index(allow_duplicates=True)
+        is_unnamed = frame.index.names == [None]
+        frame = frame.reset_index(
+            names=UNNAMED_INDEX if is_unnamed and UNNAMED_INDEX not in frame else None,
+            allow_duplicates=True,
+        )
     return frame.set_axis(pd.RangeIndex(first_line, first_line + len(frame)))
 
 
@@ -100,7 +125,7 @@ def _from_parquet(file: Any) -> Source:
         for batch in file.iter_batches(max(1, CHUNK_CELLS // len(names))):
             rows = done + np.arange(batch.num_rows)
             columns = [pd.Series(r["start"] + r["step"] * rows) for r in ranges]
-            columns += [batch.column(name).to_pandas() for name in names]
+            columns += [batch.column(name).to_pandas(integer_object_nulls=True) for name in names]
             yield pd.concat(columns, axis=1, ignore_index=True).set_axis(rows + 1)
             done += batch.num_rows
 
@@ -121,8 +146,12 @@ def _from_rows(rows: Iterator[_rows.Row], separator: str, names: Sequence[str]) 
     line, header = head[at]
     # Repeats of a header come from joining files; in a log without one they are data.
     repeated = header if any(cell[:1].isalpha() for cell in header) else None
-    body = chain(head[at + 1 :], rows)
-    return Source(header, _chunks(body, len(header), repeated), line, separator)
+    body = head[at + 1 :]
+    if body and all(len(cells) == len(header) + 1 and cells[-1].strip() for _, cells in body):
+        if len({cells[0] for _, cells in body}) == len(body) > 1:
+            header = ["", *header]  # R writes no name over its row names.
+            repeated = repeated and header
+    return Source(header, _chunks(chain(body, rows), len(header), repeated), line, separator)
 
 
 def _chunks(
@@ -134,6 +163,9 @@ def _chunks(
         for line, row in islice(rows, max(1, CHUNK_CELLS // width)):
             if len(row) != width:
                 if _rows.filled(row[width:]):
+                    if _FOOTER.match(row[0]):
+                        note(f"line {line} is a note, so it is left out: {row[0][:40]!r}")
+                        continue
                     raise ValueError(
                         f"line {line} has {len(row)} fields, but the header has {width}; quote "
                         "values that contain the separator"

@@ -8,33 +8,74 @@ from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
+import regex
 from sklearn.base import clone
 from sklearn.feature_extraction.text import CountVectorizer
 
 from gpdpfa._checks import whole
 from gpdpfa._data.conversion import to_matrix
 from gpdpfa._data.dataset import Dataset
-from gpdpfa.io._calendar import make_bins
+from gpdpfa.io._body import data_rows
+from gpdpfa.io._cells import Cells, assemble
 from gpdpfa.io._decoding import read_lines
-from gpdpfa.io._options import Options, checked
-from gpdpfa.io._rows import clean
+from gpdpfa.io._notes import keeping_notes, note
+from gpdpfa.io._options import Names, Options, checked, listed
+from gpdpfa.io._rows import as_label, clean
 from gpdpfa.io._source import Source, open_source
-from gpdpfa.io._tables import Cells
+from gpdpfa.io._time_parts import joined
 from gpdpfa.io._times import TimeReader
 
 _SUFFIXES = (".txt", ".md", ".txt.gz")
 _DATES_IN_NAMES = (
-    r"\d{4}([-_.])\d\d?\1\d\d?",
+    r"\d{4}([-_./])\d\d?[-_./]\d\d?",
     r"\d\d?([-_.])\d\d?\1\d{4}",
     r"\d{8}",
-    r"\d{4}-(0[1-9]|1[0-2])",
+    r"\d{4}[-_/ ]?[QW]\d\d?",
+    r"\d{4}[-_/](0[1-9]|1[0-2])",
+    r"\d{4}[-_/](?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*(?:[-_/]\d\d?)?(?=/)",
     r"\d{4}",
 )
 
+# Python's own \w leaves out combining marks, which would cut words apart at each vowel sign.
+_UNSPACED = r"\p{Han}\p{Hiragana}\p{Katakana}\u30fc\p{Thai}\p{Lao}\p{Khmer}\p{Myanmar}\p{Tibetan}"
+_WORD = regex.compile(
+    r"(?<![\w\u200c])(?:\p{L}[\p{L}\p{M}\u200c\u200d]{2,}|\p{Hangul}{2})(?![\w\u200c])"
+)
+_ASCII_WORD = re.compile(r"\b[a-z]{3,}\b")
+_UNSPACED_RUN = regex.compile(f"[{_UNSPACED}]+")
 
+
+class _Words:
+    """The default tokeniser. It refuses texts that have few spaces to go by."""
+
+    def __init__(self) -> None:
+        self.letters = self.unspaced = 0
+
+    def __call__(self, text: str) -> list[str]:
+        if text.isascii():
+            self.letters += len(text) * (" " in text)  # scikit-learn also passes each stop word.
+            return _ASCII_WORD.findall(text)
+        self.letters += len(text)
+        runs = _UNSPACED_RUN.findall(text)
+        self.unspaced += sum(len(run) for run in runs if len(run) > 4)
+        words = [run for run in runs if 2 <= len(run) <= 4]  # Those that were segmented already
+        return words + _WORD.findall(_UNSPACED_RUN.sub(" ", text) if runs else text)
+
+    def review(self) -> None:
+        advice = (
+            "pass a tokeniser, as in vectorizer=CountVectorizer(tokenizer=jieba.lcut, token_pattern=None), "
+            "or put spaces between the words first"
+        )
+        if self.unspaced > 0.3 * self.letters:
+            raise ValueError(f"the texts are in a script without spaces between words: {advice}")
+        if self.unspaced > 0.01 * self.letters:
+            note(f"passages in a script without spaces are left out: to count them, {advice}")
+
+
+@keeping_notes
 def read_texts(
     source: Any,
-    time: str = "time",
+    time: Names = "time",
     text: str = "text",
     *,
     min_count: int = 1,
@@ -47,29 +88,32 @@ def read_texts(
     `CountVectorizer` can say otherwise. Words must occur `min_count` times in all. Steps without
     a text are unobserved, unless `gaps="zero"`.
     """
-    options = checked(options, gaps="missing")
+    options = checked(
+        options, gaps="missing", refused=["columns", "drop", "covariates", "cumulative"]
+    )
     whole("min_count", min_count)
-    default = CountVectorizer(stop_words="english", token_pattern=r"\b[^\W\d_]{3,}\b")
+    default = CountVectorizer(stop_words="english", tokenizer=_Words(), token_pattern=None)
     counter = default if vectorizer is None else clone(vectorizer)
     if isinstance(source, str | os.PathLike) and Path(source).is_dir():
         times = TimeReader(options, "file")
-        texts = _folder_texts(Path(source), times, options.get("encoding"))
+        texts = _folder_texts(Path(source), times, options)
         return _count(texts, times, counter, min_count, options)
-    with open_source(source, [time, text], options) as table:
+    with open_source(source, [*listed(time), text], options) as table:
         times = TimeReader(options)
-        texts = _table_texts(table, table.column(time), table.column(text), times)
+        texts = _table_texts(table, listed(time), table.column(text), times)
         return _count(texts, times, counter, min_count, options)
 
 
-def _table_texts(table: Source, time: int, text: int, times: TimeReader) -> Iterator[str]:
-    for chunk in table.chunks:
-        times.add(chunk[time])
-        yield from chunk[text].fillna("")
+def _table_texts(table: Source, time: list[str], text: int, times: TimeReader) -> Iterator[str]:
+    at = [table.column(name) for name in time]
+    for chunk in data_rows(table, at, [text]):
+        times.add(joined(chunk[at], time, times.options.get("time_format")))
+        yield from map(as_label, chunk[text])
     if not times.lines:
         raise ValueError("there are no rows of data")
 
 
-def _folder_texts(folder: Path, times: TimeReader, encoding: str | None) -> Iterator[str]:
+def _folder_texts(folder: Path, times: TimeReader, options: Options) -> Iterator[str]:
     names = sorted(
         path.relative_to(folder)
         for path in folder.rglob("*")
@@ -78,27 +122,39 @@ def _folder_texts(folder: Path, times: TimeReader, encoding: str | None) -> Iter
     names = [name for name in names if not any(part.startswith(".") for part in name.parts)]
     if not names:
         raise ValueError(f"{folder} has no {', '.join(_SUFFIXES)} files")
-    times.add(pd.Series([_date_in(name) for name in names], list(map(str, names)), dtype=object))
+    dates = [_date_in(name, options.get("time_format")) for name in names]
+    times.add(pd.Series(dates, list(map(str, names)), dtype=object))
     for name in names:
-        yield "".join(read_lines(folder / name, encoding))
+        yield "".join(read_lines(folder / name, options.get("encoding")))
 
 
-def _date_in(name: Path) -> str:
+def _date_in(name: Path, spelling: str | None) -> str:
+    if spelling is not None:
+        fields = {"Y": r"\d{4}", "G": r"\d{4}", "j": r"\d{3}", "b": "[A-Za-z]{3}", "B": "[A-Za-z]+"}
+        pattern = re.sub("%(.)", lambda field: fields.get(field[1], r"\d\d?"), re.escape(spelling))
+        found = re.search(pattern, name.as_posix())
+        return found[0] if found else name.as_posix()
     for pattern in _DATES_IN_NAMES:
         if found := re.search(rf"(?<!\d){pattern}(?!\d)", name.as_posix()):
-            return re.sub("[_.]", "-", found[0])
+            return re.sub("[_./]", "-", found[0])
     raise ValueError(f"the file {name} has no date or year in its name, as in 2024-01-31-notes.txt")
 
 
 def _count(
     texts: Iterable[str], times: TimeReader, counter: Any, min_count: int, options: Options
 ) -> Dataset:
-    matrix = to_matrix(counter.fit_transform(map(clean, texts)))
+    try:
+        matrix = to_matrix(counter.fit_transform(map(clean, texts)))
+    finally:  # Its reason is better than "empty vocabulary".
+        if isinstance(words := getattr(counter, "tokenizer", None), _Words):
+            words.review()
     matrix.check_counts(binary=False)
     common = np.flatnonzero(matrix.columns.sum(axis=0) >= min_count)
     if len(common) == 0:
         raise ValueError(f"no word occurs {min_count} times; lower min_count (--min-count)")
     entries = matrix.columns[:, common].tocoo()
-    cells = Cells([entries.row], [entries.col], [entries.data])
-    bins = make_bins(times.finish(), options, is_log=True)
-    return cells.to_dataset(bins, pd.Index(counter.get_feature_names_out()[common]), options)
+    cells, labels = (
+        Cells([entries.row], [entries.col], [entries.data]),
+        counter.get_feature_names_out()[common],
+    )
+    return assemble(cells, times.finish(), pd.Index(labels), options, is_log=True, has_counts=False)

@@ -1,32 +1,35 @@
-"""Times as people write them: dates in many spellings, Unix times, or whole numbers."""
+"""A column of times: dates, Unix times or whole numbers, on the clock that they are binned by."""
 
 import re
 import unicodedata
-import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from gpdpfa._data.axis import DAY, weekdays_of
 from gpdpfa._types import Array
+from gpdpfa.io import _spellings
+from gpdpfa.io._notes import note, settle
 from gpdpfa.io._options import Options
+from gpdpfa.io._rows import as_label
+from gpdpfa.io._spellings import NAT, NO_OFFSET, Parsed, seconds_of, unambiguous
 
-DAY = 86_400
-_NAT = np.iinfo(np.int64).min
-_DAY_AND_MONTH = re.compile(r"(\d{1,2})[./-] ?(\d{1,2})[./-] ?(\d{4}|\d{2})\b,?(.*)")
-_ISO_WEEK = re.compile(r"(\d{4})-?W(\d{1,2})", re.IGNORECASE)
-# Without a year, the date parser would fill in the current one.
-_HAS_YEAR = re.compile(r".*\b\d{4}(\b|Q)|\d{1,2}[ -][A-Za-z]{3,}[ -]\d\d\b")
 _SERIALS = (25_569, 73_050)  # How a spreadsheet numbers 1970 and 2100
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+_COMPACT = {6: "%Y%m", 7: "%Y%j", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_SEASON = re.compile(r"\d\d(\d\d)[-/](?:\d\d)?(\d\d)")
+_FORMAT = "time_format= (--time-format)"
 
 
 @dataclass
 class Times:
-    values: Array  # Unix seconds for dates
+    values: Array  # For dates, seconds since 1970 by the local clock
     are_dates: bool
     lines: Array
     place: str = "line"
+    grain: str = ""  # "week", "month" or "quarter", where the spelling says so
+    offsets: Array | None = None  # From UTC, where they differ
 
     def describe(self, row: int) -> str:
         value = self.values[row]
@@ -35,81 +38,169 @@ class Times:
 
 
 class TimeReader:
-    """Takes a column in chunks. Whether the day comes first is settled by the whole of it."""
+    """Takes a column in chunks. Whatever is ambiguous is settled by the whole of it."""
 
     def __init__(self, options: Options, place: str = "line") -> None:
         self.options, self.place = options, place
         self.lines: list[Array] = []
         self.numbers: list[Array] = []
-        self.readings: list[tuple[Array, Array]] = []  # With the day first, and the month first
-        self.ambiguous = ""
+        self.weeks: list[Array] = []
+        self.dates: list[Parsed] = []
+        self.ambiguous = self.first = ""
+        self.are_seasons = options.get("time_format") is None
 
     def add(self, column: pd.Series) -> None:
         if column.empty:
             return
         self.lines.append(column.index.to_numpy())
+        self.first = self.first or as_label(column.iloc[0])
         if isinstance(column.dtype, pd.PeriodDtype):
             column = column.dt.start_time
         if column.dtype.kind == "M":
-            seconds = _seconds(column.dt.tz_localize(None))
-            self._refuse(column, seconds == _NAT)
-            self.readings.append((seconds, seconds))
-            return
-        codes, distinct = pd.factorize(column.to_numpy(object), use_na_sentinel=False)
-        texts = pd.Series(
-            [unicodedata.normalize("NFKC", str(x)).strip() for x in distinct], dtype=object
-        )
-        numbers = pd.to_numeric(texts, errors="coerce").to_numpy(float)
-        is_number = np.abs(numbers) < 2**63
-        if self.numbers or (not self.readings and is_number[codes].mean() > 0.5):
-            self._refuse(column, ~is_number[codes])
-            self.numbers.append(numbers[codes])
-            return
-        day_first, month_first = _parse_dates(texts)
-        self._refuse(column, ((day_first == _NAT) & (month_first == _NAT))[codes])
-        differ = (day_first != month_first)[codes]
-        if differ.any() and not self.ambiguous:
-            self.ambiguous = self._quote(column, differ)
-        seconds = day_first[codes]
-        self.readings.append((seconds, month_first[codes] if differ.any() else seconds))
+            self._add_dates(column, _typed(column))
+        elif column.dtype.kind in "iuf" and self.options.get("time_format") is None:
+            self._add_numbers(column, column.to_numpy(float, na_value=np.nan))
+        else:
+            codes, distinct = pd.factorize(column.to_numpy(object), use_na_sentinel=False)
+            self._add_texts(column, codes, distinct)
 
-    def finish(self) -> Times:
-        if not self.lines:
-            raise ValueError("there are no rows of data")
-        lines = np.concatenate(self.lines)
-        if self.numbers:
-            return self._interpret(Times(np.concatenate(self.numbers), False, lines, self.place))
-        day_first, month_first = map(np.concatenate, zip(*self.readings, strict=True))
-        impossible = {True: day_first == _NAT, False: month_first == _NAT}
-        choice = self.options.get("dayfirst")
-        if choice is None:
-            if self.ambiguous and not (impossible[True].any() or impossible[False].any()):
-                raise ValueError(
-                    f"{self.ambiguous}, and it is ambiguous whether the day or the month comes "
-                    "first: pass dayfirst=True or False (--dayfirst or --monthfirst)"
-                )
-            choice = bool(impossible[True].sum() <= impossible[False].sum())
-        if impossible[bool(choice)].any():
-            raise ValueError(
-                f"{self.place} {lines[impossible[bool(choice)]][0]} has a date that cannot have "
-                f"its {'day' if choice else 'month'} first, as the dates are being read"
+    def _add_texts(self, column: pd.Series, codes: Array, distinct: Array) -> None:
+        spelling = self.options.get("time_format")
+        if spelling is None and pd.api.types.infer_dtype(distinct, skipna=False) == "string":
+            if plain := not self.numbers and _spellings.parse_plain(
+                pd.Series(distinct, dtype="str")
+            ):
+                return self._add_dates(column, plain.take(codes))
+        texts = pd.Series(
+            [
+                x.strip()
+                if type(x) is str and x.isascii()
+                else unicodedata.normalize("NFKC", as_label(x))
+                for x in distinct
+            ],
+            dtype=object,
+        )
+        if (weeks := _spellings.year_and_week(texts, spelling)) is not None:
+            self._refuse(column, (weeks[codes] < 0) | bool(self.dates or self.numbers))
+            return self.weeks.append(weeks[codes])
+        if spelling is not None:
+            if re.fullmatch("(%[ymdHMS])+", spelling):  # A spreadsheet drops the zero of 081109.
+                texts = texts.str.zfill(len(spelling))
+            return self._add_dates(
+                column, _spellings.parse_with_format(texts, spelling).take(codes)
             )
-        return Times(day_first if choice else month_first, True, lines, self.place)
+        numbers = pd.to_numeric(texts, errors="coerce").to_numpy(float)
+        if self.numbers or (not self.dates and (np.abs(numbers) < 2**63)[codes].mean() > 0.5):
+            return self._add_numbers(column, numbers[codes])
+        seasons = [_SEASON.fullmatch(text) for text in texts[:1000]]
+        if (
+            self.are_seasons
+            and all(s and (int(s[1]) + 1) % 100 == int(s[2]) for s in seasons)
+            and len(seasons) > 1
+        ):
+            raise ValueError(
+                f"{self._quote(column, codes == 0)}, which may be a season or a month: pass {_FORMAT} "
+                f"as '%Y{self.first[4]}%y' for seasons, or '%Y{self.first[4]}%m' for months"
+            )
+        self.are_seasons = False
+        return self._add_dates(column, _spellings.parse_dates(texts).take(codes))
+
+    def _add_numbers(self, column: pd.Series, numbers: Array) -> None:
+        self._refuse(column, ~(np.abs(numbers) < 2**63) | bool(self.dates or self.weeks))
+        self.numbers.append(numbers)
+
+    def _add_dates(self, column: pd.Series, found: Parsed) -> None:
+        self._refuse(
+            column, ((found.day_first == NAT) & (found.month_first == NAT)) | bool(self.weeks)
+        )
+        if not self.ambiguous and (differ := found.day_first != found.month_first).any():
+            self.ambiguous = self._quote(column, differ)
+        self.dates.append(found)
 
     def _quote(self, column: pd.Series, chosen: Array) -> str:
         row = int(np.argmax(chosen))
         return f"{self.place} {column.index[row]} has {str(column.iloc[row])[:60]!r}"
 
     def _refuse(self, column: pd.Series, wrong: Array) -> None:
-        if wrong.any():
-            raise ValueError(f"{self._quote(column, wrong)}, which is not a time like the others")
+        if not wrong.any():
+            return
+        if spelling := self.options.get("time_format"):
+            raise ValueError(
+                f"{self._quote(column, wrong)}, which does not fit time_format (--time-format) {spelling!r}"
+            )
+        raise ValueError(
+            f"{self._quote(column, wrong)}, which is not a time like the others; {_FORMAT} gives a spelling"
+        )
 
-    def _interpret(self, times: Times) -> Times:
+    def finish(self) -> Times:
+        if not self.lines:
+            raise ValueError("there are no rows of data")
+        times = Times(np.zeros(0), True, np.concatenate(self.lines), self.place)
+        if self.weeks:
+            return _from_weeks(replace(times, values=np.concatenate(self.weeks)))
+        if self.numbers:
+            return self._from_numbers(
+                replace(times, values=np.concatenate(self.numbers), are_dates=False)
+            )
+        times = replace(times, values=self._in_order(times.lines), grain=self.dates[0].grain)
+        return self._on_one_clock(times, np.concatenate([found.offsets for found in self.dates]))
+
+    def _in_order(self, lines: Array) -> Array:
+        """Whether the day or the month comes first."""
+        day_first = np.concatenate([found.day_first for found in self.dates])
+        if not self.ambiguous:
+            return day_first
+        month_first = np.concatenate([found.month_first for found in self.dates])
+        impossible = {True: day_first == NAT, False: month_first == NAT}
+        choice = self.options.get("dayfirst")
+        if choice is None:
+            if not (impossible[True].any() or impossible[False].any()):
+                raise ValueError(
+                    f"{self.ambiguous}, and it is ambiguous whether the day or the month comes "
+                    "first: pass dayfirst=True or False (--dayfirst or --monthfirst)"
+                )
+            choice = bool(impossible[True].sum() <= impossible[False].sum())
+            note(f"dates are read with the {'day' if choice else 'month'} first", warning=False)
+        settle(dayfirst=bool(choice))
+        if impossible[bool(choice)].any():
+            raise ValueError(
+                f"{self.place} {lines[impossible[bool(choice)]][0]} has a date that cannot have "
+                f"its {'day' if choice else 'month'} first, as the dates are being read"
+            )
+        return day_first if choice else month_first
+
+    def _on_one_clock(self, times: Times, offsets: Array) -> Times:
+        zone, zoned = self.options.get("timezone"), offsets != NO_OFFSET
+        if not zoned.any():
+            return times
+        instants = times.values - np.where(zoned, offsets, 0)
+        if zone is None:
+            if _are_one_zone(instants[zoned], offsets[zoned]):
+                return replace(times, offsets=offsets if np.ptp(offsets[zoned]) else None)
+            note(
+                "the times come from several zones, so they are binned in UTC; timezone= (--timezone) picks another"
+            )
+        local = (
+            pd.Series(instants.astype("datetime64[s]"))
+            .dt.tz_localize("UTC")
+            .dt.tz_convert(zone or "UTC")
+        )
+        values = np.where(zoned, seconds_of(local), times.values)
+        return replace(times, values=values, offsets=values - instants)
+
+    def _from_numbers(self, times: Times) -> Times:
         """Numbers are steps, unless their size or an option says that they are dates."""
         values, unit = times.values, self.options.get("time_unit")
-        typical = np.sort(np.abs(values))[len(values) // 2]
-        if unit is None and typical >= 1e8:
+        first = f"{self.place} {times.lines[0]} has {self.first}"
+        if unit is None and (compact := _compact_dates(times, first, self.first)):
+            return compact
+        if unit is None and (typical := np.median(np.abs(values))) >= 1e8:
             unit = ("s", "ms", "us", "ns")[int(np.digitize(typical, [1e11, 1e14, 1e17]))]
+            clock = self.options.get("timezone") or "UTC"
+            note(
+                f"the times are read as Unix times in {unit}, and binned in {clock}", warning=False
+            )
+        settle(time_unit=unit)
         if unit == "excel":
             seconds = np.round((values - _SERIALS[0]) * DAY)
         elif unit in _PER_SECOND:
@@ -117,69 +208,120 @@ class TimeReader:
         elif (fractions := np.flatnonzero(values != np.floor(values))).size:
             raise ValueError(
                 f"{self.place} {times.lines[fractions[0]]} has {values[fractions[0]]}, but a time "
-                "must be a date or a whole number; time_unit= (--time-unit) says what it counts"
+                f"must be a date or a whole number; time_unit= (--time-unit) says what it counts, and {_FORMAT} how it is spelled"
             )
-        elif unit is None and (digits := _compact_dates(times, typical)) is not None:
-            seconds = digits
         elif unit is None and values.min() >= _SERIALS[0] and values.max() <= _SERIALS[1]:
             raise ValueError(
-                f"{self.place} {times.lines[0]} has {values[0]:.0f}, which may be a spreadsheet's "
-                "date or a step's number: pass time_unit='excel' or 'step' (--time-unit)"
+                f"{first}, which may be a spreadsheet's date or a step's number: pass "
+                f"time_unit='excel' or 'step' (--time-unit), or for digits of a date {_FORMAT}"
             )
         else:
-            return Times(values.astype(np.int64), False, times.lines, self.place)
+            settle(time_unit="step")
+            return replace(times, values=values.astype(np.int64))
         if (outside := np.flatnonzero((seconds < -6.2e10) | (seconds > 2.5e11))).size:
             raise ValueError(
                 f"{self.place} {times.lines[outside[0]]} has {values[outside[0]]:.0f}, which is "
                 "not a time between the years 1 and 9999 like the others"
             )
-        return Times(seconds.astype(np.int64), True, times.lines, self.place)
+        times = replace(times, values=seconds.astype(np.int64), are_dates=True)
+        has_zone = unit != "excel" and self.options.get("timezone")
+        return self._on_one_clock(times, np.zeros(len(values), np.int32)) if has_zone else times
 
 
-def _compact_dates(times: Times, typical: float) -> Array | None:
-    """20240131 or 202401, if nearly all the numbers read that way."""
-    for low, high, spelling in ((15000101, 22001231, "%Y%m%d"), (190001, 210012, "%Y%m")):
-        if low <= typical <= high:
-            texts = pd.Series(times.values.astype(np.int64)).astype(str)
-            texts = texts.where(texts.str.len() == len(str(low)))
-            seconds = _seconds(pd.to_datetime(texts, format=spelling, errors="coerce"))
-            return seconds if (seconds != _NAT).mean() > 0.7 else None
-    return None
+def _typed(column: pd.Series) -> Parsed:
+    seconds = seconds_of(column)
+    if column.dt.tz is None:
+        return unambiguous(seconds)
+    return unambiguous(
+        seconds, (seconds - seconds_of(column.dt.tz_convert("UTC"))).astype(np.int32)
+    )
 
 
-def _seconds(dates: pd.Series) -> Array:
-    return np.array(dates.to_numpy().astype("datetime64[s]").view(np.int64))
+def _are_one_zone(instants: Array, offsets: Array) -> bool:
+    """One zone's offset moves by an hour or two, and holds for weeks."""
+    if np.ptp(offsets) == 0:
+        return True
+    order = np.argsort(instants, kind="stable")
+    changes = np.flatnonzero(np.diff(offsets[order]))
+    spells = instants[order][changes[1:] + 1] - instants[order][changes[:-1]]
+    return bool(np.ptp(offsets) <= 7200 and (spells > 20 * DAY).all())
 
 
-def _to_seconds(texts: pd.Series, spelling: str) -> Array:
-    with warnings.catch_warnings(action="ignore"):
-        dates = pd.to_datetime(texts, format=spelling, errors="coerce", utc=True)
-    return _seconds(dates.dt.tz_localize(None))
+def _from_weeks(times: Times) -> Times:
+    coded = times.values
+    starts = _spellings.week_starts(coded // 1000, coded // 10 % 100)
+    if (wrong := np.flatnonzero(starts == NAT)).size:
+        raise ValueError(
+            f"{times.place} {times.lines[wrong[0]]} has week {coded[wrong[0]] // 10 % 100} of "
+            f"{coded[wrong[0]] // 1000}, which neither ISO nor epidemiological weeks have beside the "
+            f"others; for weeks counted from 1 January, pass {_FORMAT} with %W or %U"
+        )
+    kind = (
+        "ISO weeks, from Monday" if weekdays_of(starts[:1]) == 0 else "epidemiological, from Sunday"
+    )
+    note(f"the weeks are read as {kind}", warning=False)
+    days = coded % 10
+    return replace(
+        times,
+        values=starts + DAY * np.maximum(days - 1, 0),
+        are_dates=True,
+        grain="" if days.any() else "week",
+    )
 
 
-def _parse_any(texts: pd.Series) -> Array:
-    seconds = _to_seconds(texts, "ISO8601")
-    rest = seconds == _NAT
-    # An ISO date that failed is a mistake, not one with its day and month swapped.
-    swapped = texts[rest].str.match(r"\d{4}[-/.](1[3-9]|[2-9]\d)").to_numpy(bool)
-    rest[rest] = ~swapped
-    seconds[rest] = _to_seconds(texts[rest], "mixed")
-    return seconds
+def _compact_dates(times: Times, first: str, spelled: str) -> Times | None:
+    """20240131 or 202401, if nearly all the numbers read that way and no other."""
+    if not 1e4 <= (typical := np.median(times.values)) < 1e14 or (times.values % 1).any():
+        return None
+    codes, numbers = pd.factorize(times.values.astype(np.int64))
+    digits = max(len(str(int(typical))), len(spelled) if spelled.isdigit() else 0, 6)
 
+    def reading(spelling: str, size: int = 1000) -> Array:
+        texts = pd.Series(numbers[:size]).astype(str).str.zfill(digits)
+        seconds = seconds_of(
+            pd.to_datetime(texts.where(texts.str.len() == digits), format=spelling, errors="coerce")
+        )
+        return np.where(
+            (seconds > -1.5e10 if digits == 8 else seconds > -2.3e9) & (seconds < 7e9), seconds, NAT
+        )
 
-def _parse_dates(texts: pd.Series) -> tuple[Array, Array]:
-    def respell(text: str, day: int) -> str:
-        if parts := _DAY_AND_MONTH.fullmatch(text):
-            year = (
-                parts[3] if len(parts[3]) == 4 else ("20" if parts[3] < "69" else "19") + parts[3]
+    def refuse(kind: str, spelling: str) -> ValueError:
+        return ValueError(
+            f"{first}, which may be {kind}: if so pass {_FORMAT} as in {spelling!r}, and if not, time_unit= (--time-unit)"
+        )
+
+    years, weeks = np.divmod(numbers, 100)
+    if digits == 6 and ((years >= 1900) & (years <= 2100) & (weeks >= 1) & (weeks <= 53)).all():
+        crosses_from_12 = len(set(years)) > 1 and weeks[years == years.min()].max() <= 12
+        if weeks.max() > 12 or not (crosses_from_12 or len(numbers) == 12):
+            raise refuse("a year and a week, or a year and a month ('%Y%m')", "%G%V")
+    if digits in _COMPACT and (reading(_COMPACT[digits]) != NAT).mean() > 0.7:
+        if digits == 7 or (digits == 10 and len(numbers) < 3):
+            raise refuse("the digits of a date", _COMPACT[digits])
+        note(f"the times are read as {_COMPACT[digits]}", warning=False)
+        settle(time_format=_COMPACT[digits])
+        seconds = reading(_COMPACT[digits], len(numbers))[codes]
+        if (wrong := np.flatnonzero(seconds == NAT)).size:
+            raise ValueError(
+                f"{times.place} {times.lines[wrong[0]]} has {times.values[wrong[0]]:.0f}, which is not a date like the others"
             )
-            return f"{year}-{parts[3 - day]:0>2}-{parts[day]:0>2}{parts[4]}"
-        if (week := _ISO_WEEK.fullmatch(text)) and 1 <= int(week[2]) <= 53:
-            january_4 = np.datetime64(f"{week[1]}-01-04")
-            monday = np.busday_offset(january_4, 0, roll="backward", weekmask="Mon")
-            return str(monday + 7 * (int(week[2]) - 1))
-        return text if _HAS_YEAR.match(text) else ""
-
-    day_first, month_first = (texts.map(lambda text, day=day: respell(text, day)) for day in (1, 2))
-    seconds = _parse_any(day_first)
-    return seconds, seconds if day_first.equals(month_first) else _parse_any(month_first)
+        return replace(times, values=seconds, are_dates=True, grain="month" * (digits == 6))
+    for spelling in (
+        "%y%m%d",
+        "%d%m%y",
+        "%m%d%y",
+        "%m%Y",
+        "%d%m%Y",
+        "%m%d%Y",
+        "%y%m%d%H",
+        "%y%m%d%H%M",
+        "%y%m%d%H%M%S",
+    ):
+        is_padded = spelled.startswith("0") or typical >= 1e5 or spelling.endswith("Y")
+        if (
+            len(spelling) + 2 * ("Y" in spelling) == digits
+            and (is_padded or typical > _SERIALS[1])
+            and (reading(spelling) != NAT).all()
+        ):
+            raise refuse("the digits of a date", spelling)
+    return None

@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <span>
 
 #include "gpdpfa/random/ingredients.hpp"
 #include "gpdpfa/simd/lookup.hpp"
@@ -109,6 +110,43 @@ inline simd::Doubles log_gamma(Ingredients<double>& source, simd::Doubles shape)
   const auto small = shape < 1;
   const auto shrinkage = small ? source.log_uniform() / shape : simd::Doubles{};
   return shrinkage + simd::log(gamma(source, small ? shape + 1 : shape));
+}
+
+// Replaces up to 64 shapes, in whole vectors, with variates. It is made for rows in which most
+// shapes are tiny. Those take the first branch of Ahrens and Dieter's (1974) method, which is one
+// exponential; whatever that leaves open is packed into as few vectors as it needs.
+inline void gammas_in_place(Ingredients<double>& source, std::span<double> values) {
+  constexpr std::size_t width = simd::lanes<double>;
+  constexpr double inverse_e = 1 / std::numbers::e;
+  std::uint64_t open = 0;
+  for (std::size_t i = 0; i < values.size(); i += width) {
+    const auto shape = simd::load(&values[i]);
+    const auto tiny = (shape > 0) & (shape < 0.125);
+    unsigned waiting = simd::bits(shape >= 0.125);
+    if (simd::any(tiny)) {
+      const auto x = simd::exp(source.log_uniform() / shape);
+      const auto u = source.uniform() * (1 + shape * inverse_e);
+      simd::store(&values[i], tiny ? x : shape);
+      simd::for_each_lane(simd::bits(tiny & (u > 1 - x)), [&](std::size_t lane) {
+        const auto more = source.uniform();
+        const bool is_tail = u[lane] > 1;
+        const double proposed = is_tail ? 1 - std::log(more[0]) : x[lane];
+        const bool is_taken =
+            is_tail ? more[1] < std::pow(proposed, shape[lane] - 1) : u[lane] < std::exp(-proposed);
+        values[i + lane] = is_taken ? proposed : shape[lane];
+        waiting |= (is_taken ? 0U : 1U) << lane;
+      });
+    }
+    open |= std::uint64_t{waiting} << i;
+  }
+  while (open != 0) {
+    std::array<std::size_t, width> places{};
+    for (std::size_t lane = 0; lane < width; ++lane, open &= open - 1) {
+      places[lane] = open != 0 ? static_cast<std::size_t>(std::countr_zero(open)) : places[0];
+    }
+    const auto drawn = gamma(source, simd::gather(values.data(), places));
+    for (std::size_t lane = 0; lane < width; ++lane) values[places[lane]] = drawn[lane];
+  }
 }
 
 inline constexpr std::size_t gamma_slack = detail::interleaved * simd::lanes<float>;

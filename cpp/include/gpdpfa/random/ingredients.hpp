@@ -30,16 +30,22 @@ class Ingredients {
   }
 
  private:
-  static constexpr std::size_t batch = 4;
+  static constexpr std::size_t batch = 8;
 
-  // Box and Muller 1958.
+  // Box and Muller 1958, in single precision, which is ample for the noise around a mean.
   [[gnu::noinline]] void make_normals() {
-#pragma GCC unroll 2
-    for (std::size_t i = 0; i < batch; i += 2) {
-      const Vector radius = simd::sqrt(-2 * simd::log(uniform()));
-      const Vector angle = std::numbers::pi_v<T> * (2 * uniform() - 1);
-      normals_[i] = radius * simd::cos(angle);
-      normals_[i + 1] = radius * simd::sin(angle);
+    constexpr std::size_t width = simd::lanes<float>;
+    std::array<float, batch * simd::lanes<T>> values;
+#pragma GCC unroll 4
+    for (std::size_t i = 0; i < values.size(); i += 2 * width) {
+      const auto radius = simd::sqrt(-2 * simd::log(rng_.uniforms<float>()));
+      const auto angle = std::numbers::pi_v<float> * (2 * rng_.uniforms<float>() - 1);
+      simd::store(&values[i], radius * simd::cos(angle));
+      simd::store(&values[i + width], radius * simd::sin(angle));
+    }
+#pragma GCC unroll 8
+    for (std::size_t i = 0; i < batch; ++i) {
+      normals_[i] = simd::load_as<T>(&values[i * simd::lanes<T>], simd::lanes<T>);
     }
     n_normals_ = batch;
   }

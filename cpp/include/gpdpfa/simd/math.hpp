@@ -116,6 +116,16 @@ template <class V>
   return x < 0 ? -size : size;
 }
 
+inline Doubles floor(Doubles x) {
+#if GPDPFA_VECTOR_BYTES == 64
+  return _mm512_maskz_roundscale_pd(0xFF, x, _MM_FROUND_FLOOR);
+#elif GPDPFA_VECTOR_BYTES == 32
+  return _mm256_floor_pd(x);
+#else
+  return by_lane<double>([&](std::size_t lane) { return std::floor(x[lane]); });
+#endif
+}
+
 // The loop compiles to one instruction under -fno-math-errno.
 template <class V>
 [[gnu::always_inline]] inline V sqrt(V x) {

@@ -1,0 +1,58 @@
+// The burn-in's search for the right factors. None of it touches a kept draw.
+//
+// On large counts Gibbs steps merge the copies of a factor only by a slow random walk, and never
+// revive an empty one. So the search anneals: each sweep keeps a random share of the latent counts,
+// which grows from very few to all. In rounds, it splits the factors, and takes back whatever does
+// not pay for its parameters.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <cstdint>
+
+#include "gpdpfa/data.hpp"
+#include "gpdpfa/prior.hpp"
+
+namespace gpdpfa {
+
+// It depends on the number of the sweep alone, so a run can stop and resume anywhere.
+class SearchPlan {
+ public:
+  SearchPlan(const Layout& layout, const Prior& prior, std::uint64_t n_burnin)
+      : length_(n_burnin >= shortest && prior.n_factors > 1 ? n_burnin : 0),
+        round_(std::max<std::uint64_t>(10, n_burnin / 40)),
+        // Fewer counts would leave the chains nothing to follow, or drown in the loadings' prior.
+        fewest_counts_(std::max({1000.0, 4.0 * static_cast<double>(layout.n_steps()),
+                                 20 * prior.eta * static_cast<double>(layout.n_loadings())})) {}
+
+  // The share of `total` latent counts that this sweep keeps.
+  [[nodiscard]] double kept(std::uint64_t sweep, double total) const {
+    if (progress(sweep) >= annealed || total <= fewest_counts_) return 1;
+    const double climbed = std::max(progress(sweep) - settled, 0.0) / (annealed - settled);
+    return std::pow(fewest_counts_ / total, 1 - climbed);
+  }
+
+  [[nodiscard]] bool merges(std::uint64_t sweep) const {
+    return sweep % round_ == 0 && progress(sweep) >= settled && progress(sweep) <= merged;
+  }
+  [[nodiscard]] bool splits(std::uint64_t sweep) const { return progress(sweep) < split; }
+  [[nodiscard]] bool splits_in_time(std::uint64_t sweep) const { return sweep / round_ % 3 != 0; }
+
+ private:
+  static constexpr std::uint64_t shortest = 100;
+  // The parts of the burn-in by which each stage is over.
+  static constexpr double settled = 0.1;
+  static constexpr double annealed = 0.55;
+  static constexpr double split = 0.7;
+  static constexpr double merged = 0.85;
+
+  [[nodiscard]] double progress(std::uint64_t sweep) const {
+    return sweep < length_ ? static_cast<double>(sweep) / static_cast<double>(length_) : 1;
+  }
+
+  std::uint64_t length_;
+  std::uint64_t round_;
+  double fewest_counts_;
+};
+
+}  // namespace gpdpfa

@@ -1,0 +1,105 @@
+// What each factor adds to the rates that no mixture of the others could supply.
+//
+// Three factors can do the work of two although no pair of them merges cheaply. Weighted by the
+// margins, the log-likelihood is nearly a sum of squares, so dropping a factor and refitting loses
+// half the product of two squared residuals: of its strengths, and of its loadings.
+#pragma once
+
+#include <numeric>
+#include <vector>
+
+#include "gpdpfa/search/surgery.hpp"
+
+namespace gpdpfa {
+
+class Redundancy {
+ public:
+  // Among `factors`, by their places in it.
+  Redundancy(const Layout& layout, const State& state, const Census& census,
+             std::span<const Factor> factors, const Exchange& exchange, double kept)
+      : by_step_(strength_products(layout, state, factors, kept)),
+        by_feature_(loading_products(state, census, factors, exchange)) {
+    for (Table<double>* table : {&by_step_, &by_feature_}) {
+      for (std::size_t i = 0; i < factors.size(); ++i)
+        (*table)[i][i] = (*table)[i][i] * (1 + 1e-9) + 1e-9;
+      for (std::size_t i = 0; i < factors.size(); ++i) pivot(*table, i);
+    }
+  }
+
+  [[nodiscard]] double loss(std::size_t i) const {
+    return 0.5 / (by_step_[i][i] * by_feature_[i][i]);
+  }
+
+  // The losses of the others are then those without it.
+  void drop(std::size_t i) {
+    pivot(by_step_, i);
+    pivot(by_feature_, i);
+  }
+
+ private:
+  // The sweep operator (Goodnight 1979). On every row it gives minus the inverse, and a second
+  // time on one row it takes that row out again.
+  static void pivot(Table<double>& table, std::size_t i) {
+    const double inverse = 1 / table[i][i];
+    const std::vector<double> row(table[i], table[i] + table.columns());
+    for (std::size_t j = 0; j < row.size(); ++j) {
+      for (std::size_t k = 0; k < row.size(); ++k) table[j][k] -= row[j] * row[k] * inverse;
+    }
+    for (std::size_t j = 0; j < row.size(); ++j) table[i][j] = table[j][i] = row[j] * inverse;
+    table[i][i] = -inverse;
+  }
+
+  static Table<double> strength_products(const Layout& layout, const State& state,
+                                         std::span<const Factor> factors, double kept) {
+    Table<double> sums(factors.size(), factors.size());
+    std::vector<double> counts(factors.size());
+    const std::size_t n_samples = std::min<std::size_t>(layout.n_steps(), 10'007);
+    const double weight =
+        kept * static_cast<double>(layout.n_steps()) / static_cast<double>(n_samples);
+    for (std::size_t sample = 0; sample < n_samples; ++sample) {
+      const std::size_t t = sample * layout.n_steps() / n_samples;
+      for (std::size_t j = 0; j < counts.size(); ++j)
+        counts[j] = weight * layout.data().exposure[t] * strength(layout, state, t, factors[j]);
+      const double inverse = 1 / (std::accumulate(counts.begin(), counts.end(), 0.0) + 1e-100);
+      for (std::size_t j = 0; j < counts.size(); ++j) {
+        for (std::size_t k = 0; k < counts.size(); ++k)
+          sums[j][k] += counts[j] * inverse * counts[k];
+      }
+    }
+    return sums;
+  }
+
+  static Table<double> loading_products(const State& state, const Census& census,
+                                        std::span<const Factor> factors, const Exchange& exchange) {
+    const double total = std::accumulate(census.counts.begin(), census.counts.end(), 0.0);
+    const double unit = std::ldexp(total, -60);  // Whole numbers add up alike on any shards.
+    Table<std::int64_t> sums(census.counts.size(), census.counts.size());
+    for (const auto& [sizes, slots, counts] : state.feature_counts) {
+      for (std::size_t v = 0, first = 0; v < sizes.size(); first += sizes[v++]) {
+        const auto own = std::span(counts).subspan(first, sizes[v]);
+        const double scale = 1 / (unit * std::accumulate(own.begin(), own.end(), 1e-100));
+        for (std::size_t i = 0; i < own.size(); ++i) {
+          for (std::size_t other = 0; other < own.size(); ++other) {
+            sums[slots[first + i]][slots[first + other]] += static_cast<std::int64_t>(
+                scale * static_cast<double>(own[i]) * static_cast<double>(own[other]));
+          }
+        }
+      }
+    }
+    exchange.add_counts(sums.cells());
+    Table<double> products(factors.size(), factors.size());
+    for (std::size_t j = 0; j < factors.size(); ++j) {
+      for (std::size_t k = 0; k < factors.size(); ++k) {
+        products[j][k] = total * unit * static_cast<double>(sums[factors[j]][factors[k]]) /
+                         (static_cast<double>(census.counts[factors[j]]) *
+                          static_cast<double>(census.counts[factors[k]]));
+      }
+    }
+    return products;
+  }
+
+  Table<double> by_step_;
+  Table<double> by_feature_;
+};
+
+}  // namespace gpdpfa

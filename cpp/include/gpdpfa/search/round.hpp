@@ -1,0 +1,130 @@
+// One round of the search that plan.hpp describes.
+#pragma once
+
+#include <vector>
+
+#include "gpdpfa/search/containment.hpp"
+#include "gpdpfa/search/merge_loss.hpp"
+#include "gpdpfa/search/pairing.hpp"
+#include "gpdpfa/search/plan.hpp"
+#include "gpdpfa/search/redundancy.hpp"
+
+namespace gpdpfa {
+
+template <class Likelihood, class Real>
+class SearchRound {
+ public:
+  SearchRound(const Layout& layout, const Prior& prior, const Exchange& exchange,
+              std::size_t threads, State& state)
+      : layout_(layout), prior_(prior), exchange_(exchange), threads_(threads), state_(state) {}
+
+  // `kept` is the share of the counts that the state was fitted to. `weights` is scratch.
+  void merge_idle_pairs(double kept, StepWeights<Real>& weights) {
+    std::set<std::pair<Factor, Factor>> tried;
+    for (int pass = 0; pass < most_passes; ++pass) {
+      const Census census(state_, exchange_);
+      const std::vector<Pair> pairs = disjoint(
+          pairs_by_closeness(layout_, state_, census, exchange_),
+          [&](Pair pair) { return tried.emplace(std::minmax(pair.first, pair.second)).second; });
+      if (pairs.empty()) return;
+      ThetaSums sums;
+      sum_theta(layout_, state_, threads_, sums);
+      weights.update(layout_, state_, sums, threads_);
+      const auto losses =
+          MergeLoss<Likelihood, Real>(layout_, prior_, state_, weights, census, pairs)
+              .measure(exchange_, threads_);
+      std::vector<Pair> idle;
+      for (std::size_t p = 0; p < pairs.size(); ++p) {
+        if (losses[p] < merge_price * parameters_of(pairs[p].second, census, kept))
+          idle.push_back(pairs[p]);
+      }
+      Surgery(layout_, state_).merge(idle, census);
+      // A pass costs several sweeps, and one that finds little is the last.
+      if (8 * idle.size() <= pairs.size()) return;
+    }
+  }
+
+  // Each joins the closest factor that stays, and the sweeps that follow share its counts out.
+  void merge_redundant(double kept) {
+    const Census census(state_, exchange_);
+    const std::vector<Factor> used = census.used();
+    if (used.size() < 2) return;
+    Redundancy redundancy(layout_, state_, census, used, exchange_, kept);
+    std::vector<double> parameters;
+    for (const Factor k : used) parameters.push_back(parameters_of(k, census, kept));
+    std::vector<bool> goes(census.counts.size());
+    for (std::size_t left = used.size(); left > 1; --left) {
+      std::size_t least = used.size();
+      double bar = redundancy_price;
+      for (std::size_t i = 0; i < used.size(); ++i) {
+        if (goes[used[i]] || !(redundancy.loss(i) < bar * parameters[i])) continue;
+        bar = redundancy.loss(i) / parameters[i];
+        least = i;
+      }
+      if (least == used.size()) break;
+      goes[used[least]] = true;
+      redundancy.drop(least);
+    }
+    if (std::ranges::count(goes, true) == 0) return;
+    std::vector<Pair> pairs;
+    std::vector<bool> placed(goes.size());
+    for (const auto [j, k] : pairs_by_closeness(layout_, state_, census, exchange_)) {
+      const Pair pair = goes[j] ? Pair{k, j} : Pair{j, k};
+      if (goes[j] == goes[k] || placed[pair.second]) continue;
+      placed[pair.second] = true;
+      pairs.push_back(pair);
+    }
+    Surgery(layout_, state_).merge(pairs, census);
+  }
+
+  void purify() {
+    for (int pass = 0; pass < 4; ++pass) {
+      const Census census(state_, exchange_);
+      const std::vector<Transfer> transfers = contained_parts(state_, census, exchange_);
+      if (transfers.empty()) return;
+      Surgery(layout_, state_).transfer(transfers, census);
+    }
+  }
+
+  void pack() { Surgery(layout_, state_).pack(Census(state_, exchange_)); }
+
+  // The largest factors, as far as there are empty ones to take the halves.
+  void split(Key key, bool in_time) {
+    const Census census(state_, exchange_);
+    const std::vector<Factor> order = census.largest_first();
+    std::vector<Pair> pairs;
+    for (std::size_t i = 0; i < census.n_used() && census.n_used() + i < order.size(); ++i) {
+      pairs.push_back({order[i], order[census.n_used() + i]});
+    }
+    Surgery surgery(layout_, state_);
+    surgery.rekindle(census);
+    surgery.split(key, pairs, in_time);
+  }
+
+ private:
+  static constexpr int most_passes = 6;
+  // The nats that a parameter must earn. Lower prices keep noise, and higher ones cost text its
+  // small factors; bench/recovery.py shows both.
+  static constexpr double merge_price = 0.25;
+  static constexpr double redundancy_price = 0.15;
+
+  // Its loadings in use, and its steps in use as far as the chain leaves them free.
+  [[nodiscard]] double parameters_of(Factor k, const Census& census, double kept) const {
+    double steps = 0;
+    for (std::size_t t = 0; t < layout_.n_steps(); ++t) {
+      steps += std::min(kept * layout_.data().exposure[t] * strength(layout_, state_, t, k), 1.0);
+    }
+    const double lambda = kept * state_.lambda[0][k];
+    const bool is_free = prior_.dynamics == Dynamics::independent;
+    return static_cast<double>(census.entries[k]) +
+           steps * (is_free ? 1 : std::sqrt(lambda / (lambda + 4)));
+  }
+
+  const Layout& layout_;
+  const Prior& prior_;
+  const Exchange& exchange_;
+  std::size_t threads_;
+  State& state_;
+};
+
+}  // namespace gpdpfa

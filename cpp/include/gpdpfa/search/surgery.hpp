@@ -1,0 +1,249 @@
+// Merges and splits of the factors in a state.
+#pragma once
+
+#include <cmath>
+#include <numeric>
+#include <span>
+#include <vector>
+
+#include "gpdpfa/options.hpp"
+#include "gpdpfa/random/binomial.hpp"
+#include "gpdpfa/state.hpp"
+
+namespace gpdpfa {
+
+struct Pair {
+  Factor first;
+  Factor second;
+};
+
+// This share of the first factor has the loadings of the second.
+struct Transfer {
+  Pair pair;
+  double share;
+};
+
+// What each factor holds, over all shards. A tensor's counts stand once for each mode.
+struct Census {
+  std::vector<std::int64_t> counts;
+  std::vector<std::int64_t> entries;  // Non-zero n[v, k]
+
+  Census(const State& state, const Exchange& exchange)
+      : counts(state.lambda.columns()), entries(counts) {
+    for (const BlockCounts& block : state.feature_counts) {
+      for_each_count(block, [&](std::size_t, Factor k, std::int64_t count) {
+        counts[k] += count;
+        ++entries[k];
+      });
+    }
+    exchange.add_counts(counts);
+    exchange.add_counts(entries);
+  }
+
+  [[nodiscard]] std::vector<Factor> largest_first() const {
+    std::vector<Factor> order(counts.size());
+    std::iota(order.begin(), order.end(), Factor{0});
+    std::ranges::sort(order, {}, [&](Factor k) { return std::pair(-counts[k], k); });
+    return order;
+  }
+  [[nodiscard]] std::vector<Factor> used() const {
+    std::vector<Factor> order = largest_first();
+    order.resize(n_used());
+    return order;
+  }
+  [[nodiscard]] std::size_t n_used() const {
+    return counts.size() - static_cast<std::size_t>(std::ranges::count(counts, 0));
+  }
+};
+
+class Surgery {
+ public:
+  Surgery(const Layout& layout, State& state) : layout_(layout), state_(state) {}
+
+  // The first of each pair takes over the second.
+  void merge(std::span<const Pair> pairs, const Census& census) {
+    for (const auto [j, k] : pairs) {
+      const double part = static_cast<double>(census.counts[k]) /
+                          static_cast<double>(census.counts[j] + census.counts[k]);
+      const double lambda = std::lerp(state_.lambda[0][j], state_.lambda[0][k], part);
+      absorb(j, k, 1);
+      for (std::size_t t = 0; t < layout_.n_steps(); ++t)
+        state_.theta[t][j] *= state_.lambda[0][j] / std::max(lambda, 1e-100);
+      state_.lambda[0][j] = lambda;
+      for (std::size_t to = 0; to < state_.transitions.rows(); ++to) {
+        state_.transitions[j][to] =
+            std::lerp(state_.transitions[j][to], state_.transitions[k][to], part);
+      }
+      for (Table<double>* table : {&state_.theta0, &state_.transitions, &state_.popularity}) {
+        move(*table, k, j, [](std::size_t) { return 1.0; });
+      }
+    }
+    rewrite_counts([&](std::size_t, std::size_t, std::span<std::int64_t> row) {
+      for (const auto [j, k] : pairs) row[j] += std::exchange(row[k], 0);
+    });
+  }
+
+  void transfer(std::span<const Transfer> transfers, const Census& census) {
+    for (const auto& [pair, share] : transfers) absorb(pair.second, pair.first, share);
+    rewrite_counts([&](std::size_t, std::size_t, std::span<std::int64_t> row) {
+      std::vector<std::int64_t> moved;
+      for (const auto& [pair, share] : transfers) {
+        const auto [j, k] = pair;
+        const double scale =
+            share * static_cast<double>(census.counts[j]) / static_cast<double>(census.counts[k]);
+        moved.push_back(share == 1
+                            ? row[j]
+                            : std::min<std::int64_t>(
+                                  row[j], std::llround(scale * static_cast<double>(row[k]))));
+      }
+      for (std::size_t i = 0; i < moved.size(); ++i) {
+        row[transfers[i].pair.first] -= moved[i];
+        row[transfers[i].pair.second] += moved[i];
+      }
+    });
+  }
+
+  // The second of each pair, which must be empty, takes part of the first: mostly its later
+  // steps, or mostly a random half of its features.
+  void split(Key key, std::span<const Pair> pairs, bool in_time) {
+    constexpr double lean = 0.4;
+    Stream rng(key);
+    const auto half = [](std::size_t) { return 0.5; };
+    for (const auto [j, k] : pairs) {
+      for (Table<double>* table : {&state_.lambda, &state_.effects}) {
+        for (std::size_t row = 0; row < table->rows(); ++row) (*table)[row][k] = (*table)[row][j];
+      }
+      if (state_.transitions.rows() > 0) {
+        std::copy_n(state_.transitions[j], state_.transitions.columns(), state_.transitions[k]);
+      }
+      for (Table<double>* table : {&state_.theta0, &state_.transitions, &state_.popularity}) {
+        move(*table, j, k, half);
+      }
+      const std::size_t cut = step_at_quantile(j, 0.25 + rng.uniform() / 2);
+      for (std::size_t t = 0; t < layout_.n_steps(); ++t) state_.theta[t][k] = 0;
+      move(state_.theta, j, k,
+           [&](std::size_t t) { return !in_time ? 0.5 : (t > cut ? 0.5 + lean : 0.5 - lean); });
+    }
+    rewrite_counts([&](std::size_t block, std::size_t v, std::span<std::int64_t> row) {
+      if (v == 0) rng = Stream(key / block);
+      for (const auto [j, k] : pairs) {
+        if (row[j] == 0) continue;
+        const double tilt = in_time ? 0 : (rng.uniform() < 0.5 ? lean : -lean);
+        row[j] -= row[k] = binomial(rng, row[j], 0.5 + tilt);
+      }
+    });
+  }
+
+  // Puts the factors in use first, so that the others fill whole vectors, which cost little.
+  void pack(const Census& census) {
+    std::vector<Pair> swaps;
+    for (std::size_t hole = 0, last = census.n_used(); hole < census.n_used(); ++hole) {
+      if (census.counts[hole] > 0) continue;
+      while (census.counts[last] == 0) ++last;
+      swaps.push_back({static_cast<Factor>(hole), static_cast<Factor>(last++)});
+    }
+    for (Table<double>* table : {&state_.lambda, &state_.theta0, &state_.theta, &state_.effects,
+                                 &state_.transitions, &state_.popularity}) {
+      for (std::size_t row = 0; row < table->rows(); ++row) {
+        for (const auto [j, k] : swaps) std::swap((*table)[row][j], (*table)[row][k]);
+      }
+    }
+    for (std::size_t to = 0; to < state_.transitions.rows(); ++to) {
+      for (const auto [j, k] : swaps)
+        std::swap(state_.transitions[j][to], state_.transitions[k][to]);
+    }
+    rewrite_counts([&](std::size_t, std::size_t, std::span<std::int64_t> row) {
+      for (const auto [j, k] : swaps) std::swap(row[j], row[k]);
+    });
+  }
+
+  // Theta is zero after a factor's last kept count. This lets more counts lengthen its era.
+  void rekindle(const Census& census) {
+    std::vector<double> floors(census.counts.size());
+    const double share = 0.01 / static_cast<double>(layout_.n_steps());
+    for (std::size_t t = 0; t < layout_.n_steps(); ++t) {
+      for (std::size_t k = 0; k < floors.size(); ++k) {
+        floors[k] += census.counts[k] > 0 ? share * state_.theta[t][k] : 0;
+      }
+    }
+    for (std::size_t t = 0; t < layout_.n_steps(); ++t) {
+      std::ranges::transform(floors, std::span(state_.theta[t], floors.size()), state_.theta[t],
+                             [](double floor, double theta) { return std::max(floor, theta); });
+    }
+  }
+
+ private:
+  [[nodiscard]] double expected_count(Factor k) const {
+    double sum = 1e-100;
+    for (std::size_t t = 0; t < layout_.n_steps(); ++t)
+      sum += layout_.data().exposure[t] * strength(layout_, state_, t, k);
+    return sum;
+  }
+
+  // Moves a share of one factor's strength to another. Levels and effects are mixed apart: an
+  // effect can be nearly zero, and a theta that made up for it would be enormous.
+  void absorb(Factor to, Factor from, double share) {
+    const double moved = share * expected_count(from);
+    const double total = moved + expected_count(to);
+    const auto mix = [&](Table<double>& table, std::size_t first, std::size_t end) {
+      double own = 1e-100;
+      double other = 1e-100;
+      for (std::size_t row = first; row < end; ++row) {
+        own += table[row][to];
+        other += table[row][from];
+      }
+      for (std::size_t row = first; row < end; ++row) {
+        table[row][to] = std::lerp(table[row][to], table[row][from] / other * own, moved / total);
+      }
+    };
+    for (std::size_t j = 0; j < layout_.data().covariates.size(); ++j) {
+      mix(state_.effects, layout_.first_effect(j), layout_.first_effect(j + 1));
+    }
+    mix(state_.theta, 0, layout_.n_steps());
+    const double scale = total / expected_count(to);
+    for (std::size_t t = 0; t < layout_.n_steps(); ++t) {
+      state_.theta[t][to] *= scale;
+      state_.theta[t][from] *= 1 - share;
+    }
+  }
+
+  // Moves a share of each row's entry from one column to another.
+  static void move(Table<double>& table, Factor from, Factor to, auto share) {
+    for (std::size_t row = 0; row < table.rows(); ++row) {
+      const double moved = share(row) * table[row][from];
+      table[row][to] += moved;
+      table[row][from] -= moved;
+    }
+  }
+
+  [[nodiscard]] std::size_t step_at_quantile(Factor k, double quantile) const {
+    std::vector<double> running(layout_.n_steps());
+    double sum = 0;
+    for (std::size_t t = 0; t < running.size(); ++t) {
+      running[t] = sum += layout_.data().exposure[t] * state_.theta[t][k];
+    }
+    return static_cast<std::size_t>(std::ranges::lower_bound(running, quantile * sum) -
+                                    running.begin());
+  }
+
+  // Calls change(block, feature in it, n[feature, .]) for each feature in order.
+  void rewrite_counts(auto change) {
+    std::vector<std::int64_t> row(state_.lambda.columns());
+    for (std::size_t own = 0; own < state_.feature_counts.size(); ++own) {
+      const BlockCounts old = std::exchange(state_.feature_counts[own], {});
+      for (std::size_t v = 0, i = 0; v < old.sizes.size(); ++v) {
+        std::ranges::fill(row, 0);
+        for (const std::size_t end = i + old.sizes[v]; i < end; ++i) {
+          row[old.factors[i]] = old.counts[i];
+        }
+        change(layout_.first_block() + own, v, std::span(row));
+        state_.feature_counts[own].append(row);
+      }
+    }
+  }
+
+  const Layout& layout_;
+  State& state_;
+};
+
+}  // namespace gpdpfa

@@ -1,0 +1,159 @@
+"""The command `fit`."""
+
+import glob
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpdpfa import mpi
+from gpdpfa._checks import positive, whole
+from gpdpfa._cli import output, reading, settings
+from gpdpfa._data.dataset import Dataset, describe_shape
+from gpdpfa._data.observations import Data
+from gpdpfa._data.validation import prepare
+from gpdpfa._estimators.gpar import GPAR
+from gpdpfa._estimators.model import Model
+from gpdpfa._estimators.restore import load, load_shard
+from gpdpfa._sampling.shards import Shards
+
+_START_AGAIN = "drop --resume and pass --force to start again"
+
+
+def fit(arguments: Namespace, shards: Shards, credit: str = "") -> None:
+    folder: Path = arguments.out
+    checkpoint, finished = folder / output.CHECKPOINT, folder / output.MODEL
+    with shards.together():
+        whole("--horizon", arguments.horizon, 1, 10_000)
+        positive("--checkpoint-every", arguments.checkpoint_every, or_zero=True)
+        saved = next((p for p in (checkpoint, finished) if arguments.resume and p.is_file()), None)
+        if saved is None:
+            if arguments.file is None:
+                raise ValueError(
+                    f"there is no run to resume in {folder}"
+                    if arguments.resume
+                    else "name the file to fit"
+                )
+            output.check_folder(folder, arguments.force)
+    saving = {"checkpoint": checkpoint, "checkpoint_every": arguments.checkpoint_every}
+    model = (
+        _start(arguments, shards, saving)
+        if saved is None
+        else _resume(arguments, shards, saved, saving)
+    )
+    if shards.rank > 0:
+        return
+    output.clear_results(folder, arguments.file)
+    checkpoint.replace(finished)
+    for draft in folder.glob(f".{glob.escape(checkpoint.name)}.*.partial"):  # From a killed run.
+        draft.unlink()
+    if arguments.no_report:
+        print(f"Wrote {finished}.")
+        return
+    if shards.size > 1:
+        del model
+        model = load(finished)
+    title = arguments.title or (arguments.file or folder).resolve().name
+    output.write_results(model, folder, arguments.horizon, arguments.consensus, title, credit)
+
+
+def _read(arguments: Namespace, shards: Shards) -> tuple[Dataset, int | None]:
+    """The data, and if they are only this rank's, the number of features in all."""
+    path, flags = arguments.file, reading.flags_of(arguments)
+    with shards.together():
+        if path.resolve() in {(arguments.out / name).resolve() for name in output.DERIVED}:
+            raise ValueError(f"the results would overwrite {path}; choose another --out")
+        is_npz = reading.layout_of(path, flags) == "matrix" and path.suffix.lower() == ".npz"
+        streamed = shards.size > 1 and is_npz and not arguments.transpose
+        if streamed and arguments.auto:
+            raise ValueError(
+                "--auto needs the whole matrix, which --mpi never holds: pass the settings as flags"
+            )
+        dataset, n_features = None if streamed else reading.read(path, flags), None
+    if dataset is None:
+        dataset, n_features = mpi.read_shard(path, shards.comm)
+    with shards.together():
+        dataset = reading.remembering(dataset, path, flags)
+        dataset = replace(dataset, holidays=arguments.holidays)
+        return dataset.presence() if arguments.binary else dataset, n_features
+
+
+def _start(arguments: Namespace, shards: Shards, saving: dict[str, Any]) -> Model | GPAR:
+    with shards.together():
+        chosen = settings.given(arguments)
+        Model(**chosen)._prior()  # A bad setting should not wait for a long read.
+    dataset, n_features = _read(arguments, shards)
+    with shards.together():
+        shape = describe_shape((len(dataset.steps), n_features or 0), dataset.unit)
+        lines = [f"Read {shape if n_features else dataset}.", *output.unsaid(dataset.notes)]
+        if n_features is None:
+            chosen, reasons = settings.completed(
+                chosen, prepare(dataset, binary=False), auto=arguments.auto
+            )
+            lines += reasons
+        chosen |= settings.machine(arguments, shards)
+        model: Any = Model(**chosen)
+        if (n_features or len(dataset.features)) == 1 and not (
+            arguments.tensor or arguments.transitions
+        ):
+            if chosen.get("dynamics") != "pooled":
+                chosen.pop("dynamics", None)
+            model = GPAR(**{k: v for k, v in chosen.items() if k in GPAR().get_params()})
+            lines.append("It is one series, so the model is GPAR.")
+        if n_features is None:  # Before a folder is made for a fit that cannot start
+            model._plan(model._prepare(dataset), Shards())
+        if shards.rank == 0:
+            output.say(*lines)
+            output.make_folder(arguments.out)
+    if shards.size > 1:
+        return mpi.fit(model, dataset, shards.comm, n_features=n_features, **saving)
+    return model.fit(dataset, **saving)
+
+
+def _resume(
+    arguments: Namespace, shards: Shards, saved: Path, saving: dict[str, Any]
+) -> Model | GPAR:
+    model = load_shard(saved, shards)
+    with shards.together():
+        chosen, parameters, state = settings.given(arguments), model.get_params(), model._fitted
+        more = chosen.pop("n_samples", 0) - state.n_draws
+        if isinstance(model, GPAR) and chosen.get("dynamics") != "pooled":
+            chosen.pop("dynamics", None)
+        for name, value in chosen.items():
+            if parameters.get(name, value) != value:
+                raise ValueError(
+                    f"the run in {arguments.out} has {name}={parameters[name]!r}, not {value!r}; {_START_AGAIN}"
+                )
+        if arguments.file is not None and not _is_own_file(
+            arguments, state.data, state.prior.binary
+        ):
+            raise ValueError(
+                f"{arguments.file}, read with these flags, is not the data of the run in {arguments.out}: "
+                f"name no file to go on with the run's own, or {_START_AGAIN}"
+            )
+        if shards.rank == 0:
+            shape = describe_shape((state.data.n_steps, state.data.n_features), state.data.unit)
+            output.say(f"Resuming {saved} at sweep {state.sweeps:,}, with its {shape}.")
+    model.set_params(**settings.machine(arguments, shards))
+    return model.resume(more if more > 0 else None, **saving)
+
+
+def _is_own_file(arguments: Namespace, data: Data, binary: bool) -> bool:
+    """The same bytes and flags need no reading; other bytes may still hold the same data."""
+    before = data.reading or {}
+    flags = before.get("flags", {}) | reading.flags_of(arguments)
+    digest = reading.fingerprint(arguments.file)
+    if digest is not None and before.get("files") == [digest] and flags == before["flags"]:
+        return True
+    found = reading.read(arguments.file, flags)
+    now = prepare(found.presence() if binary else found, binary=binary)
+    own = slice(data.first_feature, data.first_feature + len(data.feature_labels))
+    return (
+        (now.n_steps, now.n_features) == (data.n_steps, data.n_features)
+        and now.step_labels.equals(data.step_labels)
+        and now.feature_labels[own].equals(data.feature_labels)
+        and np.array_equal(now.observed, data.observed)
+        and (now.columns()[:, own] != data.columns()).nnz == 0
+    )

@@ -1,0 +1,95 @@
+"""From flags, and with --auto from the data, to a model's parameters."""
+
+from argparse import Namespace
+from typing import Any
+
+from gpdpfa._checks import positive
+from gpdpfa._data.observations import Data
+from gpdpfa._estimators.suggestion import choices
+from gpdpfa._sampling.shards import Shards
+
+AUTO_CHAINS = 4
+_PARAMETERS = {
+    "factors": "n_factors",
+    "likelihood": "likelihood",
+    "dynamics": "dynamics",
+    "innovation": "innovation",
+    "transitions": "transitions",
+    "tensor": "tensor",
+    "eta": "eta",
+    "burnin": "n_burnin",
+    "samples": "n_samples",
+    "thin": "thin",
+    "chains": "n_chains",
+    "seed": "random_state",
+}
+
+
+def given(arguments: Namespace) -> dict[str, Any]:
+    """Those that the user gave and that shape the result."""
+    found = {
+        name: value
+        for flag, name in _PARAMETERS.items()
+        if (value := getattr(arguments, flag)) is not None
+    }
+    if arguments.binary and found.setdefault("likelihood", "bernoulli") != "bernoulli":
+        raise ValueError(f"--binary cannot be combined with --likelihood {arguments.likelihood}")
+    if arguments.draw_memory is not None:
+        found["max_draw_memory"] = 1e9 * positive("--draw-memory", arguments.draw_memory)
+    if arguments.seasons is not None:
+        found["seasons"] = (
+            tuple(sorted({period for part in arguments.seasons for period in part})) or None
+        )
+    return found
+
+
+def machine(arguments: Namespace, shards: Shards) -> dict[str, Any]:
+    threads = arguments.threads or (1 if shards.size > 1 else None)
+    return {"n_threads": threads, "n_jobs": arguments.jobs, "progress": not arguments.quiet}
+
+
+def completed(
+    settings: dict[str, Any], data: Data, *, auto: bool
+) -> tuple[dict[str, Any], list[str]]:
+    """The settings, and what to say of them."""
+    open_choices = {name: choice for name, choice in choices(data).items() if name not in settings}
+    if settings.get("transitions"):
+        open_choices.pop("seasons", None)
+    if (
+        settings.get("tensor")
+        and "likelihood" in open_choices
+        and open_choices["likelihood"].value != "bernoulli"
+    ):
+        del open_choices["likelihood"]
+    if settings.get("dynamics") == "static" or data.n_features == 1:
+        open_choices.pop("innovation", None)
+    if not auto:
+        ignored = [
+            choice.reason
+            for name, choice in open_choices.items()
+            if choice.value == "negative_binomial" or (name == "seasons" and choice.value)
+        ]
+        return settings, [
+            f"This fit ignores that {', and that '.join(ignored)}; --auto would heed it."
+        ] * bool(ignored)
+    lines = [
+        f"Chose --{name} {_spelled(choice.value)}: {choice.reason}."
+        for name, choice in open_choices.items()
+    ]
+    if "n_chains" not in settings:
+        lines.append(f"Chose --chains {AUTO_CHAINS}: several chains show which factors are stable.")
+    chosen = {name: choice.value for name, choice in open_choices.items()}
+    return {"n_chains": AUTO_CHAINS} | chosen | settings, [
+        *lines,
+        "Pass any of these flags to override it.",
+    ] * bool(lines)
+
+
+def _spelled(value: Any) -> str:
+    return (
+        ",".join(map(str, value))
+        if isinstance(value, tuple)
+        else "none"
+        if value is None
+        else str(value)
+    )

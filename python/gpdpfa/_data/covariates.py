@@ -1,0 +1,182 @@
+"""What multiplies the factors' rates by step: seasons, holidays, and the user's own labels."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from gpdpfa import _extras
+from gpdpfa._data.axis import DAY, Axis, as_dates
+from gpdpfa._data.frames import as_pandas
+from gpdpfa._types import Array
+
+BLANK = "(none)"
+MOST_NUMBERED_LEVELS = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Covariate:
+    name: str
+    levels: pd.Index
+    codes: Array  # By step
+    period: int = 0  # Of a season
+    country: str = ""  # Of holidays
+
+    @property
+    def is_given(self) -> bool:
+        """Whether only the user knows its future."""
+        return not (self.period or self.country)
+
+    @property
+    def usual_level(self) -> Any:
+        return self.levels[np.bincount(self.codes).argmax()]
+
+    def at(self, steps: Any) -> Self:
+        return replace(self, codes=self.codes[steps])
+
+    def recoded(self, other: Self) -> Self:
+        """The steps of `other`, with these levels first and its new ones after them."""
+        places = _keys(self.levels).get_indexer(_keys(other.levels))
+        is_new = places < 0
+        places[is_new] = len(self.levels) + np.arange(is_new.sum())
+        levels = pd.Index([*self.levels, *other.levels[is_new]], dtype=object)
+        return replace(self, levels=levels, codes=places[other.codes].astype(np.int32))
+
+
+def _keys(levels: pd.Index) -> pd.Index:
+    """True, 1, 1.0 and "1" are one level."""
+    return pd.Index(
+        [str(int(x) if isinstance(x, Real | np.bool_) and x % 1 == 0 else x) for x in levels]
+    )
+
+
+def season(period: int, steps: pd.Index, lengths: Array) -> Covariate:
+    axis = Axis(steps)
+    if axis.dates is None:  # Each sequence starts a cycle.
+        phases = (np.arange(len(steps)) - np.repeat(np.cumsum(lengths) - lengths, lengths)) % period
+        names = list(range(period))
+    else:
+        phases, names = axis.phases(period)
+    return Covariate(
+        f"season {period}", pd.Index(names, dtype=object), phases.astype(np.int32), period
+    )
+
+
+def holidays(country: str, steps: pd.Index, width: float | None) -> list[Covariate]:
+    """Whether a step has a holiday, and which: one that is new then borrows from the others."""
+    dates = as_dates(steps)
+    if dates is None or (width or DAY) > 7 * DAY:
+        raise ValueError("holidays (--holidays) need dated steps of a week or less")
+    code, _, region = country.upper().partition("-")
+    try:
+        known = _extras.require("holidays", "holidays").country_holidays(
+            code, subdiv=region or None
+        )
+    except NotImplementedError as error:
+        raise ValueError(f"holidays (--holidays) must be like US or DE-BY: {error}") from None
+    codes, days = pd.factorize(dates.tz_localize(None).normalize())
+    span = pd.to_timedelta(np.arange(max(1, round((width or DAY) / DAY))), unit="D")
+    names = np.array([next(filter(None, map(known.get, (day + span).date)), BLANK) for day in days])
+    columns = {"holiday": np.where(names == BLANK, "no", "yes"), "which holiday": names}
+    return [
+        replace(_from_column(n, pd.Series(c[codes])), country=country) for n, c in columns.items()
+    ]
+
+
+def from_table(table: Any, steps: pd.Index) -> list[Covariate]:
+    table = as_pandas(table, index_dates=True)
+    try:
+        if not isinstance(table, pd.DataFrame | Mapping) and np.ndim(table) == 1:
+            name = getattr(table, "name", None)
+            table = pd.Series(table).to_frame("covariate" if name is None else name)
+        frame = pd.DataFrame(table)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"covariates must be a table with a row for each step: {error}") from None
+    own, wanted = as_dates(frame.index), as_dates(steps)
+    if own is not None and wanted is not None and own.is_unique:
+        rows = (
+            own.get_indexer(wanted)
+            if own.tz and wanted.tz
+            else own.tz_localize(None).get_indexer(wanted.tz_localize(None))
+        )
+        if (rows < 0).any():
+            raise ValueError(
+                f"covariates need a row for each of the {len(steps)} steps, but have none for "
+                f"{steps[np.argmax(rows < 0)]}; to pair rows by position, drop their index"
+            )
+        frame = frame.iloc[rows]
+    if len(frame) != len(steps):
+        raise ValueError(
+            f"covariates need a row for each of {len(steps)} steps, not {len(frame)} rows"
+        )
+    if len(set(map(str, frame.columns))) < frame.shape[1]:
+        raise ValueError("covariates have two columns of one name; rename one")
+    return [_from_column(str(name), column) for name, column in frame.items()]
+
+
+def _from_column(name: str, column: pd.Series) -> Covariate:
+    codes, levels = pd.factorize(column, sort=column.dtype != object)
+    numbers = levels.infer_objects()
+    if numbers.dtype.kind in "iufMm" and not isinstance(column.dtype, pd.CategoricalDtype):
+        is_whole = numbers.dtype.kind in "iu" or (
+            numbers.dtype.kind == "f" and (numbers % 1 == 0).all()
+        )
+        if not is_whole or len(levels) > min(MOST_NUMBERED_LEVELS, max(12, len(column) // 2)):
+            raise ValueError(
+                f"the covariate {name!r} has continuous values, but covariates are categorical: "
+                "pass bins (pandas.qcut), or if each value is a label, text"
+            )
+        levels = numbers.astype(np.int64)
+    names = [x if isinstance(x, str | int) else str(x) for x in levels.tolist()] + [BLANK]
+    merged = pd.factorize(_keys(pd.Index(names, dtype=object)))[0]
+    distinct = [names[i] for i in np.unique(merged, return_index=True)[1]]
+    codes = merged[codes]
+    return Covariate(
+        name, pd.Index(distinct[: codes.max() + 1], dtype=object), codes.astype(np.int32)
+    )
+
+
+def continued(
+    fitted: Iterable[Covariate],
+    past: pd.Index,
+    steps: pd.Index,
+    given: Iterable[Covariate],
+    lengths: Array | None = None,
+) -> tuple[Covariate, ...]:
+    """The fitted covariates at later steps, or with `lengths`, in new sequences."""
+    by_name = {covariate.name: covariate for covariate in given}
+    needed = [covariate.name for covariate in fitted if covariate.is_given]
+    if len(needed) == 1 and list(by_name) == ["covariate"]:  # A bare list
+        by_name = {needed[0]: by_name["covariate"]}
+    if lacking := [name for name in needed if name not in by_name]:
+        raise ValueError(
+            f"the model was fitted with the covariates {needed}, so pass covariates= with a "
+            f"column {lacking[0]!r} and a row for each of the {len(steps)} steps"
+        )
+    if by_name and not needed and not any(covariate.country for covariate in fitted):
+        raise ValueError("the model was fitted without covariates, so it cannot take any now")
+    result = []
+    for covariate in fitted:
+        if covariate.period:
+            result.append(replace(covariate, codes=_later_phases(covariate, past, steps, lengths)))
+            continue
+        if covariate.name not in by_name:
+            by_name |= {c.name: c for c in holidays(covariate.country, steps, Axis(past).width)}
+        result.append(covariate.recoded(by_name[covariate.name]))
+    return tuple(result)
+
+
+def _later_phases(
+    fitted: Covariate, past: pd.Index, steps: pd.Index, lengths: Array | None
+) -> Array:
+    if as_dates(past) is not None and as_dates(steps) is not None:
+        axis, later = Axis(past), Axis(steps)
+        later.spacing = axis.spacing
+        if axis.width is not None and axis.phases(fitted.period)[0][-1] == fitted.codes[-1]:
+            return later.phases(fitted.period)[0].astype(np.int32)
+    if lengths is not None:
+        return season(fitted.period, pd.RangeIndex(len(steps)), lengths).codes
+    return ((fitted.codes[-1] + 1 + np.arange(len(steps))) % fitted.period).astype(np.int32)

@@ -1,0 +1,40 @@
+"""Tables of Polars, Arrow and their kin, as pandas."""
+
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import pandas as pd
+
+
+def as_pandas(table: Any, *, index_dates: bool = False) -> Any:
+    """Anything else comes back as it is. With `index_dates`, a lone column of dates is the index."""
+    if type(table).__module__.partition(".")[0] in {
+        "pandas",
+        "numpy",
+        "scipy",
+        "builtins",
+        "gpdpfa",
+        "pathlib",
+    }:
+        return table
+    found = nw.from_native(table, pass_through=True, allow_series=True)
+    if isinstance(found, nw.LazyFrame):
+        found = found.collect()
+    if isinstance(found, nw.Series):
+        return _column(found)
+    if not isinstance(found, nw.DataFrame):
+        return table
+    frame = pd.DataFrame({name: _column(found[name]) for name in found.columns})
+    dates = [name for name, kind in found.schema.items() if kind in (nw.Date, nw.Datetime)]
+    if index_dates and len(dates) == 1:
+        return frame.set_index(pd.DatetimeIndex(frame.pop(dates[0])))
+    return frame
+
+
+def _column(series: nw.Series[Any]) -> pd.Series:
+    if series.dtype.is_integer() and series.null_count():  # Floats would round large identifiers.
+        return pd.Series(series.to_list(), dtype=str(series.dtype), name=series.name)
+    if zone := getattr(series.dtype, "time_zone", None):
+        instants = pd.to_datetime(series.dt.timestamp("us").to_numpy(), unit="us", utc=True)
+        return pd.Series(instants.tz_convert(zone), name=series.name)
+    return pd.Series(series.to_numpy(), name=series.name)

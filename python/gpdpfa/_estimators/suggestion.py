@@ -1,0 +1,78 @@
+"""Settings for a data set, from its labels and values alone."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpdpfa._data.alignment import in_time_order
+from gpdpfa._data.conversion import series_as_matrix
+from gpdpfa._data.dataset import counted
+from gpdpfa._data.observations import Data
+from gpdpfa._data.patterns import Series, find_dispersion, find_seasons
+from gpdpfa._data.validation import prepare
+
+BURSTY = 1.5  # Variance over mean
+INNOVATION = 0.01
+
+
+@dataclass(frozen=True)
+class Choice:
+    value: Any
+    reason: str
+
+
+def suggest(
+    X: Any, *, missing: Any = None, exposure: Any = None, lengths: Any = None
+) -> dict[str, Any]:
+    """`seasons`, `likelihood`, `dynamics` and `innovation` for these data: `Model(**suggest(X))`."""
+    data = prepare(
+        series_as_matrix(X), binary=False, missing=missing, exposure=exposure, lengths=lengths
+    )
+    with warnings.catch_warnings(action="ignore"):  # The fit will say the same.
+        data = in_time_order(data)[0]
+    return {name: choice.value for name, choice in choices(data).items()}
+
+
+def choices(data: Data) -> dict[str, Choice]:
+    series = Series.of(data)
+    seasons = find_seasons(data, series) if data.observed.any() else {}
+    unit = "step" if data.unit == "step" else data.unit
+    repeats = " and ".join(
+        f"every {counted(period, unit)} (correlation {r:.2f})" for period, r in seasons.items()
+    )
+    return {
+        "seasons": Choice(
+            tuple(seasons) or None,
+            f"the counts repeat {repeats}" if seasons else "no period repeats",
+        ),
+        "likelihood": _likelihood(data, series, list(seasons)),
+        "dynamics": Choice(
+            "pooled", "it learns how much the total moves, which gaps and forecasts need"
+        ),
+        "innovation": _innovation(data, series, bool(seasons)),
+    }
+
+
+def _likelihood(data: Data, series: Series, periods: list[int]) -> Choice:
+    # Rare events can lack a 2 by chance, and then the two likelihoods all but agree.
+    if data.counts.max(initial=0) == 1:
+        return Choice("bernoulli", "every value is 0 or 1")
+    dispersion = find_dispersion(series, periods)
+    if dispersion > BURSTY:
+        return Choice(
+            "negative_binomial",
+            f"the counts are bursty: their variance is {dispersion:,.1f} times their mean",
+        )
+    return Choice("poisson", f"the counts' variance is near their mean ({dispersion:.1f} times)")
+
+
+def _innovation(data: Data, series: Series, is_seasonal: bool) -> Choice:
+    """Without it, a factor must stay above zero from the first step to its last count."""
+    quiet = np.nansum(series.counts, axis=1)[data.observed[series.rows]] == 0
+    if is_seasonal or len(data.lengths) > 1 or data.n_steps > 300 or quiet[1:-1].any():
+        return Choice(
+            INNOVATION, "the series is long, seasonal or has lulls, so factors may fade and return"
+        )
+    return Choice(0.0, "the series is short and has no lull, so each factor can have one era")

@@ -1,0 +1,158 @@
+"""One kept draw as rates and loadings, in counts. Given its counts, phi[k] is a Dirichlet."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpdpfa._checks import fraction
+from gpdpfa._data.covariates import Covariate
+from gpdpfa._sampling.chain import Detail, mean_bursts
+from gpdpfa._sampling.fit import Fit
+from gpdpfa._sampling.sampler import mode_sizes
+from gpdpfa._types import Array
+
+ALL = slice(None)
+
+
+class FullDraw:
+    """A draw that still has its detail."""
+
+    def __init__(self, fit: Fit, traces: dict[str, Any], detail: Detail) -> None:
+        self.detail, self.traces, self.covariates = detail, traces, fit.data.covariates
+        self.eta, self.rates, self.totals = fit.prior.eta, traces["c_t"], traces["totals"]
+        self.masses = self.eta * fit.data.n_features + self.totals  # The Dirichlets' sums
+        self.burst_sizes = traces.get("burst_sizes", np.ones(len(self.totals)))
+        self.weights = traces["lambda"] * self.burst_sizes
+
+    def levels(self, steps: Any = ALL) -> Array:
+        """Steps x factors: the strengths without their effects."""
+        own = self.detail.strengths[steps]
+        return own * self.burst_sizes if "burst_sizes" in self.traces else own
+
+    def strengths(self, steps: Any = ALL) -> Array:
+        if not self.covariates:
+            return self.levels(steps)
+        return np.asarray(self.levels(steps) * self.effects([c.at(steps) for c in self.covariates]))
+
+    @cached_property
+    def effect_tables(self) -> dict[str, Array]:
+        """By covariate: levels x factors."""
+        ends = np.cumsum([len(covariate.levels) for covariate in self.covariates])
+        tables = np.split(self.detail.effects, ends)
+        return {c.name: table for c, table in zip(self.covariates, tables, strict=False)}
+
+    def effects(
+        self, covariates: Sequence[Covariate], rng: np.random.Generator | None = None
+    ) -> Array:
+        """Steps x factors. A level that is new has its prior's mean, or with `rng` a draw."""
+        product = np.ones((1, len(self.totals)))
+        for j, covariate in enumerate(covariates):
+            table = self.effect_tables[covariate.name]
+            if n_new := len(covariate.levels) - len(table):
+                shape, size = self.traces["effect_shapes"][j], (n_new, len(self.totals))
+                table = np.vstack(
+                    [table, rng.gamma(shape, 1 / shape, size) if rng else np.ones(size)]
+                )
+            product = product * table[covariate.codes]
+        return product
+
+    def dispersions(self, features: Array) -> Array:
+        """Variance over mean."""
+        logarithms = self.detail.log_dispersions
+        return (
+            np.exp(logarithms[features], dtype=float) if logarithms.size else np.ones(len(features))
+        )
+
+    def in_counts(self, phi: Array, features: Array) -> Array:
+        """From a factor's shares of its bursts to its shares of its counts."""
+        if not self.detail.log_dispersions.size:
+            return phi
+        return np.asarray(
+            phi * mean_bursts(self.detail.log_dispersions[features]) / self.burst_sizes[:, None]
+        )
+
+    def concentrations(self, columns: Array) -> Array:
+        """Factors x features, or for a tensor, x places among its stacked modes."""
+        return self.eta + mean_counts([self], columns)
+
+    def mean_loadings(self, features: Array) -> Array:
+        return self.in_counts(self.concentrations(features) / self.masses[:, None], features)
+
+    def loading_variances(self, phi: Array, features: Array) -> Array:
+        """For binary data, given the mean loadings."""
+        return np.asarray(phi * (1 - phi) / (self.masses[:, None] + 1))
+
+    def random_loadings(self, rng: np.random.Generator, features: Array) -> Array:
+        """Each feature has its exact marginal distribution."""
+        return self.in_counts(self._betas(rng, features, self.masses), features)
+
+    def _betas(self, rng: np.random.Generator, columns: Array, masses: Array) -> Array:
+        own = self.concentrations(columns)
+        rest = masses[:, None] - own
+        return np.where(rest > self.eta / 2, rng.beta(own, np.maximum(rest, self.eta / 2)), 1.0)
+
+
+class TensorDraw(FullDraw):
+    """Its `features` are positions, or rows of codes for any combinations."""
+
+    def __init__(self, fit: Fit, traces: dict[str, Any], detail: Detail) -> None:
+        super().__init__(fit, traces, detail)
+        self.labels = fit.data.feature_labels
+        self.mode_sizes = mode_sizes(self.labels, fit.prior)
+        self.mode_masses = [self.eta * size + self.totals for size in self.mode_sizes]
+
+    def _product(self, features: Array, of_mode: Any) -> Array:
+        codes, product = as_codes(self.labels, features), np.ones((1, 1))
+        for mode, masses in enumerate(self.mode_masses):
+            used, places = np.unique(codes[:, mode], return_inverse=True)
+            product = product * of_mode(sum(self.mode_sizes[:mode]) + used, masses)[:, places]
+        return product
+
+    def mean_loadings(self, features: Array) -> Array:
+        return self._product(
+            features, lambda used, masses: self.concentrations(used) / masses[:, None]
+        )
+
+    def loading_variances(self, phi: Array, features: Array) -> Array:
+        def squares(used: Array, masses: Array) -> Array:
+            own = self.concentrations(used)
+            return np.asarray(own * (own + 1) / (masses * (masses + 1))[:, None])
+
+        return np.maximum(self._product(features, squares) - phi**2, 0)
+
+    def random_loadings(self, rng: np.random.Generator, features: Array) -> Array:
+        return self._product(features, lambda used, masses: self._betas(rng, used, masses))
+
+
+def as_codes(labels: Any, features: Array) -> Array:
+    """Features x modes."""
+    if features.ndim == 2:
+        return features
+    return np.column_stack([codes[features] for codes in labels.codes]).astype(np.intp)
+
+
+def mean_counts(draws: list[FullDraw], columns: Array, *, as_loadings: bool = False) -> Array:
+    """Factors x columns. With `as_loadings`, the part of the loadings that the counts make."""
+    n_factors = len(draws[0].totals)
+    total = np.zeros(len(columns) * n_factors)
+    for draw in draws:
+        places, factors, counts = draw.detail.entries(columns)
+        values = counts / ((draw.masses * draw.burst_sizes).take(factors) if as_loadings else 1)
+        if as_loadings and draw.detail.log_dispersions.size:
+            values *= mean_bursts(draw.detail.log_dispersions[columns])[places]
+        np.add.at(total, places * n_factors + factors, values)
+    return total.reshape(len(columns), n_factors).T / len(draws)
+
+
+def tail_of(level: float) -> float:
+    """The chance on each side of a central interval."""
+    return (1 - fraction("level", level)) / 2
+
+
+def band(draws: Array, level: float) -> tuple[Array, Array]:
+    """Over the first axis. Weibull's positions give a new draw exactly `level` chance inside."""
+    tail = tail_of(level)
+    lower, upper = np.quantile(draws, [tail, 1 - tail], axis=0, method="weibull")
+    return lower, upper

@@ -1,0 +1,90 @@
+"""The CSV files of a fit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from gpdpfa._forecast.forecast import Forecast
+from gpdpfa._machine import chunks
+from gpdpfa._posterior.draws import band
+from gpdpfa._posterior.factors import Factors
+from gpdpfa._report.results import LEVEL, Results, describe
+
+NAMES = (
+    "factors",
+    "top_features",
+    "strengths",
+    "consensus",
+    "consensus_features",
+    "consensus_strengths",
+    "effects",
+    "transitions",
+    "totals",
+    "forecast",
+    "forecast_totals",
+    "surprises",
+    "diagnostics",
+)
+TOP_FEATURES = 50
+FORECAST_FEATURES = 200
+
+
+def tables(results: Results) -> Iterator[tuple[str, pd.DataFrame]]:
+    own = results.posterior.factors
+    yield "totals", _totals(results)
+    yield "forecast", forecast_table(results.forecast, LEVEL, FORECAST_FEATURES)
+    yield "forecast_totals", results.forecast_totals
+    yield "surprises", results.surprises
+    yield "diagnostics", results.diagnostics.table.reset_index()
+    if results.data.covariates:
+        yield "effects", own.effects()
+    if results.is_series:
+        return
+    top = own.top_features(TOP_FEATURES, 1)
+    described = describe(own, top).join(results.diagnostics.factors[["similarity", "stable"]])
+    described.insert(2, "weight", results.posterior.weights)
+    yield "factors", described
+    yield "top_features", top
+    yield "strengths", _strengths(own)
+    if results.prior.transitions and len(own):
+        rows, columns = np.indices(own.transitions.shape).reshape(2, -1)
+        yield (
+            "transitions",
+            pd.DataFrame({"from": rows, "to": columns, "share": own.transitions.ravel()}),
+        )
+    if results.factors is not own:
+        yield "consensus", results.overview
+        yield "consensus_features", results.factors.top_features(TOP_FEATURES, 1)
+        yield "consensus_strengths", _strengths(results.factors)
+
+
+def forecast_table(forecast: Forecast, level: float, most_features: int | None) -> pd.DataFrame:
+    """For the features with the largest forecasts, largest first."""
+    sizes = forecast.mean.reshape(len(forecast.steps), -1).sum(axis=0)
+    return forecast.to_frame(level, features=np.argsort(-sizes, kind="stable")[:most_features])
+
+
+def _strengths(factors: Factors) -> pd.DataFrame:
+    labels = factors.fit.data.step_labels
+    each = sparse.eye_array(len(labels), format="csr")
+    parts = chunks(len(labels), factors.fit.n_draws * len(factors.fit.chains) * len(factors))
+    lower, upper = np.concatenate(
+        [band(factors.strength_draws(each[part]), LEVEL) for part in parts], axis=1
+    )
+    steps, numbers = np.indices(lower.shape).reshape(2, -1)
+    columns = {"mean": factors.strengths, "lower": lower, "upper": upper}
+    return pd.DataFrame(
+        {"step": labels[steps], "factor": numbers}
+        | {name: x.ravel() for name, x in columns.items()}
+    )
+
+
+def _totals(results: Results) -> pd.DataFrame:
+    table = pd.DataFrame({"step": results.data.step_labels, "total": results.totals})
+    if not results.is_series:
+        return table
+    lower, upper = results.posterior.expected_band(0, LEVEL)
+    mean = results.posterior.expected(np.arange(len(table)), np.zeros(1, np.intp))[:, 0]
+    return table.assign(mean=mean, lower=lower, upper=upper)

@@ -1,0 +1,77 @@
+"""The plain sentences that open a report."""
+
+from gpdpfa._data.dataset import counted, describe_shape
+from gpdpfa._data.labels import as_text
+from gpdpfa._report.results import LEVEL, Results
+from gpdpfa._sampling.fit import Fit
+
+
+def number(value: float) -> str:
+    return (
+        f"{value:,.0f}"
+        if abs(value) >= 100 or value % 1 == 0
+        else f"{value:.3g}"
+        if value >= 0.01
+        else "under 0.01"
+    )
+
+
+def sentence(text: str) -> str:
+    return f"{text[:1].upper()}{text[1:]}{'' if text.endswith('.') else '.'}"
+
+
+def what_was_read(fit: Fit) -> str:
+    data = fit.data
+    total = counted(int(data.counts.clip(0).sum()), "one" if fit.prior.binary else "count")
+    first, last = map(as_text, data.step_labels[[0, -1]])
+    text = f"{describe_shape((data.n_steps, data.n_features), data.unit)}, from {first} to {last}, with {total}."
+    gaps = [(int((~data.observed).sum()), data.unit), (int((data.counts < 0).sum()), "cell")]
+    if unobserved := " and ".join(counted(*gap) for gap in gaps if gap[0]):
+        text += f" Not observed, and filled in by the model: {unobserved}."
+    return text
+
+
+def what_was_assumed(fit: Fit) -> str:
+    prior, data = fit.prior, fit.data
+    kinds = {
+        "poisson": "Poisson counts",
+        "bernoulli": "yes or no",
+        "negative_binomial": "counts that come in bursts",
+    }
+    parts = [f"a season of {counted(c.period, data.unit)}" for c in data.covariates if c.period]
+    parts += list(
+        dict.fromkeys(
+            f"the holidays of {c.country}" if c.country else f"the covariate {c.name!r}"
+            for c in data.covariates
+            if not c.period
+        )
+    )
+    parts += ["factors that lead to each other"] * prior.transitions + [
+        "loadings for each mode"
+    ] * prior.tensor
+    return f"The model takes the data as {kinds[prior.likelihood]}, with {' and '.join(parts) or 'no season'}."
+
+
+def what_was_found(results: Results) -> str:
+    parts = []
+    if not results.is_series:
+        table = results.overview
+        if table.empty:
+            return "No factor holds any counts."
+        stable, largest = table[table["stable"]], table.loc[table["share"].idxmax()]
+        parts.append(
+            f"{counted(len(table), 'factor')}: groups of features that rise and fall together."
+        )
+        if len(results.posterior.by_chain) > 1:
+            parts.append(
+                f"{len(stable)} of them, with {stable['share'].sum():.0%} of the counts, are stable from chain to chain."
+            )
+        parts.append(
+            f"The largest, with {largest['share']:.0%}, is led by {', '.join(largest['features'].split(', ')[:3])[:150]}."
+        )
+    first = results.forecast_totals.iloc[0]
+    parts.append(
+        f"For {as_text(results.forecast.steps[0])} the forecast is {'' if results.is_series else 'a total of '}{number(first['mean'])}, "
+        f"with a {LEVEL:.0%} chance of {number(first['lower'])} to {number(first['upper'])}."
+    )
+    return " ".join(parts)

@@ -1,0 +1,80 @@
+"""Checks data against a prior, and hands both to the compiled sampler."""
+
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpdpfa._data.covariates import season
+from gpdpfa._data.observations import MISSING, Data
+from gpdpfa._sampling import core
+from gpdpfa._sampling.settings import Prior
+from gpdpfa._types import Array
+
+
+def with_seasons(data: Data, prior: Prior) -> Data:
+    """Adds the prior's seasons to the covariates, and refuses what does not suit the prior."""
+    prior.check_covariates(bool(data.covariates))
+    if prior.seasons and prior.seasons[-1] > data.lengths.max():
+        raise ValueError(
+            f"seasons has a period of {prior.seasons[-1]}, longer than the {data.lengths.max()} "
+            "steps of the data: pass a period in steps that the data cover, better twice"
+        )
+    labels = data.feature_labels
+    if prior.tensor and labels.nlevels < 2:
+        raise ValueError(
+            "tensor=True needs features that are pairs or triples: pass columns that are a "
+            "MultiIndex, or read a log with several feature columns (--feature twice)"
+        )
+    if prior.tensor and (min(codes.min() for codes in labels.codes) < 0 or not labels.is_unique):
+        raise ValueError("tensor=True needs each feature once, and with no blank label")
+    seasons = (season(period, data.step_labels, data.lengths) for period in prior.seasons)
+    return replace(data, covariates=(*seasons, *data.covariates))
+
+
+def mode_sizes(labels: pd.Index, prior: Prior) -> list[int]:
+    return [len(level) for level in labels.levels] if prior.tensor else []
+
+
+def n_loadings(data: Data, prior: Prior) -> int:
+    """In one factor, over all shards: one for each feature, or for each label of each mode."""
+    return sum(mode_sizes(data.feature_labels, prior)) or data.n_features
+
+
+def make_sampler(
+    data: Data, prior: Prior, instruction_set: str | None = None, **options: Any
+) -> "core.Sampler":
+    labels = data.feature_labels
+    arrays = SimpleNamespace(
+        **_cells(data),
+        n_steps=data.n_steps,
+        n_features=data.n_features,
+        exposure=data.exposure,
+        lengths=data.lengths,
+        first_feature=data.first_feature,
+        covariates=[(len(covariate.levels), covariate.codes) for covariate in data.covariates],
+        modes=[(size, labels.codes[i]) for i, size in enumerate(mode_sizes(labels, prior))],
+    )
+    return core.built_for(instruction_set or core.instruction_set).Sampler(arrays, prior, **options)
+
+
+def _cells(data: Data) -> dict[str, Array]:
+    """A partly seen cell is stored twice: what was seen, and the rest as missing."""
+    if data.unseen is None or data.unseen.nnz == 0:
+        return {
+            "starts": data.starts,
+            "steps": data.steps,
+            "counts": data.counts,
+            "coverage": np.zeros(0, np.float32),
+        }
+    own, rest = data.columns().tocoo(), data.unseen.tocoo()
+    seen = 1 - data.unseen[own.row, own.col] if own.nnz else np.zeros(0)
+    order = np.argsort(np.concatenate([own.col, rest.col]), kind="stable")
+    return {
+        "starts": data.starts + data.unseen.indptr,
+        "steps": np.concatenate([own.row, rest.row])[order],
+        "counts": np.concatenate([own.data, np.full(rest.nnz, MISSING)])[order],
+        "coverage": np.maximum(np.concatenate([seen, rest.data]), 1e-30)[order],
+    }

@@ -1,0 +1,132 @@
+"""The reader of logs and long tables."""
+
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from gpdpfa._data.dataset import Dataset
+from gpdpfa._types import Array
+from gpdpfa.io._body import data_rows
+from gpdpfa.io._cells import Cells, assemble
+from gpdpfa.io._notes import keeping_notes, note
+from gpdpfa.io._numbers import parse_counts
+from gpdpfa.io._options import Names, Options, checked, listed
+from gpdpfa.io._rows import as_label
+from gpdpfa.io._source import open_source
+from gpdpfa.io._time_parts import joined
+from gpdpfa.io._times import TimeReader
+
+
+class _Labels:
+    """Numbers one column's labels as they come."""
+
+    def __init__(self) -> None:
+        self.known: dict[str, int] = {}
+        self.codes: list[Array] = []
+
+    def add(self, column: pd.Series) -> None:
+        codes, distinct = pd.factorize(column, use_na_sentinel=False)
+        numbers = [
+            self.known.setdefault(as_label(x) or "(blank)", len(self.known)) for x in distinct
+        ]
+        self.codes.append(np.array(numbers, np.int32)[codes])
+
+    def finish(self) -> tuple[pd.Index, Array]:
+        """Sorted, so that the order of the rows makes no difference."""
+        ordered = sorted(self.known)
+        seen: dict[str, str] = {}
+        for label in ordered:
+            if (twin := seen.setdefault(label.casefold(), label)) != label:
+                note(
+                    f"the features {twin!r} and {label!r} differ only in letter case, and are kept apart"
+                )
+                break
+        return pd.Index(ordered), np.argsort([self.known[x] for x in ordered])[
+            np.concatenate(self.codes)
+        ]
+
+
+def _features(
+    columns: Sequence[_Labels], names: Sequence[str], n_rows: int
+) -> tuple[pd.Index, Array]:
+    if not columns:
+        return pd.Index(["count"]), np.zeros(n_rows, np.int64)
+    levels, by_level = zip(*(column.finish() for column in columns), strict=True)
+    codes = by_level[0]
+    if len(columns) == 1:
+        return levels[0], codes
+    for level, own in zip(levels[1:], by_level[1:], strict=True):
+        codes = pd.factorize(codes * len(level) + own, sort=True)[0]
+    examples = np.zeros(codes.max() + 1, np.int64)
+    examples[codes] = np.arange(n_rows)
+    return pd.MultiIndex(levels, [own[examples] for own in by_level], names=names), codes
+
+
+def _chosen(labels: pd.Index, options: Options) -> Array:
+    """In a log, `columns` and `drop` name features, by any of their labels."""
+
+    def named(option: str) -> Array:
+        wanted = [as_label(name) for name in listed(options.get(option))]
+        levels = [labels.get_level_values(i) for i in range(labels.nlevels)]
+        if unknown := [name for name in wanted if not any(name in level for level in levels)]:
+            raise ValueError(
+                f"{option} (--{option}) names {unknown[0]!r}, which is not among the features"
+            )
+        return np.any([level.isin(wanted) for level in levels], axis=0)
+
+    kept = (named("columns") if options.get("columns") is not None else True) & ~named("drop")
+    if not kept.any():
+        raise ValueError("columns and drop (--columns, --drop) leave no feature")
+    return np.asarray(kept)
+
+
+@keeping_notes
+def read_events(
+    source: Any,
+    time: Names,
+    features: Names = (),
+    count: str | None = None,
+    **options: Unpack[Options],
+) -> Dataset:
+    """A log with a row for each event, or a long table with a `count` column.
+
+    Each combination of the `features` columns is one feature; with none, the result is a single
+    series. Steps without a row are zeros, unless `gaps="missing"`.
+    """
+    options = checked(
+        options,
+        gaps="zero",
+        refused=() if count or not options.get("cumulative") else ["cumulative"],
+    )
+    when, names, extras = listed(time), listed(features), listed(options.get("covariates"))
+    times, columns, cells = TimeReader(options), [_Labels() for _ in names], Cells()
+    amounts: list[Array] = []
+    with open_source(source, [*when, *names, *listed(count)], options) as table:
+        at, named, counted, beside = (
+            [table.column(name) for name in group] for group in (when, names, listed(count), extras)
+        )
+        for chunk in data_rows(table, at, [*named, *counted, *beside]):
+            times.add(joined(chunk[at], when, options.get("time_format")))
+            for labels, place in zip(columns, named, strict=True):
+                labels.add(chunk[place])
+            if counted:
+                amounts.append(
+                    parse_counts(chunk[counted], [count], options, table.separator).ravel()
+                )
+            if beside:
+                cells.covariates.append(chunk[beside].set_axis(extras, axis=1).map(as_label))
+        parsed = times.finish()
+        found, codes = _features(columns, names, len(parsed.values))
+        rows, counts = (
+            np.arange(len(codes)),
+            np.concatenate(amounts) if counted else np.ones(len(codes), np.int8),
+        )
+        if options.get("columns") is not None or options.get("drop") is not None:
+            kept = _chosen(found, options)
+            rows = rows[kept[codes]]
+            found, codes, counts = found[kept], (np.cumsum(kept) - 1)[codes[rows]], counts[rows]
+            found = found.remove_unused_levels() if len(names) > 1 else found
+        cells.rows, cells.features, cells.counts = [rows], [codes], [counts]
+        return assemble(cells, parsed, found, options, is_log=True, has_counts=bool(counted))

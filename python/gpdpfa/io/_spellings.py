@@ -1,0 +1,212 @@
+"""Dates as people spell them, to seconds by their own clock and their offsets from UTC."""
+
+import re
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from gpdpfa._data.axis import DAY, weekdays_of
+from gpdpfa._types import Array
+
+NAT = np.iinfo(np.int64).min
+NO_OFFSET = np.iinfo(np.int32).min
+_DAY_AND_MONTH = re.compile(r"(\d{1,2})[./-] ?(\d{1,2})[./-] ?(\d{4}|\d{2})\b,?(.*)")
+_WEEK = re.compile(r"(\d{4})[-_/ ]?(?:W|wk|week|KW|EW) ?(\d\d?)(?:-([1-7]))?", re.IGNORECASE)
+_QUARTER = re.compile(
+    r"(\d{4})[-_/ :]?Q([1-4])|Q([1-4])[-_/ ]?(\d{4})|([1-4])Q[-_ ]?(\d{4})", re.IGNORECASE
+)
+_MONTH = re.compile(r"(\d{4})[ -]?M(\d\d?)|(\d\d?)[-/.](\d{4})")
+_RANGE = re.compile(r"(\d{4}-\d\d-\d\d)(?:/| - | to )\d{4}-\d\d-\d\d")
+_ACCESS_LOG = re.compile(r"(\d\d?)/([A-Za-z]{3})/(\d{4}):(.*)")
+_IDEOGRAPHS = re.compile(r"(\d{4}) ?[年년] ?(\d\d?) ?[月월](?: ?(\d\d?) ?[日일])?(.*)")
+_ZONE = re.compile(
+    r"(.*\d:\d\d(?:[.,]\d+)?(?: ?[AaPp][Mm])?|\d{8}T\d{4,6}) ?"
+    r"(?:(?:GMT|UTC)? ?([+-])(\d\d?)(?::?(\d\d))?(?: [A-Z]{3,4})?|(Z|UTC|GMT)|([A-Z]{2,3}T))"
+    r"(?: ?\(.*\)|\[.*\])?( \d{4})?"
+)
+# Without a year, the date parser would fill in the current one.
+_HAS_YEAR = re.compile(r".*\b\d{4}\b|\d{1,2}[ -][A-Za-z]{3,}[ -]\d\d\b|\d{8}T\d")
+_PLAIN_ISO = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?"
+_WEEK_DIRECTIVE = re.compile("%[VUW]")
+
+
+@dataclass
+class Parsed:
+    day_first: Array
+    month_first: Array
+    offsets: Array  # In seconds
+    grain: str = ""  # "week", "month" or "quarter", where the spelling says so
+
+    def take(self, rows: Array) -> "Parsed":
+        first = self.day_first[rows]
+        other = first if self.month_first is self.day_first else self.month_first[rows]
+        return Parsed(first, other, self.offsets[rows], self.grain)
+
+
+def unambiguous(seconds: Array, offsets: Array | None = None, grain: str = "") -> Parsed:
+    return Parsed(
+        seconds,
+        seconds,
+        np.full(len(seconds), NO_OFFSET, np.int32) if offsets is None else offsets,
+        grain,
+    )
+
+
+def seconds_of(dates: pd.Series) -> Array:
+    return np.array(dates.dt.tz_localize(None).to_numpy().astype("datetime64[s]").view(np.int64))
+
+
+def _to_seconds(texts: pd.Series, spelling: str) -> Array:
+    with warnings.catch_warnings(action="ignore"):
+        return seconds_of(pd.to_datetime(texts, format=spelling, errors="coerce", utc=True))
+
+
+def week_starts(years: Array, weeks: Array) -> Array:
+    """Of ISO weeks, or of epidemiological ones (from Sunday) if a week 53 is only theirs."""
+
+    def starts(year: Array, first_weekday: int) -> Array:
+        fourth = (year - 1970).astype("datetime64[Y]").astype("datetime64[s]").view(
+            np.int64
+        ) + 3 * DAY
+        return np.asarray(fourth - (weekdays_of(fourth) - first_weekday) % 7 * DAY)
+
+    readings = []
+    for first_weekday in (0, 6):
+        found = starts(years, first_weekday) + 7 * DAY * (weeks - 1)
+        exists = (weeks >= 1) & (found < starts(years + 1, first_weekday))
+        # A week 53 that the calendar has and the file skips tells against that calendar.
+        skips = int((np.diff(np.unique(found[exists])) > 7 * DAY).sum())
+        readings.append(((~exists).sum(), skips, first_weekday, np.where(exists, found, NAT)))
+    return min(readings, key=lambda reading: reading[:3])[3]
+
+
+def _without_zone(text: str) -> tuple[str, int]:
+    """A zone's abbreviation can mean several offsets, so it gives none."""
+    if not (parts := _ZONE.fullmatch(text)):
+        return text, NO_OFFSET
+    clock, sign, hours, minutes, utc, _, year = parts.groups()
+    offset = int(f"{sign}1") * (3600 * int(hours) + 60 * int(minutes or 0)) if sign else 0
+    return clock + (year or ""), offset if sign or utc else NO_OFFSET
+
+
+def _as_iso(text: str) -> str:
+    if parts := _QUARTER.fullmatch(text):
+        quarter, year = sorted(filter(None, parts.groups()), key=len)
+        return f"{year}-{3 * int(quarter) - 2:02}-01"
+    if parts := _MONTH.fullmatch(text):
+        return f"{parts[1] or parts[4]}-{parts[2] or parts[3]:0>2}-01"
+    if parts := _RANGE.fullmatch(text):
+        return parts[1]
+    if parts := _ACCESS_LOG.fullmatch(text):
+        return " ".join(parts.groups())
+    if parts := _IDEOGRAPHS.fullmatch(text):
+        return f"{parts[1]}-{parts[2]:0>2}-{parts[3] or 1:0>2}{parts[4]}"
+    return text if _HAS_YEAR.match(text) or _DAY_AND_MONTH.fullmatch(text) else ""
+
+
+def _in_order(text: str, day: int) -> str:
+    if not (parts := _DAY_AND_MONTH.fullmatch(text)):
+        return text
+    year = parts[3] if len(parts[3]) == 4 else ("20" if parts[3] < "69" else "19") + parts[3]
+    return f"{year}-{parts[3 - day]:0>2}-{parts[day]:0>2}{parts[4]}"
+
+
+def _parse_any(texts: pd.Series) -> Array:
+    late = texts.str.contains("[ T]24:00(?::00)?$").to_numpy(bool)  # The midnight that ends a day
+    texts = texts.mask(late, texts[late].str.replace("24:00", "00:00"))
+    seconds = _to_seconds(texts, "ISO8601")
+    rest = seconds == NAT
+    # An ISO date that failed is a mistake, not one with its day and month swapped.
+    rest[rest] = ~texts[rest].str.match(r"\d{4}[-/.](1[3-9]|[2-9]\d)").to_numpy(bool)
+    seconds[rest] = _to_seconds(texts[rest], "mixed")
+    return np.where(late & (seconds != NAT), seconds + DAY, seconds)
+
+
+def parse_plain(texts: pd.Series) -> Parsed | None:
+    """The quick way for most large logs: ISO 8601 with no zone, or in UTC."""
+    zone = "Z" if texts.iloc[0].endswith("Z") else ""
+    if not texts.str.fullmatch(_PLAIN_ISO + zone).all():
+        return None
+    seconds = _to_seconds(texts, "ISO8601")
+    return (
+        None
+        if (seconds == NAT).any()
+        else unambiguous(seconds, np.zeros(len(texts), np.int32) if zone else None)
+    )
+
+
+def parse_dates(texts: pd.Series) -> Parsed:
+    clocks, offsets = zip(
+        *(_without_zone(text.strip("[]") if text[:1] == "[" else text) for text in texts),
+        strict=True,
+    )
+    spelled = pd.Series(map(_as_iso, clocks), dtype=object)
+    day_first, month_first = (
+        spelled.map(lambda text, day=day: _in_order(text, day)) for day in (1, 2)
+    )
+    seconds = _parse_any(day_first)
+    other = seconds if day_first.equals(month_first) else _parse_any(month_first)
+    grain = (
+        "quarter"
+        if _QUARTER.fullmatch(clocks[0])
+        else "month"
+        if _MONTH.fullmatch(clocks[0])
+        else ""
+    )
+    return Parsed(seconds, other, np.array(offsets, np.int32), grain)
+
+
+def year_and_week(texts: pd.Series, spelling: str | None) -> Array | None:
+    """As year * 1000 + week * 10 + day, or -1; None if these are not weeks. Their dates wait for the whole file."""
+    if spelling is None:
+        pattern = _WEEK
+    elif "%V" in spelling and not re.search("%[uwaA]", spelling):
+        pattern = re.compile(
+            re.sub("%[GY]", r"(?P<year>\\d{4})", re.escape(spelling)).replace(
+                "%V", r"(?P<week>\d\d?)"
+            )
+        )
+        if "year" not in pattern.groupindex:
+            raise ValueError(f"time_format (--time-format) needs %G with %V, not {spelling!r}")
+    else:
+        return None
+    found = [pattern.fullmatch(text) for text in texts]
+    if spelling is None and not found[0]:
+        return None
+    parts = [
+        m and (m.groups() if spelling is None else (m["year"], m["week"], None)) for m in found
+    ]
+    return np.array(
+        [1000 * int(p[0]) + 10 * int(p[1]) + int(p[2] or 0) if p else -1 for p in parts]
+    )
+
+
+def parse_with_format(texts: pd.Series, spelling: str) -> Parsed:
+    if re.fullmatch("%Y[-/]%[yY]", spelling):  # A season, as in 2008-09, goes by its first year.
+        texts, spelling = texts.str.replace(r"(?<=^\d{4})[-/]\d\d(\d\d)?$", "", regex=True), "%Y"
+    if not re.search("%[YyGcxs]", spelling):
+        raise ValueError(
+            f"time_format (--time-format) needs a year, as in '%Y-%m-%d', not {spelling!r}"
+        )
+    grain = "month" if re.search("%[mbB]", spelling) and "%d" not in spelling else ""
+    if _WEEK_DIRECTIVE.search(spelling) and not re.search("%[uwaA]", spelling):
+        texts, spelling, grain = (
+            texts + (" 0" if "%U" in spelling else " 1"),
+            spelling + " %w",
+            "week",
+        )
+    try:
+        seconds = _to_seconds(texts, spelling)
+    except (ValueError, re.error) as error:
+        raise ValueError(
+            f"time_format (--time-format) {spelling!r} cannot be used: {error}"
+        ) from None
+    if "%z" not in spelling:
+        return unambiguous(seconds, grain=grain)
+    signs = texts.str.extract(r".*([+-])(\d\d):?(\d\d)(?!\d)").fillna({0: "+", 1: "0", 2: "0"})
+    offsets = (
+        3600 * (signs[0] + signs[1]).astype(int) + 60 * (signs[0] + signs[2]).astype(int)
+    ).to_numpy(np.int32)
+    return unambiguous(np.where(seconds == NAT, NAT, seconds + offsets), offsets)
