@@ -5,8 +5,10 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
+import gpdpfa
 from gpdpfa._cli.demos import state_of_the_union
 
 MUSIC = ("jsb", "nottingham", "piano_midi", "musedata")
@@ -30,6 +32,31 @@ def _find(folder: Path | None, name: str) -> Path | None:
 def counts(folder: Path | None, name: str) -> sparse.csr_array | None:
     path = _find(folder, f"{name}.npz")
     return None if path is None else sparse.csr_array(sparse.load_npz(path), dtype=np.int64)
+
+
+def dated(folder: Path | None, name: str) -> pd.DataFrame | None:
+    """With the dates of NAME.steps.txt, if it has any."""
+    if (matrix := counts(folder, name)) is None or (
+        path := _find(folder, f"{name}.steps.txt")
+    ) is None:
+        return None
+    steps = path.read_text().splitlines()
+    return pd.DataFrame(matrix.toarray(), pd.DatetimeIndex(steps) if "-" in steps[0] else None)
+
+
+def music_split(folder: Path, name: str) -> np.ndarray:
+    """For each piece: 0 to train, 1 to validate and 2 to test."""
+    with np.load(folder / f"music/{name}.npz") as file:
+        return file["split"]
+
+
+def links(folder: Path | None) -> dict[str, gpdpfa.io.Dataset]:
+    found = {}
+    if path := _find(folder, "collegemsg.txt.gz"):
+        found["CollegeMsg"] = gpdpfa.io.read_events(path, "time", ["src", "dst"], every="day")
+    if path := _find(folder, "bike_trips.csv.gz"):
+        found["bike trips"] = gpdpfa.io.read_events(path, "day", ["origin", "destination"], "count")
+    return found
 
 
 def piano_rolls(folder: Path | None, name: str) -> tuple[sparse.csr_array, np.ndarray] | None:

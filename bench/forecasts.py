@@ -12,7 +12,7 @@ from bench import datasets
 from bench.measure import show
 from gpdpfa import evaluation
 
-SETS = ("ebola", "dblp", "icews", "nips", "collegemsg")
+SETS = ("ebola", "dblp", "icews", "nips", "collegemsg", "flights_daily")
 HORIZON = 2
 FLOORS = (1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3)
 
@@ -46,9 +46,10 @@ def forecast_scores(X: sparse.csr_array, origins: int) -> dict:
     }
 
 
-def _filled(X: sparse.csr_array, hidden: np.ndarray, dynamics: str) -> np.ndarray:
+def _filled(X: sparse.csr_array, hidden: np.ndarray, kind: str) -> np.ndarray:
+    settings = gpdpfa.suggest(X, missing=hidden) if kind == "suggested" else {}
     with warnings.catch_warnings(action="ignore"):
-        return _model(dynamics=dynamics).fit(X, missing=hidden).predict(hidden)
+        return _model(**settings).fit(X, missing=hidden).predict(hidden)
 
 
 def gap_scores(X: sparse.csr_array) -> dict:
@@ -60,7 +61,7 @@ def gap_scores(X: sparse.csr_array) -> dict:
     ).T
     floor = np.maximum(lines.mean(axis=1, keepdims=True), 0.01 * dense[seen].mean())
     baseline = evaluation.poisson_deviance(dense[hidden], 0.99 * lines + 0.01 * floor)
-    kinds = ("per_step", "shared", "static")
+    kinds = ("default", "suggested")
     fills = joblib.Parallel(n_jobs=-1)(joblib.delayed(_filled)(X, hidden, kind) for kind in kinds)
     return {
         f"gaps, {kind}": evaluation.poisson_deviance(dense[hidden], fill) / baseline

@@ -1,10 +1,12 @@
-"""Wide, long, large and tiny problems, and one chain over MPI."""
+"""Wide and tiny problems, large reports, and one chain over MPI."""
 
 import shutil
 import sys
+import tempfile
+import warnings
 from pathlib import Path
+from time import perf_counter
 
-import numpy as np
 import pandas as pd
 from scipy import sparse
 
@@ -33,33 +35,24 @@ def wide(_: Path | None) -> pd.DataFrame:
     return _with_ratios(rows)
 
 
-def large_counts(_: Path | None) -> pd.DataFrame:
-    speeches = datasets.sotu()
-    billion = speeches.tolil()
-    billion[100, 100] = 10**9
-    cases = {
-        "as it is": speeches,
-        "times 10,000": speeches * 10_000,
-        "a cell of 1e9": billion.tocsr(),
-    }
-    model = {"n_burnin": 100, "n_samples": 2, "thin": 10}
-    return _with_ratios({name: _timed(x, threads=2, model=model) for name, x in cases.items()})
-
-
-def long(folder: Path | None) -> pd.DataFrame:
-    rng = np.random.default_rng(0)
-    series = rng.poisson(5 + 3 * np.sin(np.arange(1_000_000) / 5000))[:, None]
-    model = {"n_burnin": 40, "n_samples": 3, "thin": 8}
-    rows = [
-        {"case": "GPAR, 1,000,000 steps"}
-        | _timed(sparse.csr_array(series), model=model, series=True)
-    ]
-    if rolls := datasets.piano_rolls(folder, "nottingham"):
-        job = {"model": model | {"likelihood": "bernoulli"}, "lengths": rolls[1].tolist()}
-        rows += [
-            {"case": f"Nottingham, {n} threads"} | _timed(rolls[0], threads=n, **job)
-            for n in (1, 2)
-        ]
+def report(_: Path | None) -> pd.DataFrame:
+    rows = []
+    for n_steps, n_features in ((1000, 1_000_000), (100_000, 100)):
+        matrix = datasets.planted_binary(n_steps, n_features, 2_000_000)
+        model = gpdpfa.Model(
+            50, likelihood="bernoulli", n_burnin=0, n_samples=40, thin=1, random_state=1
+        )
+        with warnings.catch_warnings(action="ignore"), tempfile.TemporaryDirectory() as folder:
+            model.fit(matrix)
+            start, path = perf_counter(), Path(folder, "report.html")
+            model.report(path)
+            rows.append(
+                {
+                    "case": f"{n_steps:,} x {n_features:,}",
+                    "s": perf_counter() - start,
+                    "MB": path.stat().st_size / 1e6,
+                }
+            )
     return pd.DataFrame(rows)
 
 
@@ -84,7 +77,7 @@ def ranks(_: Path | None) -> pd.DataFrame:
 
 
 def main() -> None:
-    cases = {case.__name__: case for case in (wide, large_counts, long, tiny, ranks)}
+    cases = {case.__name__: case for case in (wide, report, tiny, ranks)}
     parser = datasets.make_parser(__doc__)
     parser.add_argument("--only", nargs="+", choices=list(cases), default=list(cases))
     arguments = parser.parse_args()

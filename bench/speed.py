@@ -1,11 +1,14 @@
 """Times gpdpfa and its peers in turn, on 1 and 2 threads."""
 
 import importlib.util
+import sys
 
 import pandas as pd
+from scipy import sparse
 
 from bench import datasets
 from bench.measure import machine, measure, on_disk, show
+from gpdpfa import evaluation
 
 THREADS = (1, 2)
 TARGETS = (1000, 900, 865)
@@ -15,8 +18,8 @@ def one_round(path: str, model: dict, prgds: str | None) -> pd.DataFrame:
     """A machine's speed drifts, so the two timings of each ratio are taken back to back."""
 
     def ours(threads: int) -> dict:
-        result = measure("gpdpfa", path, threads=threads, model=model)
-        return {name: result[name] for name in ("ms", "MB", "factors")}
+        result = measure("gpdpfa", path, threads=threads, model=model, ess=True)
+        return {name: result[name] for name in ("ms", "MB", "factors", "ESS a second")}
 
     def theirs(threads: int) -> dict:
         if not prgds:
@@ -35,13 +38,22 @@ def one_round(path: str, model: dict, prgds: str | None) -> pd.DataFrame:
 def sweeps(workloads: dict, prgds: str | None, rounds: int) -> pd.DataFrame:
     tables = []
     for name, (matrix, binary) in workloads.items():
-        model = {"n_burnin": 200, "n_samples": 20 if matrix.nnz < 500_000 else 10, "thin": 10}
+        model = {"n_burnin": 200, "n_samples": 60 if matrix.nnz < 500_000 else 30, "thin": 5}
         model["likelihood"] = "bernoulli" if binary else "poisson"
         with on_disk(matrix) as path:
             tables += [one_round(path, model, prgds).assign(work=name) for _ in range(rounds)]
     groups = pd.concat(tables).groupby(["work", "threads"], sort=False)
     spread = groups["over 1 thread"].agg(lambda gains: f"{gains.min():.2f} to {gains.max():.2f}")
     return groups.median().assign(**{"its range": spread}).reset_index()
+
+
+def transitions(matrix: sparse.csr_array, prgds: str, sweeps: int) -> pd.DataFrame:
+    with on_disk(sparse.vstack(evaluation.hold_out_tokens(matrix, 0.2, random_state=0))) as path:
+        return pd.DataFrame(
+            {"method": name}
+            | measure("transitions", path, [python], threads=2, sweeps=sweeps, peer=python == prgds)
+            for name, python in {"gpdpfa": sys.executable, "PGDS": prgds}.items()
+        )
 
 
 def races(matrix: object, seconds: float) -> pd.DataFrame:
@@ -77,6 +89,7 @@ def main() -> None:
     parser.add_argument("--prgds", metavar="PYTHON", help="an interpreter that can import apf")
     parser.add_argument("--rounds", type=int, default=5, help="timings behind each median")
     parser.add_argument("--race-seconds", type=float, default=30, help="for each method; 0 skips")
+    parser.add_argument("--pgds-sweeps", type=int, default=300, help="for transitions; 0 skips")
     arguments = parser.parse_args()
     print(machine())
     if not arguments.prgds:
@@ -86,6 +99,11 @@ def main() -> None:
         workloads["CollegeMsg"] = (messages > 0, True)
     workloads["synthetic"] = (datasets.planted_binary(500, 50_000, 870_000), True)
     show("Milliseconds a sweep, K = 100", sweeps(workloads, arguments.prgds, arguments.rounds))
+    if arguments.prgds and arguments.pgds_sweeps:
+        table = transitions(
+            workloads["State of the Union"][0], arguments.prgds, arguments.pgds_sweeps
+        )
+        show("Transitions on the State of the Union, 2 threads", table)
     if arguments.race_seconds:
         table = races(workloads["State of the Union"][0], arguments.race_seconds)
         show("Seconds to a held-out perplexity on the State of the Union", table)

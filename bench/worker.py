@@ -23,19 +23,26 @@ def peak_megabytes() -> float:
     return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
 
 
-def metered_communicator() -> Any:
-    """It notes the bytes and seconds of each exchange, waiting included."""
-    from mpi4py import MPI
+def meter_exchanges() -> list:
+    """The list gains the bytes and seconds of each exchange, waiting included."""
+    from gpdpfa._sampling.shards import Shards
 
-    class Metered(MPI.Intracomm):
-        def Allreduce(self, source: Any, array: np.ndarray) -> None:
-            start = perf_counter()
-            super().Allreduce(source, array)
-            self.exchanges.append((array.nbytes, perf_counter() - start))
+    exchanges, add = [], Shards.add
 
-    comm = Metered(MPI.COMM_WORLD)
-    comm.exchanges = []
-    return comm
+    def metered(shards: Shards, array: np.ndarray) -> None:
+        start = perf_counter()
+        add(shards, array)
+        exchanges.append((array.nbytes, perf_counter() - start))
+
+    Shards.add = metered
+    return exchanges
+
+
+def effective_rates(model: Any) -> float:
+    """The median, over sampled cells, of the effective draws of a cell's rate."""
+    from gpdpfa._posterior.verdicts import convergence, sampled_rates
+
+    return float(np.nanmedian([convergence(cell)[2] for cell in sampled_rates(model._posterior)]))
 
 
 def time_gpdpfa(path: str, job: dict) -> dict:
@@ -52,20 +59,27 @@ def time_gpdpfa(path: str, job: dict) -> dict:
 
     comm = None
     if job.get("mpi"):
-        comm = metered_communicator()
+        from mpi4py.MPI import COMM_WORLD as comm
+
+        exchanges = meter_exchanges()
         shard, n_features = gpdpfa.mpi.read_shard(path, comm)
         gpdpfa.mpi.fit(model, shard, comm, n_features=n_features, callback=note_time)
     else:
-        model.fit(sparse.load_npz(path), lengths=job.get("lengths"), callback=note_time)
+        given = {name: job[name] for name in ("lengths", "covariates") if name in job}
+        model.fit(sparse.load_npz(path), callback=note_time, **given)
     seconds = (perf_counter() - marks["start"]) / (model.n_samples * model.thin)
     if job.get("summaries"):
         model.components_, model.strengths_  # noqa: B018
     peak = max(comm.allgather(peak_megabytes())) if comm else peak_megabytes()
-    extras = {}
+    extras = (
+        {"ESS a second": effective_rates(model) / (seconds * model.n_samples * model.thin)}
+        if job.get("ess")
+        else {}
+    )
     if comm:
         sweeps = model.n_burnin + model.n_samples * model.thin
         # The rank that waits least shows the cost of the exchange itself.
-        nbytes, waits = np.min(comm.allgather(comm.exchanges), axis=0).sum(axis=0) / sweeps
+        nbytes, waits = np.min(comm.allgather(exchanges), axis=0).sum(axis=0) / sweeps
         extras = {"exchanged MB": nbytes / 1e6, "exchange ms": 1e3 * waits}
         if comm.rank > 0:
             sys.exit()
@@ -93,6 +107,55 @@ def time_prgds(path: str, job: dict) -> dict:
     schedule = {"gam": lambda _: marks.append(perf_counter()) or True}
     model.fit(data, n_itns=job["sweeps"] + 1, initialize=False, verbose=0, schedule=schedule)
     return {"ms": 1e3 * float(np.median(np.diff(marks))), "MB": peak_megabytes()}
+
+
+def learn_pgds(train: Any, threads: int, sweeps: int) -> tuple:
+    """Rates from every fifth sweep of the second half, and the median time of a sweep."""
+    from apf.models.pgds import PGDS
+
+    data, marks = train.toarray().astype(int), []
+    model = PGDS(data_shp=data.shape, core_shp=(100,), seed=1, n_threads=threads)
+    schedule = {"beta": lambda _: marks.append(perf_counter()) or True}
+    model.fit(data, n_itns=sweeps // 2, verbose=0, schedule=schedule)
+    rates = 0
+    for _ in range(sweeps // 10):
+        model.update(5, 0)
+        rates = rates + model.reconstruct()
+    return rates, float(np.median(np.diff(marks)))
+
+
+def time_transitions(path: str, job: dict) -> dict:
+    """`path` has the training counts above the held-out ones."""
+    both = sparse.load_npz(path)
+    train, test, sweeps = (
+        both[: both.shape[0] // 2],
+        both[both.shape[0] // 2 :].toarray(),
+        job["sweeps"],
+    )
+    if job["peer"]:
+        rates, seconds = learn_pgds(train, job["threads"], sweeps)
+    else:
+        import gpdpfa
+
+        marks = []
+        model = gpdpfa.Model(
+            transitions=True,
+            n_burnin=sweeps // 2,
+            n_samples=sweeps // 10,
+            thin=5,
+            n_threads=job["threads"],
+            random_state=1,
+            progress=False,
+        )
+        rates = model.fit(train, callback=lambda _: marks.append(perf_counter())).rate()
+        seconds = float(np.median(np.diff(marks[sweeps // 2 :])))
+    shares = rates / rates.sum(axis=1, keepdims=True)
+    perplexity = float(np.exp(-(test * np.log(shares + 1e-300)).sum() / test.sum()))
+    return {
+        "ms": 1e3 * seconds,
+        "perplexity": perplexity,
+        "factors": 100 if job["peer"] else model.n_active_factors_,
+    }
 
 
 if TYPE_CHECKING:
@@ -175,5 +238,5 @@ def race(method: str, path: str, job: dict) -> dict:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     method, path, job = sys.argv[1], sys.argv[2], json.loads(sys.argv[3])
-    timers = {"gpdpfa": time_gpdpfa, "prgds": time_prgds}
+    timers = {"gpdpfa": time_gpdpfa, "prgds": time_prgds, "transitions": time_transitions}
     print(json.dumps(timers[method](path, job) if method in timers else race(method, path, job)))

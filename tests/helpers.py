@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 import textwrap
@@ -6,12 +7,14 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from gpdpfa import Model
 
 ROOT = Path(__file__).parents[1]
 # A right sampler passes a check of this many standard errors with probability 0.99994.
 Z_LIMIT = 4
+WEEK = np.array([1.2, 1.3, 1.2, 1.1, 1.0, 0.5, 0.3])
 
 
 def planted(n_steps=40, n_features=60, n_factors=3, level=30, seed=0):
@@ -21,6 +24,27 @@ def planted(n_steps=40, n_features=60, n_factors=3, level=30, seed=0):
     distance = np.arange(n_steps)[:, None] - np.linspace(0, n_steps, n_factors)
     strengths = level * (0.05 + np.exp(-((distance * n_factors / n_steps) ** 2)))
     return rng.poisson(strengths @ components), components, strengths
+
+
+def weekly(n_steps=140):
+    """Dated counts of two factors that share a week, and their rates."""
+    rng = np.random.default_rng(0)
+    turn = np.minimum(np.arange(n_steps) / 80, 1)[:, None]
+    strengths = 100 + 300 * np.hstack([turn, 1 - turn])
+    rates = np.resize(WEEK, n_steps)[:, None] * strengths @ rng.dirichlet(np.full(25, 0.2), 2)
+    return pd.DataFrame(rng.poisson(rates), pd.date_range("2024-01-01", periods=n_steps)), rates
+
+
+def worst_cosine(truth, found):
+    truth, found = (rows / np.linalg.norm(rows, axis=1, keepdims=True) for rows in (truth, found))
+    return (truth @ found.T).max(axis=1).min()
+
+
+def visible_text(path):
+    """Of a report, as a browser without scripts shows it."""
+    return re.sub(
+        r"<(script|style)\b.*?</\1>|<[^>]*>", " ", Path(path).read_text(), flags=re.DOTALL
+    )
 
 
 def quick(n_factors=12, **settings):

@@ -12,6 +12,7 @@ from scipy import sparse
 
 import gpdpfa
 from gpdpfa import mpi
+from gpdpfa._sampling import core, shards
 from tests.helpers import assert_same_bits, planted, quick
 
 warnings.simplefilter("ignore")
@@ -24,7 +25,9 @@ cases = [
     (counts * 1000, {"max_draw_memory": 30_000}),
     (counts > 0, {"likelihood": "bernoulli", "n_chains": 2}),
     (holes, {"innovation": 0.1}),
-    (labelled, {}),
+    (labelled, {"likelihood": "negative_binomial"}),
+    (holes * 9, {"likelihood": "negative_binomial", "seasons": 4, "dynamics": "pooled"}),
+    (counts, {"transitions": True}),
 ]
 
 for X, settings in cases:
@@ -42,6 +45,25 @@ for X, settings in cases:
         assert whole.features_.equals(alone.features_)
         assert_same_bits(gpdpfa.load(folder / "m").resume(6), alone)
     comm.barrier()
+
+# A message that the caller has under way must not be taken for one of ours.
+hours = pd.DataFrame(holes, pd.date_range("2024-01-01", periods=20, freq="6h"))
+partly_seen, labels = gpdpfa.io.read_table(hours, every="day"), list("aabab")
+pending = comm.isend("the caller's", dest=0)
+whole = mpi.gather(mpi.fit(quick(), partly_seen, comm, covariates=labels))
+if comm.rank == 0:
+    assert_same_bits(whole, quick().fit(partly_seen, covariates=labels))
+    assert [comm.recv(source=rank) for rank in range(comm.size)] == ["the caller's"] * comm.size
+pending.wait()
+
+with pytest.MonkeyPatch.context() as patch:
+    patch.setattr(core, "instruction_set", "baseline")
+    alone = quick().fit(counts)
+    patch.setattr(
+        core, "instruction_set", core.supported_instruction_sets()[-1 if comm.rank else 0]
+    )
+    patch.setattr(shards, "_LONGEST_SUM", 100)
+    np.testing.assert_array_equal(mpi.fit(quick(), counts, comm).strengths_, alone.strengths_)
 
 unseeded = mpi.fit(quick(n_burnin=3, random_state=None), counts, comm)
 assert len({draws.tobytes() for draws in comm.allgather(unseeded.draws_["c"])}) == 1
@@ -65,6 +87,8 @@ with pytest.raises(FileNotFoundError):
 if comm.size > 1:
     with pytest.raises(ValueError, match="disagree on the model's settings"):
         mpi.fit(quick(eta=1 if is_last else 0.1), counts, comm)
+    with pytest.raises(ValueError, match="tensor cannot be combined with MPI"):
+        mpi.fit(quick(tensor=True), counts, comm)
     with pytest.raises(ValueError, match="gather"):
         unseeded.forecast()
 print("passed")

@@ -4,7 +4,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from gpdpfa import GPAR, plot
-from tests.helpers import planted, quick
+from tests.helpers import fit_quietly, planted, quick
 
 BROKEN_MATH = r"$\frac{$"
 
@@ -62,3 +62,25 @@ def test_trace(model):
     np.testing.assert_array_equal(
         drawn(plot.trace, model, "c").lines[1].get_ydata(), model.draws_["c"][1]
     )
+
+
+def test_effects_surprises_and_transitions(model):
+    X = planted()[0]
+    seasonal = quick(seasons=4).fit(X, covariates={BROKEN_MATH: [BROKEN_MATH, "b"] * 20})
+    for name, column in ((4, "season 4"), (BROKEN_MATH, BROKEN_MATH)):
+        expected = (
+            seasonal.effects_.set_index(["factor", "name"]).sort_index().loc[(0, column), "mean"]
+        )
+        np.testing.assert_array_equal(
+            drawn(plot.effects, seasonal, name).lines[0].get_ydata(), expected
+        )
+    np.testing.assert_array_equal(
+        drawn(plot.surprises, model, 3).lines[1].get_xdata(), model.surprises(n=3)["observed"]
+    )
+    linked = fit_quietly(quick(transitions=True), X)
+    np.testing.assert_array_equal(
+        drawn(plot.transitions, linked).images[0].get_array(), linked.transitions_
+    )
+    for function in (plot.effects, plot.transitions):
+        with pytest.raises(ValueError, match="fit it with"):
+            function(model)

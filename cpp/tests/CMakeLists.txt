@@ -15,19 +15,35 @@ foreach(isa IN LISTS GPDPFA_INSTRUCTION_SETS)
   endforeach()
 endforeach()
 
-# The Geweke test must catch a sampler that treats step 0 as an observed zero.
-if(NOT GPDPFA_SANITIZE)
-  set(original ${PROJECT_SOURCE_DIR}/cpp/include/gpdpfa/gamma_chain.hpp)
+# The Geweke test must catch wrong samplers. Each error lies on a path that only its own cases take,
+# but for the chain's, which treats step 0 as an observed zero and so has a binary to itself.
+function(gpdpfa_mutate binary header right wrong)
+  set(original ${PROJECT_SOURCE_DIR}/cpp/include/gpdpfa/${header})
   set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${original})
-  file(READ ${original} right)
-  string(REPLACE "state_.c0[sequence_] + pull" "state_.c0[sequence_] + exposed(0, k) + pull"
-         wrong "${right}")
-  file(GENERATE OUTPUT mutant/gpdpfa/gamma_chain.hpp CONTENT "${wrong}")
-  gpdpfa_test_binary(mutant_tests baseline)
-  target_include_directories(mutant_tests BEFORE PRIVATE ${CMAKE_CURRENT_BINARY_DIR}/mutant)
-  foreach(case counts binary)
-    add_test(NAME geweke_${case}_rejects_observed_step_0 COMMAND mutant_tests geweke/${case}.)
-    set_tests_properties(geweke_${case}_rejects_observed_step_0 PROPERTIES
+  file(READ ${original} text)
+  string(REPLACE "${right}" "${wrong}" text "${text}")
+  file(GENERATE OUTPUT ${binary}/gpdpfa/${header} CONTENT "${text}")
+  if(NOT TARGET mutant_${binary})
+    gpdpfa_test_binary(mutant_${binary} baseline)
+    target_compile_options(mutant_${binary} PRIVATE -O1)
+    target_include_directories(mutant_${binary} BEFORE PRIVATE ${CMAKE_CURRENT_BINARY_DIR}/${binary})
+  endif()
+  foreach(case IN LISTS ARGN)
+    add_test(NAME geweke_${case}_rejects_a_wrong_sampler COMMAND mutant_${binary} geweke/${case}.)
+    set_tests_properties(geweke_${case}_rejects_a_wrong_sampler PROPERTIES
       PASS_REGULAR_EXPRESSION "standard errors from the prior")
   endforeach()
+endfunction()
+
+option(GPDPFA_MUTANTS "Test that the Geweke test rejects wrong samplers" ON)
+if(GPDPFA_MUTANTS AND NOT GPDPFA_SANITIZE)
+  gpdpfa_mutate(chain gamma_chain.hpp "c0[sequence_] + pull" "c0[sequence_] + exposed(0, k) + pull"
+                counts binary)
+  gpdpfa_mutate(options effects.hpp "(shape - lambda_prior.shape)" "(shape + 1 - lambda_prior.shape)" season)
+  gpdpfa_mutate(options dispersion.hpp "(1 - bursts)" "(0 - bursts)" bursts)
+  gpdpfa_mutate(options hyperparameters.hpp "hyper.shape * std::log(mean)"
+                "hyper.shape * 0.8 * std::log(mean)" pooled)
+  gpdpfa_mutate(options transitions.hpp "links_[0][k][j] + (j" "links_[0][j][k] + (j" transitions+large)
+  gpdpfa_mutate(options modes.hpp "whole.data(), eta, mode" "whole.data(), 2 * eta, mode" tensor)
+  gpdpfa_mutate(options allocation.hpp "; !coverage.empty())" "; coverage.size() > 99)" partial+exposure)
 endif()

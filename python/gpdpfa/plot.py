@@ -70,7 +70,9 @@ def series(
     covariates: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """One feature's data, its expected value with a credible band, and a forecast, which `covariates` are for."""
+    """One feature's data, its expected value with a credible band, and a forecast, which
+    `covariates` are for.
+    """
     posterior, data = model._posterior, model._fitted.data
     chosen = positions(feature, data.feature_labels, "features")
     if len(chosen) != 1:

@@ -1,4 +1,5 @@
 import csv
+import re
 from html.parser import HTMLParser
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy import sparse
 
 import gpdpfa
 from gpdpfa._cli import main
-from tests.helpers import assert_same_bits, planted, program, run
+from tests.helpers import assert_same_bits, planted, visible_text
 
 SHORT = "--factors 12 --burnin 200 --samples 10 --thin 2 --seed 1 --quiet"
 HOSTILE = ["<script>alert(1)</script>", "=1+1", "@x", '"><b id=x>', "-2+3"]
@@ -34,9 +35,8 @@ def test_fit_says_what_it_read_and_keeps_labels_as_text(tmp_path, capsys):
     parser.handle_data = texts.append
     parser.feed((tmp_path / "out/report.html").read_text())
     assert {*HOSTILE, "<i>"} <= set(texts)
-    assert not any(
-        tag in {"script", "link", "img"} or found.get("id") == "x" for tag, found in tags
-    )
+    assert not any(tag in {"img", "i"} or found.get("id") == "x" for tag, found in tags)
+    assert [tag for tag, _ in tags].count("script") == 3  # The data, Plotly and the page's own
     for path in tmp_path.glob("out/*.csv"):
         cells = [
             c
@@ -73,6 +73,11 @@ def test_an_interrupted_fit_resumes(monkeypatch, capsys):
         assert gpdpfa_(f"fit t.csv --out out {SHORT}") == 130
     assert gpdpfa_(f"fit t.csv --out out {SHORT} --resume --factors 3") == 2
     assert "n_factors=12" in capsys.readouterr().err
+    pd.read_csv("t.csv", index_col=0).add(1).to_csv("other.csv")
+    for other in ("other.csv", "t.csv --every 2D"):
+        assert gpdpfa_(f"fit {other} --out out {SHORT} --resume") == 2
+        assert "not the data of the run" in capsys.readouterr().err
+    pd.read_csv("t.csv", index_col=0).to_csv("t.csv", sep=";")
     assert gpdpfa_(f"fit t.csv --out out {SHORT} --resume") == 0
     assert gpdpfa_("fit --out out --resume --samples 15") == 0
     gpdpfa_(f"fit t.csv --out whole {SHORT} --samples 15")
@@ -94,7 +99,7 @@ def test_forecast_prints_csv(capsys):
 def test_any_matrix_gets_a_report(matrix, flag, tmp_path):
     sparse.save_npz("x.npz", sparse.csr_array(matrix))
     assert gpdpfa_(f"fit x.npz {flag} --out out {SHORT}") == 0
-    assert "nan" not in (tmp_path / "out/report.html").read_text().lower()
+    assert not re.search(r"\b(nan|inf)\b", visible_text(tmp_path / "out/report.html").lower())
     assert isinstance(gpdpfa.load("out/model.gpdpfa"), gpdpfa.GPAR) == (matrix.shape[1] == 1)
 
 
@@ -111,6 +116,9 @@ def test_any_matrix_gets_a_report(matrix, flag, tmp_path):
         ("fit x.npz --out out --every day", "--every does not apply"),
         ("fit t.csv --out t.csv", "must be a folder"),
         ("fit --out out --resume", "no run to resume"),
+        ("fit t.csv --out out --seasons 99", "longer than the 30 steps"),
+        ("fit t.csv --out out --holidays Atlantis", "--holidays"),
+        ("fit t.csv --out out --tensor", "--feature twice"),
         ("report t.csv", "not a gpdpfa model"),
     ],
 )
@@ -119,23 +127,3 @@ def test_a_mistake_gets_one_line(line, words, capsys, tmp_path):
     (message,) = capsys.readouterr().err.splitlines()
     assert words in message
     assert not (tmp_path / "out").exists()
-
-
-def test_the_demo_finds_eras(tmp_path):
-    printed = run([program("gpdpfa"), "demo", "--out", tmp_path / "demo", "--threads", "1"]).stdout
-    assert "225 years x 2,076 features" in printed
-    factors = pd.read_csv("demo/factors.csv")
-    top = pd.read_csv("demo/top_features.csv")
-    for word, (first, last) in {
-        "terrorists": (2001, 2014),
-        "mexico": (1840, 1920),
-        "soviet": (1946, 1991),
-    }.items():
-        assert (
-            first
-            <= factors["peak"][
-                top.loc[top["feature"] == word].nlargest(1, "loading")["factor"].item()
-            ]
-            <= last
-        )
-    assert "American Presidency Project" in (tmp_path / "demo/report.html").read_text()

@@ -191,6 +191,7 @@ def test_a_refused_fit_keeps_the_earlier_one():
         np.full((5, 2), np.nan),
     ],
 )
+@pytest.mark.filterwarnings("ignore:nothing in X is observed")
 def test_degenerate_matrices_give_finite_answers(data, n_factors, likelihood):
     model = fit_quietly(quick(n_factors, likelihood=likelihood), data)
     forecast = model.forecast(2)
@@ -206,6 +207,8 @@ def test_degenerate_matrices_give_finite_answers(data, n_factors, likelihood):
         *forecast.total_interval(),
         model.transform(data),
         model.score(data),
+        model.surprises()["p_value"].astype(float),
+        model.consensus().components,
     ]
     assert all(np.isfinite(answer).all() for answer in [*answers, *model.draws_.values()])
     assert len(model.top_features(1)) == len(model.diagnostics().factors) == model.n_active_factors_

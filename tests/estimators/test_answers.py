@@ -89,9 +89,9 @@ def test_transform_tracks_new_strengths_and_changes_nothing(model, frame):
 
 def test_new_steps_need_the_fitted_features(model, frame):
     with pytest.raises(ValueError, match="59 features"):
-        model.score(frame.iloc[:, 1:])
-    with pytest.raises(ValueError, match="lacks the fitted feature 'w0'"):
-        model.transform(frame.rename(columns={"w0": "other"}))
+        model.score(frame.to_numpy()[:, 1:])
+    with pytest.raises(ValueError, match="lacks all the fitted features, such as 'w0'"):
+        model.transform(frame.add_prefix("other").reset_index(drop=True))
 
 
 def test_partial_fit_keeps_identities_at_a_fraction_of_the_sweeps(frame):

@@ -83,9 +83,8 @@ def test_planted_factors_and_their_number_are_recovered(likelihood, seed):
     # A one says less than a count, and little of a rate far above 1: binary data need more cells.
     shape = (240, 400) if likelihood == "bernoulli" else (60, 200)
     X, components, strengths = planted(*shape, 4, level=30, seed=seed)
-    # A factor that starts out split in two can take many sweeps to become one.
     X = X > 0 if likelihood == "bernoulli" else X
-    model = Model(20, likelihood=likelihood, n_burnin=20_000, random_state=seed, n_threads=1).fit(X)
+    model = Model(20, likelihood=likelihood, random_state=seed, n_threads=1).fit(X)
     # The posterior of a gamma process always has room for a few tiny factors.
     assert (model.shares_ > 0.05).sum() == 4
     assert model.n_active_factors_ <= 6

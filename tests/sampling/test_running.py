@@ -14,8 +14,9 @@ from sklearn.exceptions import NotFittedError
 
 import gpdpfa
 from gpdpfa import evaluation
-from gpdpfa._data.observations import prepare
-from gpdpfa._sampling import core, driver
+from gpdpfa._data.validation import prepare
+from gpdpfa._sampling import driver
+from gpdpfa._sampling.sampler import make_sampler
 from tests.helpers import ROOT, assert_same_bits, planted, quick, run_python
 
 pytestmark = pytest.mark.filterwarnings("ignore:all .* factors are in use")
@@ -33,7 +34,7 @@ def test_threads_change_no_bit_and_seeds_do(likelihood):
 
 
 def test_a_sweep_releases_the_gil():
-    sampler = core.Sampler(
+    sampler = make_sampler(
         prepare(planted(300, 3000, level=3000)[0], binary=False), quick(100)._prior(), seed=0
     )
     done, seen = threading.Event(), []

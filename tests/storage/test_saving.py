@@ -3,6 +3,7 @@ import io
 import json
 import zipfile
 
+import dateutil.tz
 import numpy as np
 import pandas as pd
 import pytest
@@ -30,6 +31,8 @@ def rewrite(source, target, member, change):
         {"likelihood": "bernoulli", "n_chains": 2},
         {"dynamics": "shared", "innovation": 0.1},
         {"max_draw_memory": 15_000},
+        {"likelihood": "negative_binomial", "seasons": (4, 7), "dynamics": "pooled"},
+        {"transitions": True},
     ],
 )
 def test_save_load_and_resume_equal_an_unbroken_run(counts, tmp_path, options):
@@ -82,13 +85,65 @@ def test_labels_survive(labels, tmp_path):
         assert (found.tolist(), found.names) == (labels.tolist(), labels.names)
 
 
-def test_format_version_1_still_opens():
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"freq": pd.offsets.CustomBusinessDay(holidays=["2024-01-09"], weekmask="Mon Tue Sat")},
+        {"freq": pd.DateOffset(months=2, days=1)},
+        {"freq": pd.offsets.BusinessHour(start="07:00")},
+        {"tz": "dateutil/America/Santiago"},
+        {"tz": dateutil.tz.tzoffset(None, -12_600)},
+        {"tz": dateutil.tz.tzlocal()},
+    ],
+)
+def test_any_calendar_survives(options, tmp_path):
+    index = pd.date_range("2024-01-01", periods=6, **options)
+    model = quick(1, n_burnin=1).fit(pd.DataFrame(np.eye(6), index))
+    model.save(tmp_path / "m")
+    loaded = gpdpfa.load(tmp_path / "m")
+    assert list(map(str, loaded.steps_)) == list(map(str, index))
+    if "BusinessHour" not in repr(index.freq):
+        assert list(map(str, loaded.forecast(9).steps)) == list(map(str, model.forecast(9).steps))
+
+
+@pytest.mark.parametrize(
+    ("zone", "freq", "hour"),
+    [
+        ("tzfile('/usr/share/zoneinfo/Asia/Tokyo')", "<DateOffset: months=1>", 9),
+        ("tzoffset(None, 3600)", "C", 1),
+        ("tzutc()", "MS", 0),
+    ],
+)
+def test_calendars_that_version_1_wrote_but_could_not_read(zone, freq, hour, tmp_path):
+    steps = {"kind": "datetime", "unit": "s", "zone": zone, "freq": freq, "name": None}
+    steps["values"] = [f"2024-0{month}-01T00:00:00" for month in range(1, 6)]
+    path = rewrite(
+        FIXTURES / "model-v1.gpdpfa", tmp_path / "m", "steps.json", lambda _: json.dumps(steps)
+    )
+    (ahead,) = gpdpfa.load(path).forecast().steps
+    assert (ahead.month, ahead.day, ahead.hour) == (6, 1, hour)
+
+
+@pytest.mark.parametrize("name", ["options", "tensor"])
+def test_format_version_2_still_opens(name):
+    model = gpdpfa.load(FIXTURES / f"{name}-v2.gpdpfa")
+    expected = json.loads((FIXTURES / "expected-v2.json").read_text())[name]
+    np.testing.assert_allclose(model.predict(), expected["predict"], rtol=1e-6)
+    for attribute, values in expected["attributes"].items():
+        np.testing.assert_allclose(getattr(model, attribute), values, rtol=1e-6)
+    assert model.effects_["level"].unique().tolist() == expected["levels"]
+    assert model.resume(2).draws_["c"].shape == (1, 4)
+
+
+def test_format_version_1_still_opens(tmp_path):
     model, series = (gpdpfa.load(FIXTURES / f"{name}-v1.gpdpfa") for name in ("model", "gpar"))
     expected = json.loads((FIXTURES / "expected-v1.json").read_text())
     np.testing.assert_allclose(model.rate(), expected["model"])
     np.testing.assert_allclose(series.rate(), expected["gpar"])
     assert (model.features_.tolist(), str(model.steps_[0])) == (["NA", "007", "é"], "2020-01")
     assert model.resume(2).draws_["c"].shape == (2, 5)
+    model.save(tmp_path / "m")
+    assert_same_bits(gpdpfa.load(tmp_path / "m"), model)
     assert series.resume(2).draws_["c"].shape == (1, 5)
 
 
@@ -112,11 +167,13 @@ def test_truncated_foreign_and_newer_files_are_told_apart(tmp_path):
 
 
 @settings(
-    max_examples=150, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck)
+    max_examples=300, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck)
 )
 @given(st.data())
 def test_no_content_crashes_the_core(tmp_path, data):
-    good = FIXTURES / "model-v1.gpdpfa"
+    good = FIXTURES / data.draw(
+        st.sampled_from(["model-v1.gpdpfa", "options-v2.gpdpfa", "tensor-v2.gpdpfa"])
+    )
     with zipfile.ZipFile(good) as archive:
         member = data.draw(st.sampled_from([n for n in archive.namelist() if n.endswith(".npy")]))
 

@@ -34,6 +34,7 @@ class Allocator {
     std::span<const std::int64_t> starts;  // They bound the cells of its features
     const Real* phi;
     double* log_dispersions;  // With bursts
+    bool steers;              // Whether to note the fit that steer_dispersions needs
   };
 
   // With `measure`, returns what the tile's cells add to the log-likelihood of a matrix of
@@ -136,6 +137,7 @@ class Allocator {
   void note_bursts(std::size_t cell, double count, double bursts) {
     bursts_[features_[cell]].counts += count;
     bursts_[features_[cell]].followers += count - bursts;
+    if (tile_.steers && count > 0) bursts_[features_[cell]].note_fit(count, rate(cell));
   }
 
   // For a cell that is missing, or large, or whose weights have underflowed.

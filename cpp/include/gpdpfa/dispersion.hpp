@@ -23,7 +23,34 @@ inline double mean_burst(double q) { return std::expm1(q) / q; }
 struct BurstCounts {
   double counts = 0;
   double followers = 0;
+  // Only in a burn-in: the cells, and the sums of their counts squared, times rates, and so on.
+  double cells = 0;
+  double squares = 0;
+  double products = 0;
+  double rates = 0;
+  double squared_rates = 0;
+
+  void note_fit(double count, double rate) {
+    ++cells;
+    squares += count * count;
+    products += count * rate;
+    rates += rate;
+    squared_rates += rate * rate;
+  }
 };
+
+// With many bursts in a cell, their number and q pin each other, and q crawls. So a burn-in also
+// pulls it towards the variance that the residuals show.
+inline void steer_dispersions(std::span<const BurstCounts> seen, double* out) {
+  for (std::size_t v = 0; v < seen.size(); ++v) {
+    const BurstCounts& own = seen[v];
+    if (own.cells < 10 || own.counts - own.followers < 8 * own.cells || !(own.rates > 0)) continue;
+    const double scale = own.counts / own.rates;
+    const double errors = own.squares - scale * (2 * own.products - scale * own.squared_rates);
+    const double shown = std::log(std::max(errors / own.counts, 1.02));
+    out[v] = std::min(out[v] + 0.05 * std::clamp(shown - out[v], -1.0, 1.0), most_log_dispersion);
+  }
+}
 
 // Metropolis steps for ln(q), under the likelihood p^counts / q^bursts.
 inline void draw_dispersions(Stream& rng, std::span<const BurstCounts> seen, double* out) {

@@ -35,6 +35,7 @@ class FeaturePass {
     Loadings mode;
     double kept;
     bool measure;
+    bool is_burning_in;
   };
 
   // What all blocks need: their shares of each factor, or a tensor's loadings by mode.
@@ -140,10 +141,13 @@ class FeaturePass {
       const Real* phi = is_tensor ? tensor_tile(request, first + v, size, worker.products)
                                   : worker.loadings.row(v);
       double* q = Likelihood::has_bursts ? &state.log_dispersions[first + v] : nullptr;
-      log_odds += allocator.allocate(rng, request.layout, {starts.subspan(v, size + 1), phi, q},
+      log_odds += allocator.allocate(rng, request.layout,
+                                     {starts.subspan(v, size + 1), phi, q, request.is_burning_in},
                                      request.measure);
-      if (Likelihood::has_bursts && !request.options.frozen)
+      if (Likelihood::has_bursts && !request.options.frozen) {
         draw_dispersions(rng, allocator.bursts(), q);
+        steer_dispersions(allocator.bursts(), q);
+      }
     }
     if (is_tensor) {
       modes_.add(data, first, allocator.feature_counts());

@@ -25,7 +25,7 @@ class Sampler {
       : layout_(std::move(data), Likelihood::largest_count),
         prior_(prior),
         options_(std::move(options)),
-        search_(layout_, prior_, options_.n_burnin) {
+        search_(layout_, prior_, options_) {
     validate(prior_);
     refuse_clashes();
     // Allocation addresses steps x factors with 32 bits, and pads a row by up to 15.
@@ -134,7 +134,7 @@ class Sampler {
     const typename FeaturePass<Likelihood, Real>::Request request{
         layout_,  prior_,   options_,
         weights_, threads_, expected ? Loadings::expected : Loadings::drawn,
-        kept_,    measure};
+        kept_,    measure,  10 * state_.sweeps < 9 * options_.n_burnin};
     features_.draw_block_shares(request, key(block_shares), state_);
     timings_.loadings += watch.lap();
 

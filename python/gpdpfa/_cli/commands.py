@@ -25,7 +25,8 @@ def forecast(arguments: Namespace, shards: Shards) -> None:
         if covariate.is_given and covariate.name not in given:
             example = f"{covariate.name}={covariate.usual_level}"
             raise ValueError(
-                f"the forecast needs the covariate {covariate.name!r}: pass --covariate {example!r}, or a level for each step"
+                f"the forecast needs the covariate {covariate.name!r}: pass --covariate "
+                f"{example!r}, or a level for each step"
             )
     ahead = model.forecast(arguments.horizon, arguments.trend, covariates=given or None)
     content = spreadsheet.to_csv(tables.forecast_table(ahead, arguments.level, arguments.top))

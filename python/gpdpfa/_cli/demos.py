@@ -25,7 +25,6 @@ FLIGHTS_FLAGS = (
     "--time year --time month --time day --feature origin --feature carrier --feature dest "
     "--auto --holidays US --factors 32 --horizon 14"
 )
-ERAS = 10
 
 
 def demo(arguments: Namespace, shards: Shards) -> None:
@@ -45,7 +44,7 @@ def _speeches(arguments: Namespace, folder: Path) -> None:
     )
     output.clear_results(folder, None)
     model.save(folder / output.MODEL)
-    output.write_results(model, folder, 5, ERAS, "The State of the Union", SPEECHES_CREDIT)
+    output.write_results(model, folder, 5, None, "The State of the Union", SPEECHES_CREDIT)
 
 
 def _flights(arguments: Namespace, folder: Path) -> None:

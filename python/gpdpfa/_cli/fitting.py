@@ -124,13 +124,15 @@ def _resume(
         for name, value in chosen.items():
             if parameters.get(name, value) != value:
                 raise ValueError(
-                    f"the run in {arguments.out} has {name}={parameters[name]!r}, not {value!r}; {_START_AGAIN}"
+                    f"the run in {arguments.out} has {name}={parameters[name]!r}, not "
+                    f"{value!r}; {_START_AGAIN}"
                 )
         if arguments.file is not None and not _is_own_file(
             arguments, state.data, state.prior.binary
         ):
             raise ValueError(
-                f"{arguments.file}, read with these flags, is not the data of the run in {arguments.out}: "
+                f"{arguments.file}, read with these flags, is not the data of the run in "
+                f"{arguments.out}: "
                 f"name no file to go on with the run's own, or {_START_AGAIN}"
             )
         if shards.rank == 0:

@@ -91,7 +91,7 @@ def _print_factors(found: Results) -> None:
         "",
     )
     several = len(found.posterior.by_chain) > 1
-    for row in found.overview.iloc[leading_factors(found.factors, 16)].to_dict("records"):
+    for row in found.overview.iloc[leading_factors(found, 16)].to_dict("records"):
         era, doubt = (
             f"{as_text(row['from'])} to {as_text(row['to'])}",
             " (unstable)" * (several and not row["stable"]),

@@ -26,7 +26,8 @@ def update(arguments: Namespace, shards: Shards) -> None:
     fitted, before = model._fit.data, model._fit.data.reading or {}
     if "flags" not in before and reading.layout_of(arguments.file, {}) != "matrix":
         raise ValueError(
-            f"{path} does not record how its file was read: fit it again with `gpdpfa fit`, or use partial_fit"
+            f"{path} does not record how its file was read: fit it again with `gpdpfa fit`, or "
+            "use partial_fit"
         )
     if model._fit.sweeps < model._fit.schedule.last_sweep:
         raise ValueError(f"the run in {path} is not finished; continue it with fit --resume")
@@ -37,14 +38,16 @@ def update(arguments: Namespace, shards: Shards) -> None:
         dataset = _read(arguments.file, fitted)
     except NothingNewError:
         output.say(
-            f"{arguments.file} is already in the model, which ends at {as_text(fitted.step_labels[-1])}. Nothing was changed."
+            f"{arguments.file} is already in the model, which ends at "
+            f"{as_text(fitted.step_labels[-1])}. Nothing was changed."
         )
         return
     output.say(f"Read {dataset}.", *output.unsaid(dataset.notes))
     more = model._prepare(dataset.presence() if model._fit.prior.binary else dataset, fitted=True)
     if not more.observed.any():
         raise ValueError(
-            f"nothing new in {arguments.file} is observed; running totals need the last fitted row too"
+            f"nothing new in {arguments.file} is observed; running totals need the last fitted "
+            "row too"
         )
     more, rejoins = _as_next(fitted, more)
     _print_surprises(model, more, arguments.top)
@@ -58,7 +61,8 @@ def update(arguments: Namespace, shards: Shards) -> None:
     model._fit.data = replace(model._fit.data, reading=now, notes=fitted.notes)
     model.save(path)
     output.say(
-        f"Updated {path}, which now ends at {as_text(model.steps_[-1])}. `gpdpfa report --force` redraws its report."
+        f"Updated {path}, which now ends at {as_text(model.steps_[-1])}. `gpdpfa report "
+        "--force` redraws its report."
     )
 
 
@@ -101,7 +105,8 @@ def _as_next(fitted: Data, more: Data) -> tuple[Data, bool]:
     filled = alignment.as_next_steps(fitted, more, fill=True)[0]
     if skipped := filled.n_steps - more.n_steps:
         output.say(
-            f"Note: {counted(skipped, fitted.unit)} between the model and this file, taken as unobserved."
+            f"Note: {counted(skipped, fitted.unit)} between the model and this file, taken as "
+            "unobserved."
         )
     return filled, False
 
@@ -114,9 +119,11 @@ def _print_surprises(model: Model | GPAR, more: Data, n: int) -> None:
         output.say("Nothing in it is unusual.")
         return
     output.say(
-        f"The least expected cells; among {cells:,}, chance gives about one p-value below {min(1 / cells, 0.05):.0e}:"
+        f"The least expected cells; among {cells:,}, chance gives about one p-value below "
+        f"{min(1 / cells, 0.05):.0e}:"
     )
     for row in found.itertuples():
         output.say(
-            f"  {as_text(row.step)}  {as_text(row.feature)[:60]}: {row.observed:,}, expected {number(row.expected)}, p = {row.p_value:.1e}"
+            f"  {as_text(row.step)}  {as_text(row.feature)[:60]}: {row.observed:,}, expected "
+            f"{number(row.expected)}, p = {row.p_value:.1e}"
         )

@@ -1,4 +1,4 @@
-"""Heeds labels: puts steps in order, and lines a new batch up with the fitted steps and features."""
+"""Heeds labels: puts steps in order, and lines a new batch up with the fitted data."""
 
 from dataclasses import replace
 
@@ -36,8 +36,10 @@ def in_time_order(data: Data) -> tuple[Data, Array]:
     for part in sequences(data.lengths):
         if (repeated := pd.Index(times[part]).duplicated()).any():
             warn(
-                f"X has {as_text(labels[part][np.argmax(repeated)])} more than once, and each row is "
-                "taken as a step, in the order given: add such rows up, or for sequences pass lengths="
+                f"X has {as_text(labels[part][np.argmax(repeated)])} more than once, and each "
+                "row is "
+                "taken as a step, in the order given: add such rows up, or for sequences pass "
+                "lengths="
             )
             return data, np.arange(data.n_steps)
         order[part] = part.start + np.argsort(times[part])
@@ -57,7 +59,8 @@ def _warn_of_holes(data: Data) -> None:
         places = axis.places(labels)
         if places is None or (np.diff(places) == 0).any():
             warn(
-                "the steps of X are unevenly spaced, but each row is taken as one step, with no gap "
+                "the steps of X are unevenly spaced, but each row is taken as one step, with "
+                "no gap "
                 "between; gpdpfa.io.read_table(X, every=...) bins them"
             )
             return
@@ -107,18 +110,21 @@ def as_next_steps(fitted: Data, more: Data, *, fill: bool) -> tuple[Data, Array]
             more = replace(more, step_labels=following(fitted.step_labels, more.n_steps))
         elif all(dated):
             warn(
-                f"the dates of X do not fall on the fitted steps, so its rows are taken to follow {last}"
+                "the dates of X do not fall on the fitted steps, so its rows are taken to "
+                f"follow {last}"
             )
     elif (overlap := int((ahead <= 0).sum())) or not np.diff(ahead).all():
         warn(
-            f"X overlaps the fitted steps, or has finer ones: {counted(overlap, 'row')} already fitted. "
+            f"X overlaps the fitted steps, or has finer ones: {counted(overlap, 'row')} "
+            "already fitted. "
             f"All its rows are taken as new steps, so pass only those after {last}"
         )
     elif ahead[-1] > len(ahead) and fill:
         more, steps = with_skipped_steps(fitted, more, ahead), (ahead - 1)[steps]
     elif ahead[0] > 1:
         warn(
-            f"X skips {counted(ahead[0] - 1, 'step')} after {last}, but is taken to follow at once: "
+            f"X skips {counted(ahead[0] - 1, 'step')} after {last}, but is taken to follow at "
+            "once: "
             "add rows of NaN for the gap"
         )
     return with_covariates(fitted, more), steps
@@ -143,7 +149,7 @@ def with_shared_features(
         is_default(ours)
         or is_default(theirs)
         or ours.equals(theirs)
-        or len(ours) == len(theirs) == 1
+        or (len(ours) == len(theirs) == 1 and not more.is_log)
     ):
         if more.n_features != fitted.n_features:
             raise ValueError(

@@ -242,8 +242,8 @@ class Axis:
             return ticks % period, [WEEKDAYS[d] for d in days] if period == len(days) else numbers
         is_year = abs(period * width - YEAR) <= max(width, DAY) or (period, width) == (52, 7 * DAY)
         if is_year:
-            leap_days = self.dates.is_leap_year & (self.dates.dayofyear >= 60)
-            within = np.asarray(self.dates.dayofyear - 1 - leap_days) * DAY + seconds % DAY
+            leap_days = self.dates.is_leap_year & (self.dates.day_of_year >= 60)
+            within = np.asarray(self.dates.day_of_year - 1 - leap_days) * DAY + seconds % DAY
             return np.minimum(within // width, period - 1).astype(np.int64), numbers
         phases = ((seconds + 3 * DAY) // width % period).astype(np.int64)
         if period * width not in {DAY, 7 * DAY} or width % 60:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -49,7 +48,10 @@ class Covariate:
 def _keys(levels: pd.Index) -> pd.Index:
     """True, 1, 1.0 and "1" are one level."""
     return pd.Index(
-        [str(int(x) if isinstance(x, Real | np.bool_) and x % 1 == 0 else x) for x in levels]
+        [
+            str(int(x) if isinstance(x, int | float | np.number | np.bool_) and x % 1 == 0 else x)
+            for x in levels
+        ]
     )
 
 

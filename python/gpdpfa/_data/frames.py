@@ -7,7 +7,10 @@ import pandas as pd
 
 
 def as_pandas(table: Any, *, index_dates: bool = False) -> Any:
-    """Anything else comes back as it is. With `index_dates`, a lone column of dates is the index."""
+    """Anything else comes back as it is.
+
+    With `index_dates`, a lone column of dates is the index.
+    """
     if type(table).__module__.partition(".")[0] in {
         "pandas",
         "numpy",

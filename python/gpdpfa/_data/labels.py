@@ -83,6 +83,7 @@ def combinations(chosen: Any, labels: pd.MultiIndex) -> Array | None:
     if (unknown := np.argwhere(codes < 0)).size:
         row, mode = unknown[0]
         raise ValueError(
-            f"features: there is no label {wanted[row][mode]!r} in mode {labels.names[mode] or mode}"
+            f"features: there is no label {wanted[row][mode]!r} in mode "
+            f"{labels.names[mode] or mode}"
         )
     return codes

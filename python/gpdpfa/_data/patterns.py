@@ -66,7 +66,7 @@ def _around(values: Array, width: int) -> Array:
 
 
 def _agreement(roots: Array, phases: Array, period: int) -> tuple[float, float, Array]:
-    """The cycles' correlation, its z-score against cycles turned at random, and their mean shape."""
+    """The cycles' correlation, its z-score against cycles turned at random, and their shape."""
     residuals = _around(roots, period)
     scales = np.sqrt((residuals**2).mean(axis=0)) + 1e-9
     cycles = np.cumsum(np.diff(phases, prepend=phases[0]) < 0)
@@ -168,7 +168,7 @@ def find_dispersion(series: Series, lags: list[int]) -> float:
             np.s_[lag:-lag, : series.n_single],
             np.s_[2 * lag :, : series.n_single],
         ]
-        total = sum(counts[part] for part in parts)
+        total = np.sum([counts[part] for part in parts], axis=0)
         usable = total >= 2
         if usable.sum() >= 20:
             share = exposure[parts[1]][usable] / sum(exposure[part][usable] for part in parts)

@@ -196,7 +196,8 @@ class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
         exposure: Any = None,
         covariates: Any = None,
     ) -> pd.DataFrame:
-        """The `n` cells that were least to be expected, in the fitted steps or in X, which follows them.
+        """The `n` cells that were least to be expected, in the fitted steps or in X, which follows
+        them.
 
         Columns: step, feature, observed, expected, and a two-sided p_value. A fitted cell is judged
         by the other steps, and a new one by the fitted steps.
@@ -224,7 +225,10 @@ class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
         horizon: int = 5,
         n_factors: int | None = None,
     ) -> None:
-        """Write one HTML file to explore offline. Its factors are those of `consensus(n_factors)`."""
+        """Write one HTML file to explore offline.
+
+        Its factors are those of `consensus(n_factors)`.
+        """
         check_writable(path)
         text = page.render(
             self._results(horizon, n_factors), Path(path).stem if title is None else str(title)
@@ -252,7 +256,10 @@ class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
         return {"text/plain": repr(self), "text/html": self._repr_html_()}
 
     def to_xarray(self) -> xarray.Dataset:
-        """`draws_` with named dimensions, as ArviZ takes it. Posterior means are among the coordinates."""
+        """`draws_` with named dimensions, as ArviZ takes it.
+
+        Posterior means are among the coordinates.
+        """
         means, coordinates = self._labelled()
         variables = {}
         for name, values in self.draws_.items():
@@ -355,7 +362,8 @@ class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
     def _warn_of_omitted(self, exposure: Any) -> None:
         if exposure is None and (self._fitted.data.given_exposure != 1).any():
             warn(
-                "the model was fitted with an exposure, and this call has none, so it is taken as 1 "
+                "the model was fitted with an exposure, and this call has none, so it is "
+                "taken as 1 "
                 f"(the last fitted step has {last_exposure(self._fit.data):g}); pass exposure="
             )
 
@@ -363,7 +371,8 @@ class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
         prior, schedule = self._prior(), Schedule(self.n_burnin, self.n_samples, self.thin)
         if shards.size == 1 and not data.observed.any():
             warn(
-                "nothing in X is observed: every cell is missing, so results and forecasts mean nothing"
+                "nothing in X is observed: every cell is missing, so results and forecasts "
+                "mean nothing"
             )
         return Fit(
             with_seasons(data, prior),

@@ -128,8 +128,11 @@ class GPAR(Estimator):
     def interval(
         self, level: float = 0.9, *, of: str = "rate", steps: Any = None
     ) -> tuple[Array, Array]:
-        """The ends of a central credible interval for `rate`, or `of="c"`."""
-        if one_of("of", of, ("rate", "c")) == "c":
+        """The ends of a central credible interval for `rate`, or `of` "c" or "dispersion"."""
+        if of == "dispersion":
+            lower, upper = self._posterior.dispersion_band(_ONLY, level)
+            return lower[0], upper[0]
+        if one_of("of", of, ("rate", "c", "dispersion")) == "c":
             return band(np.concatenate(self.draws_["c"]), level)
         lower, upper = self._posterior.rate_band(
             positions(steps, self.steps_, "steps"), _ONLY, level

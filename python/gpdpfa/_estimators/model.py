@@ -145,7 +145,7 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
 
     @property
     def dispersion_(self) -> Array:
-        """Each feature's variance over its mean, given its rate: 1 but for the negative binomial."""
+        """Each feature's variance over its mean, given its rate; 1 without bursts."""
         return self._posterior.dispersions
 
     @property
@@ -195,8 +195,12 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
     def interval(
         self, level: float = 0.9, *, of: str = "rate", steps: Any = None, features: Any = None
     ) -> tuple[Array, Array]:
-        """The ends of a central credible interval for `rate`, or `of="strengths"`."""
-        if one_of("of", of, ("rate", "strengths")) == "rate":
+        """A central credible interval for `rate`, or `of` "strengths" or "dispersion"."""
+        if of == "dispersion":
+            return self._posterior.dispersion_band(
+                positions(features, self.features_, "features"), level
+            )
+        if one_of("of", of, ("rate", "strengths", "dispersion")) == "rate":
             return self._posterior.rate_band(*self._cells(steps, features), level)
         if features is not None:
             raise ValueError("strengths belong to factors, so `features` must be None")

@@ -26,7 +26,7 @@ class Choice:
 def suggest(
     X: Any, *, missing: Any = None, exposure: Any = None, lengths: Any = None
 ) -> dict[str, Any]:
-    """`seasons`, `likelihood`, `dynamics` and `innovation` for these data: `Model(**suggest(X))`."""
+    """`seasons`, `likelihood`, `dynamics` and `innovation` for `Model(**suggest(X))`."""
     data = prepare(
         series_as_matrix(X), binary=False, missing=missing, exposure=exposure, lengths=lengths
     )

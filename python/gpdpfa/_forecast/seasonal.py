@@ -108,6 +108,7 @@ class _Trials:
         self.trial = np.repeat(np.arange(len(self.origins)), list(map(len, self.targets)))
         self.steps = np.concatenate(self.targets)
         self.leads = self.steps - self.origins[self.trial] + 1
+        self.n_lead_groups = int(self.lead_group(np.array(self.longest_lead))) + 1
         self.sizes = np.array([past.size_groups for past in self.pasts])[self.trial]
         self.importance = window.trust[self.steps][:, None] * np.append(
             np.ones(len(self.features)), 0
@@ -158,13 +159,16 @@ class _Trials:
         return np.concatenate(parts) * self.seen
 
     def _stack(self, members: Array, groups: Array) -> Array:
-        """Lead groups x size groups x members. Each group starts from the weights of all, and stays near."""
+        """Lead groups x size groups x members.
+
+        Each group starts from the weights of all, and stays near.
+        """
         everywhere = self.importance * self.seen > 0
         pooled = self._mixture(members, everywhere, np.full(len(members), 1 / len(members)), 25)
         result = np.tile(
             pooled,
             (
-                self.lead_group(np.array(self.longest_lead)) + 1 if groups.any() else 1,
+                self.n_lead_groups if groups.any() else 1,
                 Past.N_SIZES,
                 1,
             ),
@@ -188,7 +192,7 @@ class _Trials:
     def _trends(self, means: Array, groups: Array) -> Array:
         """A Poisson regression on the signs, shrunk by how much the origins disagree on it."""
         signs = np.array([_signs(levels) for levels in self.levels])
-        result = np.zeros((self.lead_group(np.array(self.longest_lead)) + 1, signs.shape[1]))
+        result = np.zeros((self.n_lead_groups, signs.shape[1]))
         for group in np.unique(groups):
             into = (self.trial == np.arange(len(signs))[:, None]) & (groups == group)
             expected, actual = (into @ (self.importance * x) for x in (means, self.counts))

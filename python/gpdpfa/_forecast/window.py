@@ -1,4 +1,4 @@
-"""The recent steps as dense runs of features, and the simple estimates that a seasonal blend mixes."""
+"""The recent steps as dense runs of features, and the estimates that a seasonal blend mixes."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -114,7 +114,9 @@ class Window:
 
     @cached_property
     def trust(self) -> Array:
-        """By step, below 1 where the total lies far from those around it, as in a storm or an outage."""
+        """By step, below 1 where the total lies far from those around it, as in a storm or an
+        outage.
+        """
         observed = self.exposure[: self.length] > 0
         effects = (
             1 if self.effects is None else self.effects[: self.length] @ self.mix / self.mix.sum()
@@ -156,7 +158,10 @@ class Past:
         self.size_groups = np.digitize(recent @ self.counts / recent.sum(), [0.5, 10])
 
     def _fitted(self) -> Array:
-        """The model's counts. Its loadings have seen the outcome, so they are rebuilt from these steps."""
+        """The model's counts.
+
+        Its loadings have seen the outcome, so they are rebuilt from these steps.
+        """
         cells, prior = self.cells, self.window.posterior.fit.prior
         strengths = self.window.strengths[: self.origin].astype(np.float32)
         rates = np.maximum(strengths @ cells.loadings, 1e-20)
@@ -238,7 +243,9 @@ class Past:
         return np.asarray(product, np.float32)
 
     def levels(self) -> Array:
-        """Members x features: averages of the counts and of the fit, some with the total's recent level."""
+        """Members x features: averages of the counts and of the fit, some with the total's recent
+        level.
+        """
         weights = np.exp(-self.ages / MEMORIES[:, None]).astype(np.float32)
         exposed = weights @ self.exposure
         usual = (weights[-1] @ self.counts + 1e-6) / (exposed[-1] + 1e-6)

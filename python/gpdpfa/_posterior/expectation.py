@@ -164,7 +164,10 @@ class Evidence:
         )
 
     def _dispersions(self, means: Array, variances: Array) -> tuple[Array, Array]:
-        """Squared errors over means, less what the rates' own spread explains. Zeros need no visit."""
+        """Squared errors over means, less what the rates' own spread explains.
+
+        Zeros need no visit.
+        """
         phi, counts, gaps = self.loadings, self.counts, self.gaps.tocoo()
         size, unseen = len(phi), _rates(means, phi, gaps)
         seen = 1 - self.gaps[counts.row, counts.col] if gaps.nnz and counts.nnz else 1

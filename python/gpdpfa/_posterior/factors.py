@@ -47,7 +47,10 @@ class Factors:
         )
 
     def effect_draws(self, covariate: Covariate) -> Array:
-        """Draws x levels x factors. Only ratios bear on the data, so each averages 1 over the steps."""
+        """Draws x levels x factors.
+
+        Only ratios bear on the data, so each averages 1 over the steps.
+        """
         draws = np.array(
             [d.effect_tables[covariate.name][:, self.slots] for d in self.draws], float
         )

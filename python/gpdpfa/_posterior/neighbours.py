@@ -1,4 +1,7 @@
-"""A factor's count at a step, as other steps would have it. Fitted strengths have seen the step itself."""
+"""A factor's count at a step, as other steps would have it.
+
+Fitted strengths have seen the step itself.
+"""
 
 from dataclasses import dataclass
 
@@ -30,7 +33,10 @@ class Guide:
 
 
 def guide(counts: Array, exposure: Array, lead: int | None) -> Guide:
-    """From the steps on both sides, or from those at least `lead` before. Outliers guide no other step."""
+    """From the steps on both sides, or from those at least `lead` before.
+
+    Outliers guide no other step.
+    """
     weights = np.ones(counts.shape)
     usable = np.flatnonzero(exposure.any(axis=1))
     usable = usable[usable >= (lead or 0)] if usable[-1] >= (lead or 0) else usable
@@ -60,7 +66,8 @@ def _levels(counts: Array, exposure: Array, memory: float, lead: int | None) -> 
     sums[:, lead or 1 :] = before[:, : max(len(counts) - (lead or 1), 0)]
     if lead is None:
         sums[:, :-1] += lfilter([1], [1, -keep], both[:, ::-1], axis=1)[:, ::-1][:, 1:]
-    # A little of the other steps' overall level, so that a quiet stretch does not expect exactly zero.
+    # A little of the other steps' overall level, so that a quiet stretch does not expect exactly
+    # zero.
     prior = 0.01 * exposure.mean(axis=0) + 1e-300
     totals = both.sum(axis=1, keepdims=True)
     overall = (np.maximum(totals[0] - counts, 0) + 0.5) / (

@@ -87,6 +87,9 @@ class Posterior:
         features = np.arange(len(self.fit.data.feature_labels))
         return np.asarray(sum(draw.dispersions(features) for draw in self.draws)) / len(self.draws)
 
+    def dispersion_band(self, features: Array, level: float) -> tuple[Array, Array]:
+        return band(np.array([draw.dispersions(features) for draw in self.draws]), level)
+
     def locate(self, features: Any) -> Array:
         """Positions; for a tensor and labels, rows of codes, since any combination has a rate."""
         labels = self.fit.data.feature_labels

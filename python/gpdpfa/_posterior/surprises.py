@@ -109,7 +109,10 @@ class _Judge:
     def _sharpness(
         self, dispersions: Array, features: Array, means: Array, variances: Array
     ) -> Array:
-        """Timetabled counts vary less than Poisson ones. Where that is beyond doubt, tails are steeper."""
+        """Timetabled counts vary less than Poisson ones.
+
+        Where that is beyond doubt, tails are steeper.
+        """
         evidence = np.minimum(self.expectation.totals[features], self.expectation.n_steps)
         at_most = np.clip(
             dispersions + 5 * np.sqrt(2 / evidence) * (1 + variances / means), 0.25, 1
@@ -118,7 +121,10 @@ class _Judge:
 
 
 def _log_p_values(counts: Array, means: Array, excess: Array, bar: Array) -> Array:
-    """Twice the smaller tail of a negative binomial. Those that cannot reach `bar` come back as 1."""
+    """Twice the smaller tail of a negative binomial.
+
+    Those that cannot reach `bar` come back as 1.
+    """
     excess = np.maximum(excess, 1e-6 * means)
     shapes, odds = means**2 / excess, excess / means
     log_masses = (

@@ -1,4 +1,4 @@
-"""Whether the rates, the number of factors and the factors can be trusted, and what to do if not."""
+"""Whether the rates, the number of factors and the factors can be trusted, and what to do."""
 
 import numpy as np
 import pandas as pd
@@ -85,14 +85,17 @@ def _rates(posterior: Posterior, total_agrees: bool) -> Verdict:
     # Against a count's own noise, which says whether the disagreement matters.
     gap = np.median(means.std(axis=1, ddof=1) / np.sqrt(means.mean(axis=1) + 1e-300))
     finding = (
-        f"The rates have settled in {settled:.0%} of sampled cells{'' if total_agrees else ', but not in total'}; "
-        f"{'the chains' if several else 'the halves of the run'} typically differ by {gap:.0%} of a count's Poisson noise."
+        f"The rates have settled in {settled:.0%} of sampled "
+        f"cells{'' if total_agrees else ', but not in total'}; "
+        f"{'the chains' if several else 'the halves of the run'} typically differ by {gap:.0%} "
+        "of a count's Poisson noise."
     )
     if gap < 0.3 and several:
         return (
             False,
             finding,
-            "Rates, gaps and forecasts pool the chains and are fit for use, but rough in their intervals; more chains sharpen them.",
+            "Rates, gaps and forecasts pool the chains and are fit for use, but rough in "
+            "their intervals; more chains sharpen them.",
         )
     return False, finding, f"Their intervals may be too narrow. {LONGER if several else SEVERAL}"
 
@@ -124,9 +127,9 @@ def _factors(posterior: Posterior, factors: pd.DataFrame) -> Verdict:
     stable, several = factors[factors["stable"]], len(posterior.by_chain) > 1
     share = stable["share"].sum()
     finding = (
-        f"{len(stable)} of the best chain's {counted(len(factors), 'factor')}, holding {share:.0%} of the counts, recur in every chain."
-        if several
-        else f"{len(stable)} of {counted(len(factors), 'factor')}, holding {share:.0%} of the counts, are alike in both halves of the run."
+        f"{len(stable)} of the {'best chain' if several else 'chain'}'s "
+        f"{counted(len(factors), 'factor')}, holding {share:.0%} of the counts, "
+        f"{'recur in every chain' if several else 'are alike in both halves of the run'}."
     )
     if not several:
         return False, finding, "Another seed may give other factors."

@@ -1,4 +1,7 @@
-"""The report: one HTML file that fetches nothing. Users' text reaches it only through Jinja's escaping."""
+"""The report: one HTML file that fetches nothing.
+
+Users' text reaches it only through Jinja's escaping.
+"""
 
 import base64
 import hashlib

@@ -16,7 +16,7 @@ from gpdpfa._types import Array
 MOST_POINTS = 1500
 MOST_FACTORS = 60
 MOST_FEATURES = 3000
-FEATURE_NUMBERS = 900_000  # For all the features' data, fits and forecasts
+FEATURE_NUMBERS = 1_000_000  # For all the features' data, fits and forecasts
 MOST_LEVELS = 400
 LONGEST_LABEL = 120
 COLOURED = 10
@@ -56,8 +56,13 @@ class Payload:
         points = np.arange(data.n_steps) // self.width
         self.into = self._averaging(points, np.ones(data.n_steps))
         self.into_seen = self._averaging(points, data.observed * 1.0)
-        self.leading = leading_factors(results.factors, COLOURED)
-        others = [k for k in range(len(results.factors)) if k not in self.leading]
+        self.leading = leading_factors(results, COLOURED)
+        ranked = (
+            results.overview.sort_values("stable", ascending=False, kind="stable")["factor"]
+            if len(results.factors)
+            else []
+        )
+        others = [k for k in ranked if k not in self.leading]
         self.shown = (self.leading + others)[:MOST_FACTORS]
         self.horizon = min(len(results.forecast.steps), MOST_POINTS)
         room = FEATURE_NUMBERS // (2 * self.into.shape[0] + 3 * self.horizon)
@@ -92,11 +97,13 @@ class Payload:
             ),
             (
                 len(self.features) < data.n_features,
-                f"The search holds {len(self.features):,} of the {data.n_features:,} features: those named here, and the largest.",
+                f"The search holds {len(self.features):,} of the {data.n_features:,} features: "
+                "those named here, and the largest.",
             ),
             (
                 len(self.shown) < n_factors,
-                f"{len(self.shown)} of the {n_factors} factors are shown, with {self.results.factors.shares[self.shown].sum():.0%} of the counts.",
+                f"{len(self.shown)} of the {n_factors} factors are shown, with "
+                f"{self.results.factors.shares[self.shown].sum():.0%} of the counts.",
             ),
             (
                 self.horizon < len(self.results.forecast.steps),
@@ -129,7 +136,10 @@ class Payload:
             "units": {
                 "total": f"{thing} per {data.unit}",
                 "cell": "chance of a 1" if results.prior.binary else f"counts per {data.unit}",
-                "strength": f"{'events' if results.prior.binary else 'counts'} per {'unit of exposure' if per else data.unit}",
+                "strength": (
+                    f"{'events' if results.prior.binary else 'counts'} per "
+                    f"{'unit of exposure' if per else data.unit}"
+                ),
             },
             "level": f"{LEVEL:.0%}",
             "totals": numbers(self._seen(np.nan_to_num(results.totals / data.step_coverage))),
@@ -138,7 +148,7 @@ class Payload:
             "leading": len(self.leading),
             "factors": self._factors(),
             "rest": numbers(
-                self.into @ np.delete(results.factors.strengths, self.leading, axis=1).sum(axis=1)
+                self.into @ np.delete(results.factors.strengths, self.shown, axis=1).sum(axis=1)
             ),
             "effects": self._effects(),
             "transitions": numbers(results.factors.transitions[np.ix_(self.shown, self.shown)])

@@ -78,17 +78,20 @@ def step_shares(factors: Factors) -> Array:
     return np.asarray(shares * factors.fit.data.observed[:, None])
 
 
-def leading_factors(factors: Factors, n: int) -> list[int]:
-    """Those that dominate some stretch of time, which size alone does not tell; earliest first."""
+def leading_factors(results: Results, n: int) -> list[int]:
+    """Those that dominate some stretch of time, which size alone does not tell; earliest first.
+
+    An unstable factor must dominate far more to be among them.
+    """
+    factors = results.factors
+    merits = np.where(results.consensus.stable, 1, 0.1)
     shares = step_shares(factors)
-    shares = shares[:: 1 + len(shares) // 2003]
+    shares = shares[:: 1 + len(shares) // 2003] ** 2
     # Each pick adds most to the steps that the earlier picks cover least.
     chosen: list[int] = []
     covered = np.zeros((len(shares), 1))
     for _ in range(min(n, shares.shape[1])):
-        gains = (np.maximum(shares, covered) - covered).sum(axis=0) + len(
-            shares
-        ) * factors.shares / 4
+        gains = merits * (np.maximum(shares, covered) - covered).sum(axis=0)
         gains[chosen] = -1
         chosen.append(int(np.argmax(gains)))
         covered = np.maximum(covered, shares[:, chosen[-1:]])

@@ -24,7 +24,10 @@ def what_was_read(fit: Fit) -> str:
     data = fit.data
     total = counted(int(data.counts.clip(0).sum()), "one" if fit.prior.binary else "count")
     first, last = map(as_text, data.step_labels[[0, -1]])
-    text = f"{describe_shape((data.n_steps, data.n_features), data.unit)}, from {first} to {last}, with {total}."
+    text = (
+        f"{describe_shape((data.n_steps, data.n_features), data.unit)}, from {first} to {last}, "
+        f"with {total}."
+    )
     gaps = [(int((~data.observed).sum()), data.unit), (int((data.counts < 0).sum()), "cell")]
     if unobserved := " and ".join(counted(*gap) for gap in gaps if gap[0]):
         text += f" Not observed, and filled in by the model: {unobserved}."
@@ -49,7 +52,10 @@ def what_was_assumed(fit: Fit) -> str:
     parts += ["factors that lead to each other"] * prior.transitions + [
         "loadings for each mode"
     ] * prior.tensor
-    return f"The model takes the data as {kinds[prior.likelihood]}, with {' and '.join(parts) or 'no season'}."
+    return (
+        f"The model takes the data as {kinds[prior.likelihood]}, with "
+        f"{' and '.join(parts) or 'no season'}."
+    )
 
 
 def what_was_found(results: Results) -> str:
@@ -64,14 +70,17 @@ def what_was_found(results: Results) -> str:
         )
         if len(results.posterior.by_chain) > 1:
             parts.append(
-                f"{len(stable)} of them, with {stable['share'].sum():.0%} of the counts, are stable from chain to chain."
+                f"{len(stable)} of them, with {stable['share'].sum():.0%} of the counts, are "
+                "stable from chain to chain."
             )
         parts.append(
-            f"The largest, with {largest['share']:.0%}, is led by {', '.join(largest['features'].split(', ')[:3])[:150]}."
+            f"The largest, with {largest['share']:.0%}, is led by "
+            f"{', '.join(largest['features'].split(', ')[:3])[:150]}."
         )
     first = results.forecast_totals.iloc[0]
     parts.append(
-        f"For {as_text(results.forecast.steps[0])} the forecast is {'' if results.is_series else 'a total of '}{number(first['mean'])}, "
+        f"For {as_text(results.forecast.steps[0])} the forecast is "
+        f"{'' if results.is_series else 'a total of '}{number(first['mean'])}, "
         f"with a {LEVEL:.0%} chance of {number(first['lower'])} to {number(first['upper'])}."
     )
     return " ".join(parts)

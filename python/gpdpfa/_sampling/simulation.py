@@ -56,8 +56,9 @@ def simulate(
     defaults: `Model`'s are so vague that their draws are nearly all empty or enormous. `weights`
     pins lambda, which the prior makes very uneven; with `weights=1` every factor shows.
 
-    Effects are Gam(`effect_shape`, `effect_shape`). `dispersion` is the negative binomial's variance
-    over its mean, for all features or for each. `transitions` is True, or a matrix from rows to columns.
+    Effects are Gam(`effect_shape`, `effect_shape`). `dispersion` is the negative binomial's
+    variance over its mean, for all features or for each. `transitions` is True, or a matrix from
+    rows to columns.
     """
     linked = np.ndim(transitions) > 0 or switch("transitions", transitions)
     prior = Prior(

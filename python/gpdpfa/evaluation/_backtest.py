@@ -80,7 +80,8 @@ def backtest(
     `origins` lists positions, or says how many to spread over the second half. The result has a
     row for each origin, step ahead and method, with the Poisson `deviance`, `absolute_error`,
     the actual `total` and its `forecast`; the model's rows add `lower`, `upper` and `covered`.
-    The seasonal baselines have the `period`, by default the model's longest season. Folds run on `n_jobs` joblib workers.
+    The seasonal baselines have the `period`, by default the model's longest season. Folds run on
+    `n_jobs` joblib workers.
     """
     data = in_time_order(
         model._prepare(X, missing=missing, exposure=exposure, covariates=covariates)

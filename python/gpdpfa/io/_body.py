@@ -15,7 +15,8 @@ from gpdpfa.io._workbook import NO_VALUE
 
 LONGEST_MARGIN = 60  # Rows of units, or of a footer
 _STARTS_AS_TIME = re.compile(
-    r"\[?-?\d+([-/.:T ]\s?\w|$|[WQM]\d)|[A-Za-z]{1,9}[.,]?[-/ ]?([A-Za-z]{3,9} )?\d[\d ,:/-]*($|[AP]M|GMT|UTC)"
+    r"\[?-?\d+([-/.:T ]\s?\w|$|[WQM]\d)"
+    r"|[A-Za-z]{1,9}[.,]?[-/ ]?([A-Za-z]{3,9} )?\d[\d ,:/-]*($|[AP]M|GMT|UTC)"
 )
 
 
@@ -52,7 +53,8 @@ def _refuse_formulas(cells: pd.DataFrame) -> None:
     for cell in pd.unique(cells.to_numpy().ravel()):
         if cell.startswith(NO_VALUE):
             raise ValueError(
-                f"the cell {cell.removeprefix(NO_VALUE)} has a formula with no stored value: open the "
+                f"the cell {cell.removeprefix(NO_VALUE)} has a formula with no stored value: "
+                "open the "
                 "workbook in a spreadsheet and save it, or leave the column out with drop= (--drop)"
             )
 
@@ -110,7 +112,7 @@ def _without_totals(chunk: pd.DataFrame, labels: Sequence[int]) -> pd.DataFrame:
             texts = [
                 x
                 for x in pd.unique(chunk[label].to_numpy(object))
-                if type(x) is str and (x[-1:] > "9" and x[-1] != "Z" or x[:1] > "9")
+                if type(x) is str and ((x[-1:] > "9" and x[-1] != "Z") or x[:1] > "9")
             ]
             named = [
                 x for x in texts if x.strip().lower() == "all" or any(map(is_total, x.split()))
@@ -118,6 +120,7 @@ def _without_totals(chunk: pd.DataFrame, labels: Sequence[int]) -> pd.DataFrame:
             totals |= chunk[label].isin(named).to_numpy() if named else False
     if totals.any():
         note(
-            f"line {chunk.index[np.argmax(totals)]} holds totals, so it is left out, with any like it"
+            f"line {chunk.index[np.argmax(totals)]} holds totals, so it is left out, with any "
+            "like it"
         )
     return chunk[~totals] if totals.any() else chunk

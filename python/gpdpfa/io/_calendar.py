@@ -75,7 +75,8 @@ def _parse_every(every: str | int) -> Every:
         with contextlib.suppress(ValueError):
             return Every(int(count or 1), unit, to_offset(f"{name}-{anchor}"))
     raise ValueError(
-        f"every (--every) must be like 'day', 'week', 'month', 'year', '3D', '6h', '15min', 'W-SAT', "
+        "every (--every) must be like 'day', 'week', 'month', 'year', '3D', '6h', '15min', "
+        "'W-SAT', "
         f"'B' or a whole number, not {every!r}"
     )
 
@@ -100,12 +101,9 @@ def own_spacing(times: Times, distinct: Array, *, is_log: bool) -> Every:
         and len(gaps) >= 6
         and gaps.min() >= 4 * DAY
         and np.mean(gaps == 7 * DAY) > 0.7
-    ):
-        if np.diff((distinct // DAY - np.median(weekdays_of(distinct)) + 6) // 7).all():
-            # Weekly, though a holiday has moved a few by a day or two.
-            return Every(
-                1, "week", offsets.Week(weekday=int(np.median(weekdays_of(distinct)) + 3) % 7)
-            )
+    ) and np.diff((distinct // DAY - np.median(weekdays_of(distinct)) + 6) // 7).all():
+        # Weekly, though a holiday has moved a few by a day or two.
+        return Every(1, "week", offsets.Week(weekday=int(np.median(weekdays_of(distinct)) + 3) % 7))
     if spacing == 7 * DAY or (spacing % DAY == 0 and is_steady and spacing > DAY):
         return Every(spacing // DAY, "day")
     if is_log:
@@ -180,7 +178,8 @@ def _working_days(times: Times, distinct: Array, offset: Any, options: Options) 
         note(f"{counted(moved, 'row')} on other days went to the working day before")
     elif options.get("every") is None:
         note(
-            "the steps are working days, since the other days never occur; every='day' (--every day) adds those",
+            "the steps are working days, since the other days never occur; every='day' "
+            "(--every day) adds those",
             warning=False,
         )
     return Bins(steps, edges, starts[:-1], "working day")

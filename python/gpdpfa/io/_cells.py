@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from gpdpfa._data.axis import working_days
 from gpdpfa._data.covariates import BLANK
 from gpdpfa._data.dataset import Dataset, counted
 from gpdpfa._data.labels import as_text
@@ -149,7 +150,8 @@ def _with_gaps(
         if not whole.all():
             unseen = at(~whole, shares)
             note(
-                f"{counted(unseen.nnz, 'cell')} lack some of their records; the counts that were seen "
+                f"{counted(unseen.nnz, 'cell')} lack some of their records; the counts that "
+                "were seen "
                 "are kept, and a fit draws the rest",
                 warning=False,
             )
@@ -179,7 +181,8 @@ def _covariates(cells: Cells, bins: Bins) -> pd.DataFrame | None:
         )
         if mixed := int((np.diff(votes.indptr) > 1).sum()):
             note(
-                f"{name!r} has several labels in {counted(mixed, bins.unit)}, which take the commonest"
+                f"{name!r} has several labels in {counted(mixed, bins.unit)}, which take the "
+                "commonest"
             )
         chosen = pd.Series(
             levels[
@@ -211,10 +214,8 @@ def _differences(
         totals[~listed & np.logical_or.accumulate(listed)] = np.nan
     rises = np.diff(totals, axis=0, prepend=np.nan)
     gaps = np.diff(distinct)
-    skips = 1 + np.flatnonzero(gaps > 1.4 * np.median(gaps)) if len(gaps) else []
-    is_working = len(gaps) > 10 and set(gaps // max(gaps.min(), 1)) == {1, 3}
-    if options["gaps"] == "missing" and not is_working:
-        rises[skips] = np.nan
+    if options["gaps"] == "missing" and len(gaps) and not working_days(distinct):
+        rises[1 + np.flatnonzero(gaps > 1.4 * np.median(gaps))] = np.nan
     note(
         "the running totals are differenced; the first time, and any after a gap, are unobserved",
         warning=False,
@@ -227,7 +228,8 @@ def _differences(
         )
         if rule == "error":
             raise ValueError(
-                f"the running total of {as_text(labels[column])!r} falls by {-rises[row, column]:.0f} at {when}: "
+                f"the running total of {as_text(labels[column])!r} falls by "
+                f"{-rises[row, column]:.0f} at {when}: "
                 "for such negative corrections, pass negative='zero' or 'missing' (--negative)"
             )
         note(f"{counted(len(falls), 'fall')} in the running totals taken as {rule}", warning=False)
@@ -250,6 +252,7 @@ def _warn_if_cumulative(records: sparse.csr_array) -> None:
         rises, falls = rises + (changes > 0).sum(), falls + (changes < 0).sum()
     if rises >= 12 and falls <= 0.03 * rises:
         note(
-            "the counts hardly ever fall, so they may be running totals: if so pass cumulative=True "
+            "the counts hardly ever fall, so they may be running totals: if so pass "
+            "cumulative=True "
             "(--cumulative), and if not, cumulative=False (--not-cumulative)"
         )

@@ -110,7 +110,8 @@ def count_columns(
         remarks = []  # The first of them then gets an error that names its line.
     leave_out(
         remarks,
-        "for holding words and no count: {}; if they name the features, read the file as a log (read_events, or --feature)",
+        "for holding words and no count: {}; if they name the features, read the file as a "
+        "log (read_events, or --feature)",
     )
     if by_column:
         leave_out(
@@ -129,7 +130,8 @@ def count_columns(
                 if _PART_OF_A_DATE.fullmatch(folded(table.names[i]))
                 and _is_calendar(first_rows[i], table.names[i])
             ],
-            "as parts of the time: {}; time= (--time) takes several columns, and columns= (--columns) keeps them as counts",
+            "as parts of the time: {}; time= (--time) takes several columns, and columns= "
+            "(--columns) keeps them as counts",
         )
     if not (named := [i for i in columns if clean(table.names[i])]):
         raise ValueError("there is no named column of counts")

@@ -22,7 +22,10 @@ class Coverage:
 def measure_coverage(
     times: Times, distinct: Array, bins: Bins, *, gaps: str, is_log: bool
 ) -> Coverage:
-    """Records that keep a beat cover their beats. A log's scattered events cover all between them."""
+    """Records that keep a beat cover their beats.
+
+    A log's scattered events cover all between them.
+    """
     n_steps = len(bins.labels)
     records = np.diff(np.searchsorted(distinct, bins.edges))
     part = np.ones(n_steps)
@@ -104,6 +107,7 @@ def _tell(part: Array, bins: Bins) -> None:
     if is_partial.any():
         note(
             f"records are absent from {counted(is_partial.sum(), bins.unit)}, first "
-            f"{as_text(bins.labels[np.argmax(is_partial)])}; a fit takes the part that they cover as its exposure",
+            f"{as_text(bins.labels[np.argmax(is_partial)])}; a fit takes the part that they "
+            "cover as its exposure",
             warning=False,
         )

@@ -40,7 +40,8 @@ class _Labels:
         for label in ordered:
             if (twin := seen.setdefault(label.casefold(), label)) != label:
                 note(
-                    f"the features {twin!r} and {label!r} differ only in letter case, and are kept apart"
+                    f"the features {twin!r} and {label!r} differ only in letter case, and are "
+                    "kept apart"
                 )
                 break
         return pd.Index(ordered), np.argsort([self.known[x] for x in ordered])[

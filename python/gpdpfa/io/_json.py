@@ -17,7 +17,7 @@ def is_json(head: Sequence[str]) -> bool:
 
 
 def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    result = {}
+    result: dict[str, Any] = {}
     for name, value in record.items():
         if isinstance(value, dict):
             result |= _flat(value, f"{prefix}{name}.")

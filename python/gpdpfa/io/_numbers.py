@@ -51,7 +51,10 @@ def parse_counts(
         text = str(texts[row, column])
         why = problems.get(text) or fault(values[row, column], binary=False)
         if negative[row, column] and values[row, column] % 1 == 0:
-            why += "; for corrections pass negative='zero' or 'missing' (--negative), and for a marker na_values= (--na-values)"
+            why += (
+                "; for corrections pass negative='zero' or 'missing' (--negative), and for a "
+                "marker na_values= (--na-values)"
+            )
         if len(names) > 1:
             why += "; drop= (--drop) leaves a column out"
         raise ValueError(f"line {cells.index[row]}, column {names[column]!r} has {text!r}: {why}")

@@ -46,7 +46,7 @@ def widest_row(rows: Sequence[Row]) -> int:
     first = next(i for i, width in enumerate(widths) if width >= usual)
     # Notes as wide as a narrow table stand apart from it, and have no number below them.
     for i in range(first + 1, min(len(rows) - 1, first + 10)):
-        apart = rows[i][0] > rows[i - 1][0] + 1
+        apart = rows[i][0] > rows[i - 1][0] + 1 and widths[i] >= usual
         if apart and not any(character.isdigit() for character in "".join(rows[i][1])):
             return i
     return first

@@ -1,4 +1,6 @@
-"""A file that goes on from an earlier one: its bins continue that one's, and old records are skipped."""
+"""A file that goes on from an earlier one: its bins continue that one's, and old records are
+skipped.
+"""
 
 from dataclasses import dataclass
 

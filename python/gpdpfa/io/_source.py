@@ -136,6 +136,16 @@ def _from_rows(rows: Iterator[_rows.Row], separator: str, names: Sequence[str]) 
     head = list(islice(rows, _rows.PREAMBLE))
     if not head:
         raise ValueError("the file is empty")
+    first_cells = {cells[0] for _, cells in head[1:]}
+    one_more = all(len(cells) == len(head[0][1]) + 1 and cells[-1].strip() for _, cells in head[1:])
+    is_named = all(cell[:1].isalpha() for cell in head[0][1]) and len(head[0][1]) > 1
+    if (
+        one_more
+        and is_named
+        and len(first_cells) == len(head) - 1 > 1
+        and all(map(str.isdigit, first_cells))
+    ):
+        head[0] = (head[0][0], ["", *head[0][1]])  # R writes no name over its row numbers.
     at = _rows.names_row(head, names) if names else None
     if names and all(str(name).isdigit() for name in names) and at != 0:
         # Columns named by their numbers mean that there is no header.
@@ -147,10 +157,6 @@ def _from_rows(rows: Iterator[_rows.Row], separator: str, names: Sequence[str]) 
     # Repeats of a header come from joining files; in a log without one they are data.
     repeated = header if any(cell[:1].isalpha() for cell in header) else None
     body = head[at + 1 :]
-    if body and all(len(cells) == len(header) + 1 and cells[-1].strip() for _, cells in body):
-        if len({cells[0] for _, cells in body}) == len(body) > 1:
-            header = ["", *header]  # R writes no name over its row names.
-            repeated = repeated and header
     return Source(header, _chunks(chain(body, rows), len(header), repeated), line, separator)
 
 

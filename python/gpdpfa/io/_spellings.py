@@ -159,7 +159,10 @@ def parse_dates(texts: pd.Series) -> Parsed:
 
 
 def year_and_week(texts: pd.Series, spelling: str | None) -> Array | None:
-    """As year * 1000 + week * 10 + day, or -1; None if these are not weeks. Their dates wait for the whole file."""
+    """As year * 1000 + week * 10 + day, or -1; None if these are not weeks.
+
+    Their dates wait for the whole file.
+    """
     if spelling is None:
         pattern = _WEEK
     elif "%V" in spelling and not re.search("%[uwaA]", spelling):

@@ -122,12 +122,14 @@ def _check_others(table: Source, chunk: pd.DataFrame, columns: Columns) -> None:
     for i in columns.unnamed:
         if any(map(as_label, chunk[i])):
             raise ValueError(
-                f"column {i + 1} has values but no name in the header: name it, or choose the others with columns= (--columns)"
+                f"column {i + 1} has values but no name in the header: name it, or choose the "
+                "others with columns= (--columns)"
             )
     for i in columns.remarks:
         if any(map(may_be_count, chunk[i])):
             raise ValueError(
-                f"the column {table.names[i]!r} mixes remarks and counts; drop= (--drop) leaves it out"
+                f"the column {table.names[i]!r} mixes remarks and counts; drop= (--drop) "
+                "leaves it out"
             )
 
 

@@ -63,7 +63,8 @@ class _Words:
 
     def review(self) -> None:
         advice = (
-            "pass a tokeniser, as in vectorizer=CountVectorizer(tokenizer=jieba.lcut, token_pattern=None), "
+            "pass a tokeniser, as in vectorizer=CountVectorizer(tokenizer=jieba.lcut, "
+            "token_pattern=None), "
             "or put spaces between the words first"
         )
         if self.unspaced > 0.3 * self.letters:

@@ -60,7 +60,8 @@ def _spell(cells: list[str], roles: list[str | None], names: Sequence[object]) -
         part["date" if is_date else "clock" if ":" in cell else role] = cell
     if None in part or len(part) < len(cells) or not part.keys() & {"date", "year"}:
         raise ValueError(
-            f"it is not clear what the time columns {list(names)} hold: name them year, month, week, "
+            f"it is not clear what the time columns {list(names)} hold: name them year, month, "
+            "week, "
             "day, hour and so on, or pass time_format= (--time-format), as in '%Y %m %d'"
         )
     if "date" in part:

@@ -66,11 +66,13 @@ class TimeReader:
 
     def _add_texts(self, column: pd.Series, codes: Array, distinct: Array) -> None:
         spelling = self.options.get("time_format")
-        if spelling is None and pd.api.types.infer_dtype(distinct, skipna=False) == "string":
-            if plain := not self.numbers and _spellings.parse_plain(
-                pd.Series(distinct, dtype="str")
-            ):
-                return self._add_dates(column, plain.take(codes))
+        may_be_plain = (
+            spelling is None
+            and not self.numbers
+            and pd.api.types.infer_dtype(distinct, skipna=False) == "string"
+        )
+        if may_be_plain and (plain := _spellings.parse_plain(pd.Series(distinct, dtype="str"))):
+            return self._add_dates(column, plain.take(codes))
         texts = pd.Series(
             [
                 x.strip()
@@ -99,7 +101,8 @@ class TimeReader:
             and len(seasons) > 1
         ):
             raise ValueError(
-                f"{self._quote(column, codes == 0)}, which may be a season or a month: pass {_FORMAT} "
+                f"{self._quote(column, codes == 0)}, which may be a season or a month: pass "
+                f"{_FORMAT} "
                 f"as '%Y{self.first[4]}%y' for seasons, or '%Y{self.first[4]}%m' for months"
             )
         self.are_seasons = False
@@ -126,10 +129,12 @@ class TimeReader:
             return
         if spelling := self.options.get("time_format"):
             raise ValueError(
-                f"{self._quote(column, wrong)}, which does not fit time_format (--time-format) {spelling!r}"
+                f"{self._quote(column, wrong)}, which does not fit time_format (--time-format) "
+                f"{spelling!r}"
             )
         raise ValueError(
-            f"{self._quote(column, wrong)}, which is not a time like the others; {_FORMAT} gives a spelling"
+            f"{self._quote(column, wrong)}, which is not a time like the others; {_FORMAT} "
+            "gives a spelling"
         )
 
     def finish(self) -> Times:
@@ -178,7 +183,8 @@ class TimeReader:
             if _are_one_zone(instants[zoned], offsets[zoned]):
                 return replace(times, offsets=offsets if np.ptp(offsets[zoned]) else None)
             note(
-                "the times come from several zones, so they are binned in UTC; timezone= (--timezone) picks another"
+                "the times come from several zones, so they are binned in UTC; timezone= "
+                "(--timezone) picks another"
             )
         local = (
             pd.Series(instants.astype("datetime64[s]"))
@@ -208,7 +214,8 @@ class TimeReader:
         elif (fractions := np.flatnonzero(values != np.floor(values))).size:
             raise ValueError(
                 f"{self.place} {times.lines[fractions[0]]} has {values[fractions[0]]}, but a time "
-                f"must be a date or a whole number; time_unit= (--time-unit) says what it counts, and {_FORMAT} how it is spelled"
+                "must be a date or a whole number; time_unit= (--time-unit) says what it "
+                f"counts, and {_FORMAT} how it is spelled"
             )
         elif unit is None and values.min() >= _SERIALS[0] and values.max() <= _SERIALS[1]:
             raise ValueError(
@@ -253,7 +260,8 @@ def _from_weeks(times: Times) -> Times:
     if (wrong := np.flatnonzero(starts == NAT)).size:
         raise ValueError(
             f"{times.place} {times.lines[wrong[0]]} has week {coded[wrong[0]] // 10 % 100} of "
-            f"{coded[wrong[0]] // 1000}, which neither ISO nor epidemiological weeks have beside the "
+            f"{coded[wrong[0]] // 1000}, which neither ISO nor epidemiological weeks have "
+            "beside the "
             f"others; for weeks counted from 1 January, pass {_FORMAT} with %W or %U"
         )
     kind = (
@@ -287,7 +295,8 @@ def _compact_dates(times: Times, first: str, spelled: str) -> Times | None:
 
     def refuse(kind: str, spelling: str) -> ValueError:
         return ValueError(
-            f"{first}, which may be {kind}: if so pass {_FORMAT} as in {spelling!r}, and if not, time_unit= (--time-unit)"
+            f"{first}, which may be {kind}: if so pass {_FORMAT} as in {spelling!r}, and if "
+            "not, time_unit= (--time-unit)"
         )
 
     years, weeks = np.divmod(numbers, 100)
@@ -303,7 +312,8 @@ def _compact_dates(times: Times, first: str, spelled: str) -> Times | None:
         seconds = reading(_COMPACT[digits], len(numbers))[codes]
         if (wrong := np.flatnonzero(seconds == NAT)).size:
             raise ValueError(
-                f"{times.place} {times.lines[wrong[0]]} has {times.values[wrong[0]]:.0f}, which is not a date like the others"
+                f"{times.place} {times.lines[wrong[0]]} has {times.values[wrong[0]]:.0f}, "
+                "which is not a date like the others"
             )
         return replace(times, values=seconds, are_dates=True, grain="month" * (digits == 6))
     for spelling in (
@@ -317,6 +327,8 @@ def _compact_dates(times: Times, first: str, spelled: str) -> Times | None:
         "%y%m%d%H%M",
         "%y%m%d%H%M%S",
     ):
+        if digits >= 10 and len(numbers) < 8:
+            break  # A few Unix times read so by chance.
         is_padded = spelled.startswith("0") or typical >= 1e5 or spelling.endswith("Y")
         if (
             len(spelling) + 2 * ("Y" in spelling) == digits

@@ -42,7 +42,8 @@ def without_totals(
         return records, labels
     shown = ", ".join(repr(as_text(label)) for label in labels[dropped][:5])
     note(
-        f"left out, since each holds totals: {shown}{' and more' * int(dropped.sum() > 5)}; columns= (--columns) names the features to keep"
+        f"left out, since each holds totals: {shown}{' and more' * int(dropped.sum() > 5)}; "
+        "columns= (--columns) names the features to keep"
     )
     settle(totals=[as_text(label) for label in labels[dropped]])
     kept = labels[~dropped]

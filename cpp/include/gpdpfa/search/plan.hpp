@@ -11,6 +11,7 @@
 #include <cstdint>
 
 #include "gpdpfa/data.hpp"
+#include "gpdpfa/options.hpp"
 #include "gpdpfa/prior.hpp"
 
 namespace gpdpfa {
@@ -18,9 +19,11 @@ namespace gpdpfa {
 // It depends on the number of the sweep alone, so a run can stop and resume anywhere.
 class SearchPlan {
  public:
-  SearchPlan(const Layout& layout, const Prior& prior, std::uint64_t n_burnin)
-      : length_(n_burnin >= shortest && prior.n_factors > 1 ? n_burnin : 0),
-        round_(std::max<std::uint64_t>(10, n_burnin / 40)),
+  SearchPlan(const Layout& layout, const Prior& prior, const Options& options)
+      : length_(options.n_burnin >= shortest && helps(layout, prior, options.exchange)
+                    ? options.n_burnin
+                    : 0),
+        round_(std::max<std::uint64_t>(10, options.n_burnin / 40)),
         // Fewer counts would leave the chains nothing to follow, or drown in the loadings' prior.
         fewest_counts_(std::max({1000.0, 4.0 * static_cast<double>(layout.n_steps()),
                                  20 * prior.eta * static_cast<double>(layout.n_loadings())})) {}
@@ -45,6 +48,15 @@ class SearchPlan {
   static constexpr double annealed = 0.55;
   static constexpr double split = 0.7;
   static constexpr double merged = 0.85;
+
+  // With transitions and few counts a step, as in music, factors differ by what follows them. The
+  // search cannot see that and would merge them, and at such counts Gibbs steps mix well alone.
+  static bool helps(const Layout& layout, const Prior& prior, const Exchange& exchange) {
+    if (!prior.transitions) return prior.n_factors > 1;
+    std::int64_t total = layout.own_total();
+    exchange.add_counts({&total, 1});
+    return prior.n_factors > 1 && std::cmp_greater(total, 10 * layout.n_steps());
+  }
 
   [[nodiscard]] double progress(std::uint64_t sweep) const {
     return sweep < length_ ? static_cast<double>(sweep) / static_cast<double>(length_) : 1;

@@ -35,7 +35,7 @@ class SearchRound {
               .measure(exchange_, threads_);
       std::vector<Pair> idle;
       for (std::size_t p = 0; p < pairs.size(); ++p) {
-        if (losses[p] < merge_price * parameters_of(pairs[p].second, census, kept))
+        if (losses[p] < merge_price * cost_of(pairs[p].second, census, kept))
           idle.push_back(pairs[p]);
       }
       Surgery(layout_, state_).merge(idle, census);
@@ -50,15 +50,15 @@ class SearchRound {
     const std::vector<Factor> used = census.used();
     if (used.size() < 2) return;
     Redundancy redundancy(layout_, state_, census, used, exchange_, kept);
-    std::vector<double> parameters;
-    for (const Factor k : used) parameters.push_back(parameters_of(k, census, kept));
+    std::vector<double> costs(used.size());
+    std::ranges::transform(used, costs.begin(), [&](Factor k) { return cost_of(k, census, kept); });
     std::vector<bool> goes(census.counts.size());
     for (std::size_t left = used.size(); left > 1; --left) {
       std::size_t least = used.size();
       double bar = redundancy_price;
       for (std::size_t i = 0; i < used.size(); ++i) {
-        if (goes[used[i]] || !(redundancy.loss(i) < bar * parameters[i])) continue;
-        bar = redundancy.loss(i) / parameters[i];
+        if (goes[used[i]] || !(redundancy.loss(i) < bar * costs[i])) continue;
+        bar = redundancy.loss(i) / costs[i];
         least = i;
       }
       if (least == used.size()) break;
@@ -103,10 +103,18 @@ class SearchRound {
 
  private:
   static constexpr int most_passes = 6;
-  // The nats that a parameter must earn. Lower prices keep noise, and higher ones cost text its
-  // small factors; bench/recovery.py shows both.
-  static constexpr double merge_price = 0.25;
-  static constexpr double redundancy_price = 0.15;
+  // The nats that a factor must earn for each unit of its cost. Lower prices keep noise, and higher
+  // ones cost text its small factors; bench/recovery.py shows both.
+  static constexpr double merge_price = 0.095;
+  static constexpr double redundancy_price = 0.05;
+
+  // As in Schwarz's criterion, a parameter costs more the more counts pin it down.
+  [[nodiscard]] double cost_of(Factor k, const Census& census, double kept) const {
+    constexpr double of_existing = 25;
+    const double parameters = parameters_of(k, census, kept);
+    return (of_existing + parameters) *
+           std::log1p(static_cast<double>(census.counts[k]) / parameters);
+  }
 
   // Its loadings in use, and its steps in use as far as the chain leaves them free.
   [[nodiscard]] double parameters_of(Factor k, const Census& census, double kept) const {

@@ -54,18 +54,19 @@ function drawOverview() {
   const buttons = all(".factor");
   const layer = (y, name, color) => ({
     x: past, y, name, stackgroup: "all", groupnorm: asShares ? "percent" : "", mode: past.length > 1 ? "lines" : "markers",
-    fillcolor: color, line: { width: 0.5, color: "#fff" }, hoverlabel: { bgcolor: color, namelength: -1 },
+    fillcolor: color, line: { width: 0, color }, hoverlabel: { bgcolor: color, namelength: -1 },
     hovertemplate: `%{x}: %{y:${asShares ? ".1f}%" : ",.3~r}"}`,
   });
-  const traces = data.factors.slice(0, data.leading).map((factor, place) =>
-    layer(factor.mean, plain(short(`${factor.number}: ${factor.name}`, 40)), getComputedStyle(buttons[place]).getPropertyValue("--c").trim()));
-  if (data.rest.some((value) => value > 0)) traces.push(layer(data.rest, "the other factors", "#bbbbbb"));
+  const colour = (place) => (place < data.leading ? getComputedStyle(buttons[place]).getPropertyValue("--c").trim() : ["#d4d4d4", "#e4e4e4"][place % 2]);
+  const traces = data.factors.map((factor, place) => layer(factor.mean, plain(short(`${factor.number}: ${factor.name}`, 40)), colour(place)));
+  if (data.rest.some((value) => value > 0)) traces.push(layer(data.rest, "the other factors", "#c4c4c4"));
   const y = asShares ? { range: [0, 100], ticksuffix: "%" } : {};
   return draw("overview", traces, asShares ? `share of the ${data.axis.title}` : data.units.strength, { y, showlegend: false, hovermode: "closest", hoverdistance: -1 });
 }
 
-function drawEffects(container, place) {
-  data.effects.forEach((effect, i) => {
+// For one factor, or at the last place for the total.
+function drawEffects(container, effects, place) {
+  effects.forEach((effect, i) => {
     const target = container.children[i] ?? container.appendChild(element("div", ""));
     target.className = "chart";
     const [mean, lower, upper] = [effect.mean, effect.lower, effect.upper].map((rows) => rows.at(place));
@@ -75,7 +76,7 @@ function drawEffects(container, place) {
     const traces = effect.season ? withBand(distinct, { mean, lower, upper }, "effect", BLUE)
       : [line(distinct, mean, "effect", BLUE, { mode: "markers", error_y: bars })];
     const axis = { type: "category", nticks: 15, title: { text: plain(effect.name), standoff: 6 } };
-    draw(target, traces, "times the average", { x: axis, showlegend: false });
+    draw(target, traces, "times the average", { x: axis, y: { rangemode: "normal" }, showlegend: false });
   });
 }
 
@@ -83,7 +84,7 @@ function chooseFactor(place) {
   all(".factor").forEach((button, i) => button.setAttribute("aria-pressed", i === place));
   all("#chosen article").forEach((article, i) => article.classList.toggle("on", i === place));
   draw("strength", withBand(past, data.factors[place], "strength", BLUE), data.units.strength);
-  drawEffects(byId("shapes"), place);
+  drawEffects(byId("shapes"), data.effects.filter((effect) => effect.season), place);
 }
 
 function chooseFeature(feature) {
@@ -134,10 +135,10 @@ function drawTransitions() {
 
 document.body.classList.add("live");
 drawForecast();
-if (byId("effects")) drawEffects(byId("effects"), -1);
+if (byId("effects")) drawEffects(byId("effects"), data.effects, -1);
 if (byId("transitions")) drawTransitions();
 if (byId("overview")) {
-  drawOverview().then((chart) => chart.on("plotly_click", ({ points: [point] }) => point.curveNumber < data.leading && chooseFactor(point.curveNumber)));
+  drawOverview().then((chart) => chart.on("plotly_click", ({ points: [point] }) => point.curveNumber < data.factors.length && chooseFactor(point.curveNumber)));
   byId("scale").addEventListener("change", drawOverview);
   all(".factor").forEach((button, place) => button.addEventListener("click", () => chooseFactor(place)));
   chooseFactor(0);

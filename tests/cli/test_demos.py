@@ -1,0 +1,31 @@
+import pandas as pd
+
+import gpdpfa
+from gpdpfa._cli.demos import state_of_the_union
+from tests.helpers import program, run, visible_text
+
+
+def test_the_speeches_have_eras_and_no_season(tmp_path):
+    printed = run([program("gpdpfa"), "demo", "--out", tmp_path]).stdout
+    assert "225 years x 2,076 features" in printed
+    factors, top = (pd.read_csv(tmp_path / f"{name}.csv") for name in ("factors", "top_features"))
+    eras = {"terrorists": (2001, 2014), "mexico": (1840, 1920), "soviet": (1946, 1991)}
+    for word, (first, last) in eras.items():
+        factor = top.loc[top["feature"] == word].nlargest(1, "loading")["factor"].item()
+        assert first <= factors["peak"][factor] <= last
+    pooled = pd.read_csv(tmp_path / "consensus.csv")
+    for word in ("terrorists", "mexico", "gold"):
+        assert pooled["features"][pooled["stable"]].str.contains(word).any()
+    assert "American Presidency Project" in visible_text(tmp_path / "report.html")
+    assert gpdpfa.suggest(state_of_the_union())["seasons"] is None
+
+
+def test_the_flights_have_a_week_holidays_and_a_storm(tmp_path):
+    printed = run([program("gpdpfa"), "demo", "flights", "--out", tmp_path]).stdout
+    assert "365 days x 438 features" in printed
+    assert "Chose --seasons 7" in printed
+    assert pd.read_csv(tmp_path / "surprises.csv")["step"][:20].mode()[0] in {
+        "2013-02-08",
+        "2013-02-09",
+    }
+    assert "Thanksgiving" in visible_text(tmp_path / "report.html")
