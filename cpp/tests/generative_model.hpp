@@ -115,6 +115,7 @@ class GenerativeModel {
 
   [[nodiscard]] std::vector<std::size_t> block_sizes() const {
     std::vector<std::size_t> sizes;
+    sizes.reserve(scenario_.modes.size() + blocks_.count());
     for (const auto& mode : scenario_.modes) sizes.push_back(mode.n_levels);
     for (std::size_t i = 0; scenario_.modes.empty() && i < blocks_.count(); ++i) {
       sizes.push_back(blocks_.length(i));

@@ -96,3 +96,11 @@ def test_update_completes_a_partial_week(flags, capsys):
     np.testing.assert_array_equal(
         data.seen().sum(axis=1)[1:], TABLE[7:79].resample("W").sum().sum(axis=1)
     )
+
+
+def test_update_appends_lines_that_have_no_times(capsys):
+    Path("a.csv").write_text("n\n" + "4\n7\n" * 9)
+    Path("b.csv").write_text("n\n5\n6\n")
+    command(f"fit a.csv {SHORT} --no-report", capsys)
+    command("update out b.csv", capsys)
+    assert gpdpfa.load("out/model.gpdpfa").steps_.tolist() == list(range(20))

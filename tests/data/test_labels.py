@@ -114,7 +114,7 @@ def test_polars_and_arrow_keep_their_names_and_dates():
 
 def test_an_omitted_exposure():
     model = fitted(FRAME[:30], exposure=5)
-    assert model.score(FRAME[30:]) == model.score(FRAME[30:], exposure=5)
-    for method in (model.transform, model.partial_fit):
+    assert model.surprises(FRAME[30:]).equals(model.surprises(FRAME[30:], exposure=5))
+    for method in (model.score, model.transform, model.partial_fit):
         with pytest.warns(UserWarning, match="taken as 1"):
             method(FRAME[30:])

@@ -206,3 +206,21 @@ def test_a_log_of_scattered_events_that_stops_early():
         assert io.read_events(log, "t", every="week").coverage == pytest.approx(
             [1, 1, 1, 2 / 7], abs=0.01
         )
+
+
+def test_a_blank_count_does_not_wipe_the_rows_beside_it():
+    log = pd.DataFrame({"t": [1, 1, 1, 1, 2], "who": "a", "n": [5, np.nan, 0, 2, np.nan]})
+    found = io.read_events(log, "t", "who", "n")
+    assert [x.toarray().ravel().tolist() for x in (found.X, found.unseen, found.missing)] == [
+        [7, 0],
+        [0.25, 0],
+        [0, 1],
+    ]
+
+
+def test_a_quiet_first_night_is_not_a_partial_day():
+    minutes = pd.date_range("2024-01-01", periods=10 * 1440, freq="min")
+    busy = minutes[
+        (minutes.hour >= 6) | (np.arange(len(minutes)) % 997 == 996) | (minutes.day == 5)
+    ]
+    assert io.read_events(pd.DataFrame({"t": busy}), "t").coverage is None

@@ -71,7 +71,7 @@ class Allocator {
   using Places = simd::Vec<Place>;
   static constexpr std::size_t width = simd::lanes<Real>;
   static constexpr Index most_tokens = 8 * tokens_per_binomial;
-  static_assert(most_tokens < largest_noted_count && most_tokens <= most_trials_by_lane);
+  static_assert(most_tokens < std::min<Index>(largest_noted_count, most_trials_by_lane));
   static constexpr Real smallest_total =
       std::numeric_limits<Real>::min() / std::numeric_limits<Real>::epsilon();
 

@@ -99,6 +99,7 @@ class Layout {
   }
   [[nodiscard]] std::vector<std::size_t> count_blocks() const {
     std::vector<std::size_t> sizes;
+    sizes.reserve(data_.modes.size() + n_own_blocks());
     for (const Categories& mode : data_.modes) sizes.push_back(mode.n_levels);
     for (std::size_t block = first_block_; data_.modes.empty() && block < end_block_; ++block) {
       sizes.push_back(blocks_.length(block));

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gpdpfa._cli import output, reading
 from gpdpfa._data import alignment
@@ -17,7 +18,7 @@ from gpdpfa._estimators.model import Model
 from gpdpfa._posterior.surprises import find_surprises
 from gpdpfa._report.words import number
 from gpdpfa._sampling.shards import Shards
-from gpdpfa.io._sequel import NothingNewError, Sequel
+from gpdpfa.io._time.sequel import NothingNewError, Sequel
 
 
 def update(arguments: Namespace, shards: Shards) -> None:
@@ -69,7 +70,7 @@ def update(arguments: Namespace, shards: Shards) -> None:
 def _read(path: Path, fitted: Data) -> Dataset:
     before = fitted.reading or {}
     flags: dict[str, Any] = dict(before.get("flags", {}))
-    if "last_time" in before:
+    if before.get("last_time") is not None:
         flags |= {
             name: before[name]
             for name in ("dayfirst", "time_unit", "time_format")
@@ -97,10 +98,9 @@ def _read(path: Path, fitted: Data) -> Dataset:
 
 def _as_next(fitted: Data, more: Data) -> tuple[Data, bool]:
     """And whether its first step is the rest of the last fitted one."""
-    rejoins = (
-        "last_time" in (fitted.reading or {}) and more.step_labels[0] == fitted.step_labels[-1]
-    )
-    if rejoins:
+    if (fitted.reading or {}).get("last_time") is None:
+        more = replace(more, step_labels=pd.RangeIndex(more.n_steps))
+    elif more.step_labels[0] == fitted.step_labels[-1]:
         return alignment.with_covariates(fitted, more), True
     filled = alignment.as_next_steps(fitted, more, fill=True)[0]
     if skipped := filled.n_steps - more.n_steps:

@@ -177,7 +177,7 @@ class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
         """
         posterior = self._whole_posterior
         fitted = posterior.fit.data
-        exposure = last_exposure(fitted) if exposure is None else exposure
+        self._warn_of_omitted(exposure)
         given = {"missing": missing, "exposure": exposure, "covariates": covariates}
         if lengths is None:
             more = self._following(X, **given)[0]
@@ -430,6 +430,5 @@ def _storable(value: object) -> object:
     """A generator becomes None: the seed that it gave is saved with the chains."""
     if isinstance(value, np.random.Generator | np.random.RandomState):
         return None
-    return (
-        np.asarray(value).tolist() if isinstance(value, np.generic | np.ndarray | tuple) else value
-    )
+    is_array = isinstance(value, np.generic | np.ndarray | tuple | list | range)
+    return np.asarray(value).tolist() if is_array else value

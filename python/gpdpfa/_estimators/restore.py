@@ -7,7 +7,7 @@ from gpdpfa._estimators.model import Model
 from gpdpfa._sampling.shards import Shards
 from gpdpfa._storage.reader import load_fit
 from gpdpfa._types import PathLike
-from gpdpfa.io._npz import UNREADABLE
+from gpdpfa.io._formats.npz import UNREADABLE
 
 
 def load(path: PathLike) -> Model | GPAR:

@@ -2,6 +2,7 @@
 
 from gpdpfa._data.dataset import counted, describe_shape
 from gpdpfa._data.labels import as_text
+from gpdpfa._posterior.draws import band
 from gpdpfa._report.results import LEVEL, Results
 from gpdpfa._sampling.fit import Fit
 
@@ -77,6 +78,9 @@ def what_was_found(results: Results) -> str:
             f"The largest, with {largest['share']:.0%}, is led by "
             f"{', '.join(largest['features'].split(', ')[:3])[:150]}."
         )
+    elif results.prior.dynamics == "shared":
+        lower, upper = band(1 / results.posterior.traces["c_t"][..., -1].ravel() - 1, LEVEL)
+        parts.append(f"The trend is between {lower:+.1%} and {upper:+.1%} a {results.data.unit}.")
     first = results.forecast_totals.iloc[0]
     parts.append(
         f"For {as_text(results.forecast.steps[0])} the forecast is "

@@ -22,7 +22,7 @@ from gpdpfa._sampling.shards import Shards
 from gpdpfa._storage import label_codec
 from gpdpfa._storage.writer import FORMAT, VERSION
 from gpdpfa._types import Array, PathLike
-from gpdpfa.io._npz import UNREADABLE, StoredArray
+from gpdpfa.io._formats.npz import UNREADABLE, StoredArray
 
 # What a file of version 1 implies. Its burn-in had no search, and resumes without one.
 ADDED_IN_2: dict[str, Any] = {

@@ -7,19 +7,17 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpdpfa._data.axis import working_days
 from gpdpfa._data.covariates import BLANK
 from gpdpfa._data.dataset import Dataset, counted
-from gpdpfa._data.labels import as_text
-from gpdpfa._machine import chunks, require_memory
 from gpdpfa._types import Array
-from gpdpfa.io._calendar import Bins, make_bins
-from gpdpfa.io._coverage import Coverage, measure_coverage
 from gpdpfa.io._notes import note, settle
 from gpdpfa.io._options import Options
-from gpdpfa.io._sequel import NothingNewError, Sequel
-from gpdpfa.io._times import Times
-from gpdpfa.io._totals import without_totals
+from gpdpfa.io._table.running_totals import differences, warn_if_cumulative
+from gpdpfa.io._table.totals import not_totals
+from gpdpfa.io._time.bins import Bins, make_bins
+from gpdpfa.io._time.coverage import Coverage, measure_coverage
+from gpdpfa.io._time.sequel import NothingNewError, Sequel
+from gpdpfa.io._time.times import Times
 
 
 @dataclass
@@ -48,75 +46,90 @@ def assemble(
     has_counts: bool = True,
 ) -> Dataset:
     """Without `has_counts` the rows are single events or words, which are never totals."""
-    distinct = every_time = np.sort(pd.unique(times.values))
-    sequel = options.get("every")
-    if isinstance(sequel, Sequel):
-        distinct = distinct[distinct > sequel.last_time]
-        if len(distinct) == 0:
-            raise NothingNewError
-        if old := int((times.values <= sequel.last_time).sum()):
-            note(
-                f"{counted(old, 'row')} no later than those already fitted left out", warning=False
-            )
-        bins = sequel.bins(times, distinct)
-        coverage = sequel.coverage(
-            distinct,
-            bins,
-            counts_records=options["gaps"] == "missing" and has_counts,
-            are_dates=times.are_dates,
-        )
-    else:
-        bins = make_bins(times, distinct, options, is_log=is_log)
-        coverage = measure_coverage(times, distinct, bins, gaps=str(options["gaps"]), is_log=is_log)
-        seen = coverage.by_step > 0
-        settle(
-            records_per_step=float(
-                np.median(
-                    coverage.records[seen & (coverage.records > 0)]
-                    / coverage.by_step[seen & (coverage.records > 0)]
-                )
-            )
-        )
-    settle(last_time=int(distinct[-1]))
+    distinct = np.sort(pd.unique(times.values))
+    new, bins, coverage = _binned(times, distinct, options, is_log, has_counts)
     rows, features, counts = (
         np.concatenate(parts) if len(parts) > 1 else parts[0]
         for parts in (cells.rows, cells.features, cells.counts)
     )
     if not has_counts:
-        if len(distinct) < len(every_time):
-            counts = counts * (times.values[rows] >= distinct[0])
-        X = sparse.csr_array(
-            (counts.astype(np.int64), (bins.steps[rows], features)), (len(bins.labels), len(labels))
-        )
+        if new:
+            counts = counts * (times.values[rows] >= distinct[new])
+        shape = (len(bins.labels), len(labels))
+        X = sparse.csr_array((counts.astype(np.int64), (bins.steps[rows], features)), shape)
         return _with_gaps(X, None, coverage, bins, labels, cells, is_log)
 
-    moments = np.searchsorted(every_time, times.values)[rows]
-    blank, shape = np.isnan(counts), (len(every_time), len(labels))
+    # Totals and running totals show only before the times are binned.
+    moments = np.searchsorted(distinct, times.values)
+    places, shape = (moments[rows], features), (len(distinct), len(labels))
     if options.get("cumulative"):
-        records = _differences(moments, features, counts, every_time, labels, options, is_log)
-    else:
-        records = sparse.csr_array((np.nan_to_num(counts), (moments, features)), shape)
-        records = sparse.csr_array(
-            records + sparse.csr_array((counts[blank], (moments[blank], features[blank])), shape)
+        records = differences(*places, counts, distinct, labels, options, is_log)
+        blanks = sparse.csr_array(
+            (np.isnan(records.data) * 1.0, records.indices, records.indptr), shape, copy=True
         )
-    records, labels = without_totals(records[len(every_time) - len(distinct) :], labels, options)
+        blanks.eliminate_zeros()
+        records.data = np.nan_to_num(records.data)
+    else:
+        records = sparse.csr_array((np.nan_to_num(counts), places), shape)
+        blanks = _blank_shares(
+            np.isnan(counts), places, shape, None if is_log else np.bincount(moments)
+        )
+    kept = not_totals(records[new:], blanks[new:], labels, options)
+    if not kept.all():
+        records, blanks, labels = records[:, kept], blanks[:, kept], labels[kept]
+        labels = labels.remove_unused_levels() if labels.nlevels > 1 else labels
     if options.get("cumulative") is None:
-        _warn_if_cumulative(records)
+        warn_if_cumulative(records)
+    steps = np.searchsorted(bins.edges, distinct[new:], side="right") - 1
     into_bins = sparse.csr_array(
-        (
-            np.ones(len(distinct)),
-            (np.searchsorted(bins.edges, distinct, side="right") - 1, np.arange(len(distinct))),
-        ),
+        (np.ones(len(steps)), (steps, np.arange(new, len(distinct)))),
         (len(bins.labels), len(distinct)),
     )
-    blanks = into_bins @ sparse.csr_array(
-        (np.isnan(records.data) * 1.0, records.indices, records.indptr), records.shape
+    X, unseen = (into_bins @ records).astype(np.int64), sparse.coo_array(into_bins @ blanks)
+    return _with_gaps(X, unseen if unseen.nnz else None, coverage, bins, labels, cells, is_log)
+
+
+def _binned(
+    times: Times, distinct: Array, options: Options, is_log: bool, has_counts: bool
+) -> tuple[int, Bins, Coverage]:
+    """And first, how many of the distinct times an earlier file has covered."""
+    sequel, gaps = options.get("every"), str(options["gaps"])
+    settle(last_time=int(distinct[-1]))
+    if not isinstance(sequel, Sequel):
+        bins = make_bins(times, distinct, options, is_log=is_log)
+        coverage = measure_coverage(times, distinct, bins, gaps=gaps, is_log=is_log)
+        seen = (coverage.by_step > 0) & (coverage.records > 0)
+        settle(records_per_step=float(np.median(coverage.records[seen] / coverage.by_step[seen])))
+        return 0, bins, coverage
+    new = int(np.searchsorted(distinct, sequel.last_time, side="right"))
+    if new == len(distinct):
+        raise NothingNewError
+    if old := int((times.values <= sequel.last_time).sum()):
+        note(
+            f"left out, as no later than the last one fitted: {counted(old, 'row')}", warning=False
+        )
+    bins = sequel.bins(times, distinct[new:])
+    by_records = gaps == "missing" and has_counts
+    return (
+        new,
+        bins,
+        sequel.coverage(distinct[new:], bins, counts_records=by_records, are_dates=times.are_dates),
     )
-    records.data = np.nan_to_num(records.data)
-    X = sparse.csr_array(into_bins @ records).astype(np.int64)
-    return _with_gaps(
-        X, sparse.coo_array(blanks) if blanks.nnz else None, coverage, bins, labels, cells, is_log
-    )
+
+
+def _blank_shares(
+    blank: Array, places: tuple[Array, Array], shape: tuple[int, int], rows_by_time: Array | None
+) -> sparse.csr_array:
+    """Of each time and feature's rows. A wide table's zeros are not among `places`."""
+    shares = sparse.coo_array((np.ones(blank.sum()), (places[0][blank], places[1][blank])), shape)
+    shares.sum_duplicates()
+    if rows_by_time is not None:
+        shares.data /= rows_by_time[shares.row]
+    elif shares.nnz:
+        shares.data /= sparse.csr_array((np.ones(len(blank)), places), shape)[
+            shares.row, shares.col
+        ]
+    return shares.tocsr()
 
 
 def _with_gaps(
@@ -142,7 +155,7 @@ def _with_gaps(
                 (values[chosen], (blanks.row[chosen], blanks.col[chosen])), X.shape
             )
 
-        if (whole := shares >= 1).any():
+        if (whole := shares > 1 - 1e-9).any():
             steps = sparse.csr_array(absent[:, None]) @ sparse.csr_array(
                 np.ones((1, X.shape[1]), bool)
             )
@@ -194,65 +207,3 @@ def _covariates(cells: Cells, bins: Bins) -> pd.DataFrame | None:
         numbers = pd.to_numeric(chosen, errors="coerce")
         result[name] = numbers if (numbers.notna() | (chosen == BLANK)).all() else chosen
     return pd.DataFrame(result)
-
-
-def _differences(
-    moments: Array,
-    features: Array,
-    counts: Array,
-    distinct: Array,
-    labels: pd.Index,
-    options: Options,
-    is_log: bool,
-) -> sparse.csr_array:
-    """A rise is known only between two records that follow each other."""
-    require_memory({"the running totals": 40.0 * len(distinct) * len(labels)})
-    totals = sparse.coo_array((counts, (moments, features)), (len(distinct), len(labels))).toarray()
-    if is_log:  # Before its first row a feature stands at zero, and later it is only unreported.
-        listed = np.zeros(totals.shape, bool)
-        listed[moments, features] = True
-        totals[~listed & np.logical_or.accumulate(listed)] = np.nan
-    rises = np.diff(totals, axis=0, prepend=np.nan)
-    gaps = np.diff(distinct)
-    if options["gaps"] == "missing" and len(gaps) and not working_days(distinct):
-        rises[1 + np.flatnonzero(gaps > 1.4 * np.median(gaps))] = np.nan
-    note(
-        "the running totals are differenced; the first time, and any after a gap, are unobserved",
-        warning=False,
-    )
-    if (falls := np.argwhere(rises < 0)).size:
-        row, column = falls[0]
-        rule = options.get("negative") or "error"
-        when = (
-            as_text(pd.Timestamp(distinct[row], unit="s")) if distinct[-1] > 1e6 else distinct[row]
-        )
-        if rule == "error":
-            raise ValueError(
-                f"the running total of {as_text(labels[column])!r} falls by "
-                f"{-rises[row, column]:.0f} at {when}: "
-                "for such negative corrections, pass negative='zero' or 'missing' (--negative)"
-            )
-        note(f"{counted(len(falls), 'fall')} in the running totals taken as {rule}", warning=False)
-        rises[rises < 0] = 0 if rule == "zero" else np.nan
-    return sparse.csr_array(rises)
-
-
-def _warn_if_cumulative(records: sparse.csr_array) -> None:
-    """Counts that grow still fall now and then by chance; running totals all but never do."""
-    if records.shape[0] < 6:
-        return
-    columns = sparse.csc_array(records)
-    largest = np.argsort(-np.diff(columns.indptr), kind="stable")[
-        next(chunks(200, records.shape[0]), slice(0))
-    ][:200]
-    rises = falls = 0
-    for column in columns[:, largest].toarray().T:
-        values = column[column > 0]
-        changes = np.diff(values)
-        rises, falls = rises + (changes > 0).sum(), falls + (changes < 0).sum()
-    if rises >= 12 and falls <= 0.03 * rises:
-        note(
-            "the counts hardly ever fall, so they may be running totals: if so pass "
-            "cumulative=True "
-            "(--cumulative), and if not, cumulative=False (--not-cumulative)"
-        )

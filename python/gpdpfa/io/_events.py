@@ -8,15 +8,15 @@ import pandas as pd
 
 from gpdpfa._data.dataset import Dataset
 from gpdpfa._types import Array
-from gpdpfa.io._body import data_rows
 from gpdpfa.io._cells import Cells, assemble
+from gpdpfa.io._formats.rows import as_label
+from gpdpfa.io._formats.source import open_source
 from gpdpfa.io._notes import keeping_notes, note
-from gpdpfa.io._numbers import parse_counts
 from gpdpfa.io._options import Names, Options, checked, listed
-from gpdpfa.io._rows import as_label
-from gpdpfa.io._source import open_source
-from gpdpfa.io._time_parts import joined
-from gpdpfa.io._times import TimeReader
+from gpdpfa.io._table.body import data_rows
+from gpdpfa.io._table.counts import parse_counts
+from gpdpfa.io._time.parts import joined
+from gpdpfa.io._time.times import TimeReader
 
 
 class _Labels:

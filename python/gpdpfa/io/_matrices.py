@@ -16,8 +16,8 @@ from gpdpfa._data.conversion import Matrix, to_matrix
 from gpdpfa._data.dataset import Dataset
 from gpdpfa._machine import require_memory
 from gpdpfa._types import PathLike
-from gpdpfa.io._decoding import first_bytes, read_lines
-from gpdpfa.io._npz import UNREADABLE
+from gpdpfa.io._formats.decoding import first_bytes, read_lines
+from gpdpfa.io._formats.npz import UNREADABLE
 
 
 def read_matrix(path: PathLike, *, transpose: bool = False) -> Dataset:

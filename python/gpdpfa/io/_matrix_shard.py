@@ -11,8 +11,8 @@ from scipy import sparse
 from gpdpfa._data.conversion import to_matrix
 from gpdpfa._data.dataset import Dataset
 from gpdpfa._types import Array, PathLike
+from gpdpfa.io._formats.npz import StoredArray
 from gpdpfa.io._matrices import naming, to_dataset
-from gpdpfa.io._npz import StoredArray
 
 _PIECE = 1 << 19
 

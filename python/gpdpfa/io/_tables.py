@@ -9,16 +9,16 @@ import pandas as pd
 
 from gpdpfa._checks import one_of
 from gpdpfa._data.dataset import Dataset
-from gpdpfa.io._body import data_rows
 from gpdpfa.io._cells import Cells, assemble
-from gpdpfa.io._columns import Columns, count_columns, label_columns
-from gpdpfa.io._notes import keeping_notes
-from gpdpfa.io._numbers import may_be_count, parse_counts
+from gpdpfa.io._formats.rows import as_label, clean
+from gpdpfa.io._formats.source import Source, open_source
+from gpdpfa.io._notes import keeping_notes, settle
 from gpdpfa.io._options import Names, Options, checked, listed
-from gpdpfa.io._rows import as_label, clean
-from gpdpfa.io._source import Source, open_source
-from gpdpfa.io._time_parts import joined
-from gpdpfa.io._times import TimeReader, Times
+from gpdpfa.io._table.body import data_rows
+from gpdpfa.io._table.columns import Columns, count_columns, label_columns
+from gpdpfa.io._table.counts import may_be_count, parse_counts
+from gpdpfa.io._time.parts import joined
+from gpdpfa.io._time.times import TimeReader, Times
 
 
 @keeping_notes
@@ -68,7 +68,9 @@ def _read_lone_column(table: Source, options: Options) -> Dataset:
     numbered = (pd.DataFrame({0: chunk.index - first, 1: chunk[0]}) for chunk in chunks)
     source = replace(table, names=["", name], chunks=numbered)
     options = options | {"every": options.get("every") or 1, "time_unit": "step", "columns": [name]}
-    return _read_wide(source, [0], options)
+    found = _read_wide(source, [0], options)
+    settle(last_time=None)  # A later file numbers its lines anew.
+    return found
 
 
 def _read_wide(

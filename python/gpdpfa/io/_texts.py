@@ -15,15 +15,15 @@ from sklearn.feature_extraction.text import CountVectorizer
 from gpdpfa._checks import whole
 from gpdpfa._data.conversion import to_matrix
 from gpdpfa._data.dataset import Dataset
-from gpdpfa.io._body import data_rows
 from gpdpfa.io._cells import Cells, assemble
-from gpdpfa.io._decoding import read_lines
+from gpdpfa.io._formats.decoding import read_lines
+from gpdpfa.io._formats.rows import as_label, clean
+from gpdpfa.io._formats.source import Source, open_source
 from gpdpfa.io._notes import keeping_notes, note
 from gpdpfa.io._options import Names, Options, checked, listed
-from gpdpfa.io._rows import as_label, clean
-from gpdpfa.io._source import Source, open_source
-from gpdpfa.io._time_parts import joined
-from gpdpfa.io._times import TimeReader
+from gpdpfa.io._table.body import data_rows
+from gpdpfa.io._time.parts import joined
+from gpdpfa.io._time.times import TimeReader
 
 _SUFFIXES = (".txt", ".md", ".txt.gz")
 _DATES_IN_NAMES = (

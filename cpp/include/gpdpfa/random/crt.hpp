@@ -80,7 +80,7 @@ template <class V>
 V crt_by_lane(Stream& rng, V customers, V r) {
   using T = simd::Element<V>;
   V tables = simd::min(customers, V{} + 1);
-  for (T i = 1; simd::any(i < customers); ++i) {
+  for (V i = V{} + 1; simd::any(i < customers); i += 1) {
     tables = ((rng.uniforms<T>() * (r + i) < r) & (i < customers)) ? tables + 1 : tables;
   }
   return tables;

@@ -40,9 +40,9 @@ class MergeLoss {
   // One for each pair, if it alone is merged.
   [[nodiscard]] std::vector<double> measure(const Exchange& exchange, std::size_t threads) const {
     const Data& data = layout_.data();
-    std::vector<Table<Real>> modes;
+    std::vector<Table<Real>> modes(data.modes.size());
     for (std::size_t m = 0; m < data.modes.size(); ++m) {
-      modes.push_back(mean_loadings(state_.feature_counts[m], data.modes[m].n_levels));
+      modes[m] = mean_loadings(state_.feature_counts[m], data.modes[m].n_levels);
     }
     Table<double> by_block(layout_.blocks().count(), firsts_.size());
     parallel_for(layout_.n_own_blocks(), threads, [&](std::size_t own, std::size_t) {

@@ -11,8 +11,8 @@ from typing import Any
 from xml.etree.ElementTree import ParseError
 
 from gpdpfa import _extras
+from gpdpfa.io._formats.rows import PREAMBLE, Row, filled, folded, names_row
 from gpdpfa.io._notes import note
-from gpdpfa.io._rows import PREAMBLE, Row, filled, folded, names_row
 
 # openpyxl's streaming reader shows neither, so they are sought in the sheet's XML.
 _MERGED = re.compile(rb'<(?:\w+:)?mergeCell [^>]*?ref="([A-Z]+\d+:[A-Z]+\d+)"')

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from gpdpfa.io._formats.rows import as_label, clean, folded
+from gpdpfa.io._formats.source import Source
 from gpdpfa.io._notes import note
-from gpdpfa.io._numbers import remark_columns
 from gpdpfa.io._options import Options, listed
-from gpdpfa.io._rows import as_label, clean, folded
-from gpdpfa.io._source import Source
-from gpdpfa.io._time_parts import role_of
+from gpdpfa.io._table.counts import remark_columns
+from gpdpfa.io._time.parts import role_of
 
 _INDEX_NAME = re.compile(r"|unnamed: \d+|index|level_0|__index_level_\d__|#|row|id|no\.?|x|\.\.\.1")
 _DATE = re.compile(r"\d+[-/.]\d+[-/.]\d|\d{4}-\d\d$|\d{4}[- ]?[QW]\d")

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from gpdpfa.io._rows import as_label, folded
+from gpdpfa.io._formats.rows import as_label, folded
 
 _ROLES = {
     "year": r"year|yr|jahr|ann[eé]e|año|ano|^y+$",

@@ -9,9 +9,9 @@ import pandas as pd
 
 from gpdpfa._data.axis import DAY, Axis, as_dates, wall_seconds
 from gpdpfa._types import Array
-from gpdpfa.io._calendar import MAX_STEPS, Bins
-from gpdpfa.io._coverage import Coverage
-from gpdpfa.io._times import Times
+from gpdpfa.io._time.bins import MAX_STEPS, Bins
+from gpdpfa.io._time.coverage import Coverage
+from gpdpfa.io._time.times import Times
 
 
 class NothingNewError(Exception):

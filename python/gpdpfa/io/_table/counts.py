@@ -11,9 +11,9 @@ import pandas as pd
 from gpdpfa._checks import MAX_COUNT
 from gpdpfa._data.conversion import fault
 from gpdpfa._types import Array
+from gpdpfa.io._formats.rows import as_label
 from gpdpfa.io._notes import note
 from gpdpfa.io._options import Options, listed
-from gpdpfa.io._rows import as_label
 
 _WORDS = dict.fromkeys(("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"), np.nan)
 _WORDS |= {"true": 1, "false": 0, "yes": 1, "no": 0}

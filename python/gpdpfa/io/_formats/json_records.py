@@ -11,8 +11,12 @@ RECORDS_PER_CHUNK = 50_000
 Record = tuple[int, dict[str, Any]]
 
 
+def _is_remark(line: str) -> bool:
+    return not line.strip() or line.lstrip().startswith(("```", "//", "#"))
+
+
 def is_json(head: Sequence[str]) -> bool:
-    text = "".join(head[:20])[:200].lstrip()
+    text = "".join(line for line in head if not _is_remark(line))[:200].lstrip()
     return text[:1] in ("{", "[") and text[1:].lstrip()[:1] in ('"', "{", "[", "]")
 
 
@@ -61,7 +65,7 @@ def _of_document(document: Any) -> list[Any]:
 
 
 def _records(lines: Iterator[str]) -> Iterator[Record]:
-    numbered = ((number, line) for number, line in enumerate(lines, 1) if line.strip())
+    numbered = ((number, line) for number, line in enumerate(lines, 1) if not _is_remark(line))
     head = list(islice(numbered, 2))
     first = head[0][1].strip()
     rows: Iterable[tuple[int, Any]]

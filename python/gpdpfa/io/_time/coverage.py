@@ -8,9 +8,9 @@ from gpdpfa._data.axis import DAY, month_starts, months_apart, months_of, weekda
 from gpdpfa._data.dataset import counted
 from gpdpfa._data.labels import as_text
 from gpdpfa._types import Array
-from gpdpfa.io._calendar import Bins
 from gpdpfa.io._notes import note
-from gpdpfa.io._times import Times
+from gpdpfa.io._time.bins import Bins
+from gpdpfa.io._time.times import Times
 
 
 @dataclass(frozen=True)
@@ -66,6 +66,8 @@ def _beats(times: Times, distinct: Array, edges: Array, is_log: bool) -> Array |
     if (edges[-1] - edges[0]) / usual > 50 * len(distinct) + 1e6:
         return None
     beats = np.arange(edges[0] + (distinct[0] - edges[0]) % usual, edges[-1], usual)
+    if is_log and usual < 3600 and len(distinct) < 0.98 * (distinct[-1] - distinct[0]) / usual:
+        return None  # Events whose times are only rounded keep no beat.
     if not times.are_dates or usual > DAY:
         return beats
     # Nothing is due on days of the week, or at hours, that never have a record.

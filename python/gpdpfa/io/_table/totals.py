@@ -8,9 +8,9 @@ from scipy import sparse
 
 from gpdpfa._data.labels import as_text
 from gpdpfa._types import Array
+from gpdpfa.io._formats.rows import folded
 from gpdpfa.io._notes import note, settle
 from gpdpfa.io._options import Options
-from gpdpfa.io._rows import folded
 
 _WORDS = (
     r"(?:sub|grand )?totals?|sum|summe|gesamt|insgesamt|totale|totaal|totalt|итого|всего|合计|合計"
@@ -24,13 +24,14 @@ def is_total(label: object) -> bool:
     return bool(_NAMED.fullmatch(folded(label)))
 
 
-def without_totals(
-    records: sparse.csr_array, labels: pd.Index, options: Options
-) -> tuple[sparse.csr_array, pd.Index]:
-    """Times x features. Features that were chosen by name all stay."""
+def not_totals(
+    records: sparse.csr_array, blanks: sparse.csr_array, labels: pd.Index, options: Options
+) -> Array:
+    """A mask over the features of times x features. Those that were chosen by name all stay."""
+    every = np.ones(len(labels), bool)
     if len(labels) < 2 or options.get("columns") is not None:
-        return records, labels
-    columns = sparse.csc_array(records)
+        return every
+    columns = sparse.csc_array(records + blanks * np.nan if blanks.nnz else records)
     dropped = np.zeros(len(labels), bool)
     if isinstance(labels, pd.MultiIndex):
         for level, codes in zip(labels.levels, labels.codes, strict=True):
@@ -39,17 +40,14 @@ def without_totals(
     else:
         dropped = _find(columns, labels, by_runs=True)
     if not dropped.any() or dropped.all():
-        return records, labels
+        return every
     shown = ", ".join(repr(as_text(label)) for label in labels[dropped][:5])
     note(
         f"left out, since each holds totals: {shown}{' and more' * int(dropped.sum() > 5)}; "
         "columns= (--columns) names the features to keep"
     )
     settle(totals=[as_text(label) for label in labels[dropped]])
-    kept = labels[~dropped]
-    return sparse.csr_array(
-        columns[:, ~dropped]
-    ), kept.remove_unused_levels() if labels.nlevels > 1 else kept
+    return ~dropped
 
 
 def _find(columns: sparse.csc_array, labels: pd.Index, *, by_runs: bool) -> Array:

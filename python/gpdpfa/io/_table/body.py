@@ -6,12 +6,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from gpdpfa.io._formats.rows import as_label
+from gpdpfa.io._formats.source import Source
+from gpdpfa.io._formats.workbook import NO_VALUE
 from gpdpfa.io._notes import note
-from gpdpfa.io._numbers import may_be_count
-from gpdpfa.io._rows import as_label
-from gpdpfa.io._source import Source
-from gpdpfa.io._totals import is_total
-from gpdpfa.io._workbook import NO_VALUE
+from gpdpfa.io._table.counts import may_be_count
+from gpdpfa.io._table.totals import is_total
 
 LONGEST_MARGIN = 60  # Rows of units, or of a footer
 _STARTS_AS_TIME = re.compile(

@@ -16,7 +16,7 @@ _SEPARATORS = ("\t", ";", ",", "|", " ")
 
 
 def clean(label: object) -> str:
-    return unicodedata.normalize("NFC", str(label)).strip()
+    return unicodedata.normalize("NFC", str(label)).strip().strip("\0")
 
 
 def as_label(value: object) -> str:

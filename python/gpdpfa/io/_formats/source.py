@@ -15,12 +15,21 @@ import pandas as pd
 from gpdpfa import _extras
 from gpdpfa._data.frames import as_pandas
 from gpdpfa._data.labels import as_text, is_default
-from gpdpfa.io import _rows
-from gpdpfa.io._decoding import first_bytes, read_lines
-from gpdpfa.io._json import is_json, json_table
+from gpdpfa.io._formats.decoding import first_bytes, read_lines
+from gpdpfa.io._formats.json_records import is_json, json_table
+from gpdpfa.io._formats.rows import (
+    PREAMBLE,
+    Row,
+    clean,
+    filled,
+    folded,
+    names_row,
+    text_rows,
+    widest_row,
+)
+from gpdpfa.io._formats.workbook import sheet_rows
 from gpdpfa.io._notes import note
 from gpdpfa.io._options import Options
-from gpdpfa.io._workbook import sheet_rows
 
 CHUNK_CELLS = 500_000
 UNNAMED_INDEX = "index"
@@ -36,14 +45,12 @@ class Source:
     is_workbook: bool = False
 
     def column(self, name: str) -> int:
-        found = [i for i, own in enumerate(self.names) if _rows.clean(own) == _rows.clean(name)]
-        found = found or [
-            i for i, own in enumerate(self.names) if _rows.folded(own) == _rows.folded(name)
-        ]
+        found = [i for i, own in enumerate(self.names) if clean(own) == clean(name)]
+        found = found or [i for i, own in enumerate(self.names) if folded(own) == folded(name)]
         if len(found) > 1:
             raise ValueError(f"{len(found)} columns are named {name!r}; rename all but one")
         if not found:
-            shown = ", ".join(repr(_rows.clean(own)[:40]) for own in self.names[:20])
+            shown = ", ".join(repr(clean(own)[:40]) for own in self.names[:20])
             raise ValueError(f"there is no column {name!r}; the columns are {shown}")
         return found[0]
 
@@ -84,7 +91,7 @@ def open_source(
                     yield Source(*json_table(chain(head, lines), all_fields=is_wide))
                 else:
                     yield _from_rows(
-                        *_rows.text_rows(chain(head, lines), names, options.get("separator")), names
+                        *text_rows(chain(head, lines), names, options.get("separator")), names
                     )
     except ValueError as error:
         raise ValueError(error if str(path) in str(error) else f"{path}: {error}") from None
@@ -132,8 +139,8 @@ def _from_parquet(file: Any) -> Source:
     return Source([r["name"] or "index" for r in ranges] + names, chunks())
 
 
-def _from_rows(rows: Iterator[_rows.Row], separator: str, names: Sequence[str]) -> Source:
-    head = list(islice(rows, _rows.PREAMBLE))
+def _from_rows(rows: Iterator[Row], separator: str, names: Sequence[str]) -> Source:
+    head = list(islice(rows, PREAMBLE))
     if not head:
         raise ValueError("the file is empty")
     first_cells = {cells[0] for _, cells in head[1:]}
@@ -146,13 +153,13 @@ def _from_rows(rows: Iterator[_rows.Row], separator: str, names: Sequence[str]) 
         and all(map(str.isdigit, first_cells))
     ):
         head[0] = (head[0][0], ["", *head[0][1]])  # R writes no name over its row numbers.
-    at = _rows.names_row(head, names) if names else None
+    at = names_row(head, names) if names else None
     if names and all(str(name).isdigit() for name in names) and at != 0:
         # Columns named by their numbers mean that there is no header.
         head = [row for row in head if not row[1][0].startswith(("#", "%"))] or head
         header = [str(i + 1) for i in range(len(head[0][1]))]
         return Source(header, _chunks(chain(head, rows), len(header), None), 0, separator)
-    at = _rows.widest_row(head) if at is None else at
+    at = widest_row(head) if at is None else at
     line, header = head[at]
     # Repeats of a header come from joining files; in a log without one they are data.
     repeated = header if any(cell[:1].isalpha() for cell in header) else None
@@ -160,15 +167,13 @@ def _from_rows(rows: Iterator[_rows.Row], separator: str, names: Sequence[str]) 
     return Source(header, _chunks(chain(body, rows), len(header), repeated), line, separator)
 
 
-def _chunks(
-    rows: Iterator[_rows.Row], width: int, skip: list[str] | None
-) -> Iterator[pd.DataFrame]:
+def _chunks(rows: Iterator[Row], width: int, skip: list[str] | None) -> Iterator[pd.DataFrame]:
     while True:
         lines: list[int] = []
         cells: list[str] = []
         for line, row in islice(rows, max(1, CHUNK_CELLS // width)):
             if len(row) != width:
-                if _rows.filled(row[width:]):
+                if filled(row[width:]):
                     if _FOOTER.match(row[0]):
                         note(f"line {line} is a note, so it is left out: {row[0][:40]!r}")
                         continue

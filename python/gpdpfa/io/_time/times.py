@@ -9,11 +9,11 @@ import pandas as pd
 
 from gpdpfa._data.axis import DAY, weekdays_of
 from gpdpfa._types import Array
-from gpdpfa.io import _spellings
+from gpdpfa.io._formats.rows import as_label
 from gpdpfa.io._notes import note, settle
 from gpdpfa.io._options import Options
-from gpdpfa.io._rows import as_label
-from gpdpfa.io._spellings import NAT, NO_OFFSET, Parsed, seconds_of, unambiguous
+from gpdpfa.io._time import spellings
+from gpdpfa.io._time.spellings import NAT, NO_OFFSET, Parsed, seconds_of, unambiguous
 
 _SERIALS = (25_569, 73_050)  # How a spreadsheet numbers 1970 and 2100
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
@@ -71,7 +71,7 @@ class TimeReader:
             and not self.numbers
             and pd.api.types.infer_dtype(distinct, skipna=False) == "string"
         )
-        if may_be_plain and (plain := _spellings.parse_plain(pd.Series(distinct, dtype="str"))):
+        if may_be_plain and (plain := spellings.parse_plain(pd.Series(distinct, dtype="str"))):
             return self._add_dates(column, plain.take(codes))
         texts = pd.Series(
             [
@@ -82,15 +82,13 @@ class TimeReader:
             ],
             dtype=object,
         )
-        if (weeks := _spellings.year_and_week(texts, spelling)) is not None:
+        if (weeks := spellings.year_and_week(texts, spelling)) is not None:
             self._refuse(column, (weeks[codes] < 0) | bool(self.dates or self.numbers))
             return self.weeks.append(weeks[codes])
         if spelling is not None:
             if re.fullmatch("(%[ymdHMS])+", spelling):  # A spreadsheet drops the zero of 081109.
                 texts = texts.str.zfill(len(spelling))
-            return self._add_dates(
-                column, _spellings.parse_with_format(texts, spelling).take(codes)
-            )
+            return self._add_dates(column, spellings.parse_with_format(texts, spelling).take(codes))
         numbers = pd.to_numeric(texts, errors="coerce").to_numpy(float)
         if self.numbers or (not self.dates and (np.abs(numbers) < 2**63)[codes].mean() > 0.5):
             return self._add_numbers(column, numbers[codes])
@@ -106,7 +104,7 @@ class TimeReader:
                 f"as '%Y{self.first[4]}%y' for seasons, or '%Y{self.first[4]}%m' for months"
             )
         self.are_seasons = False
-        return self._add_dates(column, _spellings.parse_dates(texts).take(codes))
+        return self._add_dates(column, spellings.parse_dates(texts).take(codes))
 
     def _add_numbers(self, column: pd.Series, numbers: Array) -> None:
         self._refuse(column, ~(np.abs(numbers) < 2**63) | bool(self.dates or self.weeks))
@@ -256,7 +254,7 @@ def _are_one_zone(instants: Array, offsets: Array) -> bool:
 
 def _from_weeks(times: Times) -> Times:
     coded = times.values
-    starts = _spellings.week_starts(coded // 1000, coded // 10 % 100)
+    starts = spellings.week_starts(coded // 1000, coded // 10 % 100)
     if (wrong := np.flatnonzero(starts == NAT)).size:
         raise ValueError(
             f"{times.place} {times.lines[wrong[0]]} has week {coded[wrong[0]] // 10 % 100} of "

@@ -24,7 +24,7 @@ from gpdpfa._data.dataset import counted
 from gpdpfa._types import Array
 from gpdpfa.io._notes import note
 from gpdpfa.io._options import Options
-from gpdpfa.io._times import Times
+from gpdpfa.io._time.times import Times
 
 MAX_STEPS = 2_000_000
 LONGEST_LONE_GAP = 1000

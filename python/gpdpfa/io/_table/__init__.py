@@ -1,0 +1,1 @@
+"""Which rows, columns and cells of a table are counts."""
