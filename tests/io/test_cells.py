@@ -54,6 +54,8 @@ def with_column(name, values, place=1):
         (TABLE.replace("b\n", "b\nyyyy-mm-dd,cases,cases\n"), "units"),
         (TABLE.replace("b\n", "b\nTotal,12,11\n"), "totals"),
         (TABLE + "\nSource: the city\n(1) Counted by hand\n", "footer"),
+        (TABLE + "© 2024 The City\nLast updated 2024-01-05\n", "footer"),
+        (TABLE + "Average,4,3.67\n", "totals"),
         (TABLE + "Note: rain, snow, hail, and fog\n", "note"),
     ],
 )

@@ -97,7 +97,10 @@ def _binned(
     settle(last_time=int(distinct[-1]))
     if not isinstance(sequel, Sequel):
         bins = make_bins(times, distinct, options, is_log=is_log)
-        coverage = measure_coverage(times, distinct, bins, gaps=gaps, is_log=is_log)
+        is_rebinned = is_log or sequel is not None  # A table's own spacing leaves no bin partial.
+        coverage = measure_coverage(
+            times, distinct, bins, gaps=gaps, is_log=is_log, is_rebinned=is_rebinned
+        )
         seen = (coverage.by_step > 0) & (coverage.records > 0)
         settle(records_per_step=float(np.median(coverage.records[seen] / coverage.by_step[seen])))
         return 0, bins, coverage

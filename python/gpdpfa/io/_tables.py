@@ -141,5 +141,6 @@ def _refuse_repeats(times: Times) -> None:
     if (repeats := np.flatnonzero(pd.Index(instants).duplicated())).size:
         raise ValueError(
             f"{times.describe(repeats[0])} for the second time: pass every= (--every) to add such "
-            "rows up, or for a log, name its columns (read_events, or --time and --feature)"
+            "rows up, name all the columns of the time, or for a log, name its columns "
+            "(read_events, or --time and --feature)"
         )

@@ -10,13 +10,16 @@ from gpdpfa.io._formats.rows import as_label
 from gpdpfa.io._formats.source import Source
 from gpdpfa.io._formats.workbook import NO_VALUE
 from gpdpfa.io._notes import note
-from gpdpfa.io._table.counts import may_be_count
+from gpdpfa.io._table.counts import is_remark, may_be_count
 from gpdpfa.io._table.totals import is_total
 
-LONGEST_MARGIN = 60  # Rows of units, or of a footer
-_STARTS_AS_TIME = re.compile(
-    r"\[?-?\d+([-/.:T ]\s?\w|$|[WQM]\d)"
-    r"|[A-Za-z]{1,9}[.,]?[-/ ]?([A-Za-z]{3,9} )?\d[\d ,:/-]*($|[AP]M|GMT|UTC)"
+LONGEST_FOOTER = 60
+_SUMMARIES = {"all", "average", "mean", "median", "min", "max"}
+_WORD = re.compile(r"[^\W\d_]{3,}")
+# What a time can hold in the way of words
+_OF_A_TIME = re.compile(
+    r"(?i:(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|mon|tue|wed|thu|fri|sat|sun|week)[a-z]*)"
+    r"|[A-Z]{2,3}T|UTC"
 )
 
 
@@ -25,22 +28,19 @@ def data_rows(
 ) -> Iterator[pd.DataFrame]:
     """`labels` and `used` are columns: those that name a row, and the others that will be read."""
     held: pd.DataFrame | None = None
-    is_first = True
+    beside = [*labels[1:], *used]
     for chunk in table.chunks:
         chunk = chunk.dropna(how="all") if table.header_line == 0 else chunk
         if table.is_workbook:
             _refuse_formulas(chunk[[*labels, *used]])
-        if is_first and len(chunk):
-            chunk, is_first = _without_units(chunk, labels[0], used, labels_are_times), False
+        if held is None:
+            chunk = _without_units(chunk, [*labels, *used] if labels_are_times else used)
         if labels_are_times:
             chunk = _without_totals(chunk, labels)
-        # A footer may begin in one chunk and end in the next.
-        if held is not None and len(held):
+        if held is not None and len(held):  # A footer may begin in one chunk and end in the next.
             chunk = pd.concat([held, chunk])
-        end = len(chunk)
-        while end > max(len(chunk) - LONGEST_MARGIN, 0) and _is_note(
-            chunk.iloc[end - 1], labels[0], used, labels_are_times
-        ):
+        end, least = len(chunk), max(len(chunk) - LONGEST_FOOTER, 0)
+        while end > least and _is_note(chunk.iloc[end - 1], labels[0], beside, labels_are_times):
             end -= 1
         held = chunk.iloc[end:]
         yield chunk.iloc[:end]
@@ -53,51 +53,42 @@ def _refuse_formulas(cells: pd.DataFrame) -> None:
     for cell in pd.unique(cells.to_numpy().ravel()):
         if cell.startswith(NO_VALUE):
             raise ValueError(
-                f"the cell {cell.removeprefix(NO_VALUE)} has a formula with no stored value: "
-                "open the "
-                "workbook in a spreadsheet and save it, or leave the column out with drop= (--drop)"
+                f"the cell {cell.removeprefix(NO_VALUE)} has a formula with no stored value: open "
+                "the workbook in a spreadsheet and save it, or leave the column out with "
+                "drop= (--drop)"
             )
 
 
-def _is_note(row: pd.Series, label: int, used: Sequence[int], labels_are_times: bool) -> bool:
-    """A mistyped time is none: it has counts or a feature beside it."""
+def _is_note(row: pd.Series, label: int, beside: Sequence[int], labels_are_times: bool) -> bool:
+    """A mistyped time is none: it is no sentence, or has counts or a feature beside it."""
     text = as_label(row[label])
-    if labels_are_times and (not isinstance(row[label], str | None) or _STARTS_AS_TIME.match(text)):
-        return False
-    cells = [cell for cell in map(as_label, row) if cell]
-    is_prose = bool(re.search(r"\w\W* \W*\w|:$|^[-*#_=]{2}", " ".join(cells))) or text in {
-        "Notes",
-        "Source",
-    }
-    beside = [cell for cell in map(as_label, row[list(used)]) if cell and cell != text]
+    others = [cell for cell in map(as_label, row[list(beside)]) if cell and cell != text]
     if not labels_are_times:
-        return not beside and bool(re.search(r":|^[*#]|(\w+\W+){4}", text))
-    return is_prose and (
-        not beside or (not any(map(may_be_count, beside)) and bool(re.search(r":| ", text)))
-    )
+        return not others and bool(re.search(r":|^[*#]|(\w+\W+){4}", text))
+    if not text:  # Then a sentence in one other cell
+        return len(others) == 1 and bool(re.search(r"^\w+: |(\w+ +){5}", others[0]))
+    words = _WORD.findall(re.sub(r"(?<=\d) ?[(\[].*[)\]]$", "", text))  # Less a zone's name
+    if all(map(_OF_A_TIME.fullmatch, words)) and not re.fullmatch(r"[-*#_= ]{2,}", text):
+        return False
+    if others:  # Its commas have cut it up.
+        return not any(map(may_be_count, others)) and bool(re.search(r"[^\W\d]: ", text))
+    return not text.isalnum() or text.lower() in {"note", "notes", "source", "sources"}
 
 
-def _without_units(
-    chunk: pd.DataFrame, label: int, used: Sequence[int], labels_are_times: bool
-) -> pd.DataFrame:
-    """Under the header, rows of words where the next rows have numbers or times."""
-    start = 0
-    while start < min(len(chunk) - 1, 3):
-        row = chunk.iloc[start]
-        cells = [as_label(cell) for cell in row[[label, *used] if labels_are_times else list(used)]]
-        if not any(cells) or any(
-            re.match(r"[-+<\[]?\d+($|[-/.,:\d ]|[WQM]\d)", cell) for cell in cells
-        ):
-            break
-        if labels_are_times and _STARTS_AS_TIME.match(cells[0]):
-            break
-        if not labels_are_times and not all(
-            re.search(r"[A-Za-z]{3}|[#%]", c) and not may_be_count(c) for c in cells if c
-        ):
-            break
-        start += 1
-    below = chunk.iloc[start] if start else None
-    if below is None or not any(re.search(r"\d", as_label(cell)) for cell in below[[label, *used]]):
+def _without_units(chunk: pd.DataFrame, columns: Sequence[int]) -> pd.DataFrame:
+    """Under the header, rows of words with no number, where the next row has one."""
+
+    def is_words(row: int) -> bool:
+        cells = [cell for cell in map(as_label, chunk.iloc[row][list(columns)]) if cell]
+        has_number = any(
+            re.search(r"^\W*\d|\d\d", cell) for cell in [*cells[:1], *(c[:2] for c in cells)]
+        )
+        return not has_number and any(re.search(r"[#%(\[]", c) or is_remark(c) for c in cells)
+
+    start = next((row for row in range(min(len(chunk), 4)) if not is_words(row)), 0)
+    if not start or not any(
+        re.search(r"\d", as_label(c)) for c in chunk.iloc[start][list(columns)]
+    ):
         return chunk
     for line in chunk.index[:start]:
         note(f"line {line} holds units or remarks and no count, so it is left out")
@@ -106,21 +97,18 @@ def _without_units(
 
 def _without_totals(chunk: pd.DataFrame, labels: Sequence[int]) -> pd.DataFrame:
     totals = np.zeros(len(chunk), bool)
-    for label in labels:
-        if chunk[label].dtype.kind == "O":
-            # No time ends as these words do, which spares a long log the closer look.
-            texts = [
-                x
-                for x in pd.unique(chunk[label].to_numpy(object))
-                if type(x) is str and ((x[-1:] > "9" and x[-1] != "Z") or x[:1] > "9")
-            ]
-            named = [
-                x for x in texts if x.strip().lower() == "all" or any(map(is_total, x.split()))
-            ]
-            totals |= chunk[label].isin(named).to_numpy() if named else False
-    if totals.any():
-        note(
-            f"line {chunk.index[np.argmax(totals)]} holds totals, so it is left out, with any "
-            "like it"
-        )
-    return chunk[~totals] if totals.any() else chunk
+    for label in (label for label in labels if chunk[label].dtype.kind == "O"):
+        # Most times begin and end with a digit, which spares a long log the closer look.
+        texts = [
+            x
+            for x in pd.unique(chunk[label].to_numpy(object))
+            if type(x) is str and (x[:1] > "9" or "9" < x[-1:] != "Z")
+        ]
+        if named := [
+            x for x in texts if x.strip().lower() in _SUMMARIES or any(map(is_total, x.split()))
+        ]:
+            totals |= chunk[label].isin(named).to_numpy()
+    if not totals.any():
+        return chunk
+    note(f"line {chunk.index[np.argmax(totals)]} holds totals, so it is left out, with any like it")
+    return chunk[~totals]

@@ -61,7 +61,7 @@ def parse_counts(
     return values
 
 
-def _is_remark(cell: object) -> bool:
+def is_remark(cell: object) -> bool:
     """A single letter is none: an x is a common way to write a one."""
     text = cell.strip().casefold() if isinstance(cell, str) else ""
     return len(text) > 1 and text[0].isalpha() and text not in _WORDS
@@ -69,7 +69,7 @@ def _is_remark(cell: object) -> bool:
 
 def may_be_count(cell: object) -> bool:
     is_blank = pd.isna(cell) or np.isnan(_WORDS.get(str(cell).strip().casefold(), 0))
-    return not (is_blank or _is_remark(cell))
+    return not (is_blank or is_remark(cell))
 
 
 def remark_columns(cells: pd.DataFrame) -> list[int]:
@@ -78,7 +78,7 @@ def remark_columns(cells: pd.DataFrame) -> list[int]:
     return [
         label
         for label, column in zip(worded.columns, worded.to_numpy(object).T, strict=True)
-        if not any(map(may_be_count, column)) and any(map(_is_remark, column))
+        if not any(map(may_be_count, column)) and any(map(is_remark, column))
     ]
 
 

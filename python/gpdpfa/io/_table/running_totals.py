@@ -67,7 +67,7 @@ def warn_if_cumulative(records: sparse.csr_array) -> None:
         values = column[column > 0]
         changes = np.diff(values)
         rises, falls = rises + (changes > 0).sum(), falls + (changes < 0).sum()
-    if rises >= 12 and falls <= 0.03 * rises:
+    if rises >= 8 and falls <= 0.03 * rises:
         note(
             "the counts hardly ever fall, so they may be running totals: if so pass "
             "cumulative=True "

@@ -17,7 +17,7 @@ _WORDS = (
 )
 _NAMED = re.compile(rf"(?:{_WORDS}):?")
 _HINTED = re.compile(rf"(?:.*[\W_])?(?:{_WORDS}|all|overall|world|both|national)(?:[\W_].*)?")
-FEWEST_COINCIDENCES = 8  # Distinct non-zero sums, for a feature whose name says nothing
+FEWEST_COINCIDENCES = 4  # Distinct non-zero sums, for a feature whose name says nothing
 
 
 def is_total(label: object) -> bool:

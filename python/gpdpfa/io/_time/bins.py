@@ -104,7 +104,8 @@ def own_spacing(times: Times, distinct: Array, *, is_log: bool) -> Every:
     ) and np.diff((distinct // DAY - np.median(weekdays_of(distinct)) + 6) // 7).all():
         # Weekly, though a holiday has moved a few by a day or two.
         return Every(1, "week", offsets.Week(weekday=int(np.median(weekdays_of(distinct)) + 3) % 7))
-    if spacing == 7 * DAY or (spacing % DAY == 0 and is_steady and spacing > DAY):
+    are_weeks = spacing % (7 * DAY) == 0 and len(gaps) >= 2 and np.mean(gaps == spacing) > 0.5
+    if spacing == 7 * DAY or are_weeks or (spacing % DAY == 0 and is_steady and spacing > DAY):
         return Every(spacing // DAY, "day")
     if is_log:
         return Every(1, "day")

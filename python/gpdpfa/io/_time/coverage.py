@@ -20,7 +20,7 @@ class Coverage:
 
 
 def measure_coverage(
-    times: Times, distinct: Array, bins: Bins, *, gaps: str, is_log: bool
+    times: Times, distinct: Array, bins: Bins, *, gaps: str, is_log: bool, is_rebinned: bool
 ) -> Coverage:
     """Records that keep a beat cover their beats.
 
@@ -29,9 +29,10 @@ def measure_coverage(
     n_steps = len(bins.labels)
     records = np.diff(np.searchsorted(distinct, bins.edges))
     part = np.ones(n_steps)
-    beats = _beats(times, distinct, bins.edges, is_log)
+    beats = _beats(times, distinct, bins.edges, is_log) if is_rebinned else None
     if beats is None:
-        part[0], part[-1] = _ends_of_events(distinct, bins.edges) if n_steps > 1 else (1, 1)
+        if is_rebinned and n_steps > 1:
+            part[0], part[-1] = _ends_of_events(distinct, bins.edges)
     elif (due := np.diff(np.searchsorted(beats, bins.edges))).max() > 1:
         seen = records
         if is_log or gaps == "zero":  # A beat without a row had nothing to report.

@@ -12,6 +12,7 @@ from gpdpfa._types import Array
 
 NAT = np.iinfo(np.int64).min
 NO_OFFSET = np.iinfo(np.int32).min
+NAMED_ZONE = NO_OFFSET + 1  # An abbreviation, such as EST
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})[./-] ?(\d{1,2})[./-] ?(\d{4}|\d{2})\b,?(.*)")
 _WEEK = re.compile(r"(\d{4})[-_/ ]?(?:W|wk|week|KW|EW) ?(\d\d?)(?:-([1-7]))?", re.IGNORECASE)
 _QUARTER = re.compile(
@@ -88,7 +89,7 @@ def _without_zone(text: str) -> tuple[str, int]:
         return text, NO_OFFSET
     clock, sign, hours, minutes, utc, _, year = parts.groups()
     offset = int(f"{sign}1") * (3600 * int(hours) + 60 * int(minutes or 0)) if sign else 0
-    return clock + (year or ""), offset if sign or utc else NO_OFFSET
+    return clock + (year or ""), offset if sign or utc else NAMED_ZONE
 
 
 def _as_iso(text: str) -> str:
@@ -189,6 +190,14 @@ def year_and_week(texts: pd.Series, spelling: str | None) -> Array | None:
 def parse_with_format(texts: pd.Series, spelling: str) -> Parsed:
     if re.fullmatch("%Y[-/]%[yY]", spelling):  # A season, as in 2008-09, goes by its first year.
         texts, spelling = texts.str.replace(r"(?<=^\d{4})[-/]\d\d(\d\d)?$", "", regex=True), "%Y"
+    if "%q" in spelling:  # Quarters, which strptime lacks
+        pattern = (
+            re.escape(spelling).replace("%Y", r"(?P<year>\d{4})").replace("%q", "(?P<q>[1-4])")
+        )
+        found = [re.fullmatch(pattern, text) if "%Y" in spelling else None for text in texts]
+        return parse_dates(
+            pd.Series([f"{m['year']}Q{m['q']}" if m else "" for m in found], dtype=object)
+        )
     if not re.search("%[YyGcxs]", spelling):
         raise ValueError(
             f"time_format (--time-format) needs a year, as in '%Y-%m-%d', not {spelling!r}"

@@ -13,7 +13,7 @@ from gpdpfa.io._formats.rows import as_label
 from gpdpfa.io._notes import note, settle
 from gpdpfa.io._options import Options
 from gpdpfa.io._time import spellings
-from gpdpfa.io._time.spellings import NAT, NO_OFFSET, Parsed, seconds_of, unambiguous
+from gpdpfa.io._time.spellings import NAMED_ZONE, NAT, Parsed, seconds_of, unambiguous
 
 _SERIALS = (25_569, 73_050)  # How a spreadsheet numbers 1970 and 2100
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
@@ -173,7 +173,14 @@ class TimeReader:
         return day_first if choice else month_first
 
     def _on_one_clock(self, times: Times, offsets: Array) -> Times:
-        zone, zoned = self.options.get("timezone"), offsets != NO_OFFSET
+        zone, zoned = self.options.get("timezone"), offsets > NAMED_ZONE
+        if zone is not None and (named := offsets == NAMED_ZONE).any():
+            raise ValueError(
+                f"{times.describe(int(np.argmax(named)))} in a zone that is only abbreviated, "
+                "which can "
+                "mean several offsets: drop timezone= (--timezone) to bin the times by their "
+                "own clock"
+            )
         if not zoned.any():
             return times
         instants = times.values - np.where(zoned, offsets, 0)
@@ -297,6 +304,13 @@ def _compact_dates(times: Times, first: str, spelled: str) -> Times | None:
             "not, time_unit= (--time-unit)"
         )
 
+    if (
+        len(numbers) > 2
+        and np.isin(numbers % 10, [1, 2, 3, 4]).all()
+        and np.ptp(numbers) > 4
+        and 19_000 < typical < 21_000
+    ):
+        raise refuse("a year and a quarter", "%Y%q")
     years, weeks = np.divmod(numbers, 100)
     if digits == 6 and ((years >= 1900) & (years <= 2100) & (weeks >= 1) & (weeks <= 53)).all():
         crosses_from_12 = len(set(years)) > 1 and weeks[years == years.min()].max() <= 12
