@@ -65,9 +65,10 @@ def main() -> None:
         metavar=("TRAIN", "TEST"),
         help="about the most; the defaults hold all of the chorales",
     )
+    parser.add_argument("--only", nargs="+", choices=datasets.MUSIC, default=datasets.MUSIC)
     arguments = parser.parse_args()
     print(machine())
-    names = [name for name in datasets.MUSIC if datasets.piano_rolls(arguments.data, name)]
+    names = [name for name in arguments.only if datasets.piano_rolls(arguments.data, name)]
     jobs = [
         (arguments.data, name, method, arguments.steps)
         for name in names

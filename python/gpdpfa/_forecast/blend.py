@@ -16,12 +16,13 @@ from gpdpfa._machine import chunks
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._types import Array
 
+MOST_STEPS = 5000
 MOST_FEATURES = 50_000  # The weights are learned on a sample of wider data.
 
 
 def learn_blend(posterior: Posterior, future: Future) -> Blend:
     data, factors = posterior.fit.data, posterior.factors
-    steps = recent_steps(data)
+    steps = recent_steps(data)[-MOST_STEPS:]
     counts = _filled_counts(posterior)[steps]
     own_weights, factor_weights, concentration = _learn_weights(posterior, steps, counts)
 

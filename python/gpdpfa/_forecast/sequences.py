@@ -1,8 +1,8 @@
 """The density of new sequences, each step given those before it, by a particle filter.
 
-Loadings, weights, effects and transitions are at their posterior means. Given the step before, a
-step's theta is a gamma, and stays one as its cells are taken in turn; so a particle only chooses
-which factors explain a cell, and theta is drawn once the step is over.
+The parameters are at their posterior means. Given the step before, a step's theta is a gamma, and
+stays one as its cells are taken in turn; so a particle only chooses which factors explain a cell,
+and theta is drawn once the step is over.
 """
 
 from dataclasses import dataclass
@@ -70,11 +70,13 @@ def _parameters(posterior: Posterior, more: Data, features: Array) -> Parameters
     if len(slots) == 0:
         raise ValueError("no factor holds any counts, so new sequences have no density")
     lambdas = np.mean([draw.traces["lambda"][slots] for draw in draws], axis=0)
-    levels = np.mean(
-        [d.detail.strengths[fit.data.observed].mean(axis=0)[slots] for d in draws],
-        axis=0,
-        dtype=float,
-    )
+    # The fitted sequences' first steps, with an average step counted ten times.
+    firsts, observed = np.cumsum(fit.data.lengths) - fit.data.lengths, fit.data.observed
+    starts = [
+        d.detail.strengths[firsts].sum(axis=0) + 10 * d.detail.strengths[observed].mean(axis=0)
+        for d in draws
+    ]
+    levels = np.mean(starts, axis=0, dtype=float)[slots] / (len(firsts) + 10)
     loadings, q = factors.loadings(features), None
     if fit.prior.bursts:
         q = np.log(posterior.dispersions)
@@ -84,9 +86,7 @@ def _parameters(posterior: Posterior, more: Data, features: Array) -> Parameters
         loadings,
         weights=lambdas * np.mean([d.effects(more.covariates)[:, slots] for d in draws], axis=0),
         start=levels / lambdas,
-        rates=np.concatenate(
-            [_fitted_rates(posterior, draw) for draw in draws[:: 1 + len(draws) // 10]]
-        ),
+        rates=np.mean([_fitted_rates(posterior, draw) for draw in draws], axis=0),
         transitions=posterior.factors.transitions if fit.prior.transitions else None,
         log_dispersions=q,
     )

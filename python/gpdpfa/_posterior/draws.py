@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from gpdpfa._checks import fraction
 from gpdpfa._data.covariates import Covariate
@@ -73,9 +74,29 @@ class FullDraw:
             phi * mean_bursts(self.detail.log_dispersions[features]) / self.burst_sizes[:, None]
         )
 
+    def counts(self) -> sparse.csr_array:
+        """Features, or a tensor's stacked modes, x factors."""
+        sizes, factors = self.detail.sizes, self.detail.factors
+        starts = np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
+        return sparse.csr_array(
+            (self.detail.counts.astype(float), factors.astype(np.int32), starts),
+            (len(sizes), len(self.totals)),
+        )
+
+    def counted_loadings(self) -> sparse.csr_array:
+        """The part of the mean loadings that the counts make."""
+        result = self.counts()
+        result.data /= (self.masses * self.burst_sizes)[result.indices]
+        if self.detail.log_dispersions.size:
+            result.data *= np.repeat(mean_bursts(self.detail.log_dispersions), self.detail.sizes)
+        return result
+
     def concentrations(self, columns: Array) -> Array:
         """Factors x features, or for a tensor, x places among its stacked modes."""
-        return self.eta + mean_counts([self], columns)
+        places, factors, counts = self.detail.entries(columns)
+        result = np.full((len(columns), len(self.totals)), self.eta)
+        result[places, factors] += counts
+        return result.T
 
     def mean_loadings(self, features: Array) -> Array:
         return self.in_counts(self.concentrations(features) / self.masses[:, None], features)
@@ -131,19 +152,6 @@ def as_codes(labels: Any, features: Array) -> Array:
     if features.ndim == 2:
         return features
     return np.column_stack([codes[features] for codes in labels.codes]).astype(np.intp)
-
-
-def mean_counts(draws: list[FullDraw], columns: Array, *, as_loadings: bool = False) -> Array:
-    """Factors x columns. With `as_loadings`, the part of the loadings that the counts make."""
-    n_factors = len(draws[0].totals)
-    total = np.zeros(len(columns) * n_factors)
-    for draw in draws:
-        places, factors, counts = draw.detail.entries(columns)
-        values = counts / ((draw.masses * draw.burst_sizes).take(factors) if as_loadings else 1)
-        if as_loadings and draw.detail.log_dispersions.size:
-            values *= mean_bursts(draw.detail.log_dispersions[columns])[places]
-        np.add.at(total, places * n_factors + factors, values)
-    return total.reshape(len(columns), n_factors).T / len(draws)
 
 
 def tail_of(level: float) -> float:

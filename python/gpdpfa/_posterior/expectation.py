@@ -54,7 +54,7 @@ class Expectation:
         return result[0], result[1]
 
 
-def _rates(strengths: Array, loadings: Array, cells: sparse.coo_array) -> Array:
+def cell_rates(strengths: Array, loadings: Array, cells: sparse.coo_array) -> Array:
     rates = np.empty(cells.nnz)
     for part in chunks(cells.nnz, 40 * strengths.shape[1]):
         rates[part] = np.einsum("ik,ik->i", strengths[cells.row[part]], loadings[cells.col[part]])
@@ -74,7 +74,7 @@ class Evidence:
         self.exposure, self.n_steps = self._exposure(fit.data), int(fit.data.observed.sum())
         self.strengths = factors.strengths * fit.data.exposure[:, None]
         self.fitted = np.ascontiguousarray(factors.components.T)
-        rates = _rates(self.strengths, self.fitted, self.counts)
+        rates = cell_rates(self.strengths, self.fitted, self.counts)
         if fit.prior.binary:
             rates = -np.expm1(-rates)
         self.ratios = sparse.csr_array((self.counts.data / rates, self.counts.coords), counts.shape)
@@ -169,13 +169,15 @@ class Evidence:
         Zeros need no visit.
         """
         phi, counts, gaps = self.loadings, self.counts, self.gaps.tocoo()
-        size, unseen = len(phi), _rates(means, phi, gaps)
+        size, unseen = len(phi), cell_rates(means, phi, gaps)
         seen = 1 - self.gaps[counts.row, counts.col] if gaps.nnz and counts.nnz else 1
         squares = np.einsum("vk,vk->v", phi @ (means.T @ means), phi) - phi**2 @ variances.sum(
             axis=0
         )
         squares += np.bincount(
-            counts.col, counts.data * (counts.data - 2 * seen * _rates(means, phi, counts)), size
+            counts.col,
+            counts.data * (counts.data - 2 * seen * cell_rates(means, phi, counts)),
+            size,
         )
         squares -= np.bincount(gaps.col, (1 - (1 - gaps.data) ** 2) * unseen**2, size)
         totals = phi @ means.sum(axis=0) - np.bincount(gaps.col, gaps.data * unseen, size)

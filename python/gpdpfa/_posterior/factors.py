@@ -10,7 +10,7 @@ from scipy import sparse
 from gpdpfa._checks import whole
 from gpdpfa._data.covariates import Covariate
 from gpdpfa._machine import chunks, require_memory
-from gpdpfa._posterior.draws import FullDraw, as_codes, band, mean_counts
+from gpdpfa._posterior.draws import FullDraw, as_codes, band
 from gpdpfa._sampling.chain import mean_bursts
 from gpdpfa._sampling.fit import Fit
 from gpdpfa._sampling.sampler import mode_sizes
@@ -23,7 +23,10 @@ EFFECT_COLUMNS = ["name", "level", "factor", "mean", "lower", "upper"]
 class Factors:
     """Loadings have a column for each feature held here, or for each label of each mode."""
 
-    def __init__(self, fit: Fit, draws: list[FullDraw], slots: Array, shares: Array) -> None:
+    def __init__(
+        self, fit: Fit, draws: list[FullDraw], slots: Array, shares: Array, *, is_half: bool = False
+    ) -> None:
+        self.is_half = is_half
         self.fit, self.draws, self.slots, self.shares = fit, draws, slots, shares
         self.labels = fit.data.feature_labels
         self.mode_sizes = mode_sizes(self.labels, fit.prior)
@@ -79,11 +82,12 @@ class Factors:
         )
         return np.asarray(total / np.sum(total, axis=1, keepdims=True))
 
+    @cached_property
     def halves(self) -> list["Factors"]:
         """From the earlier draws, and from the later."""
         middle = len(self.draws) // 2
         parts = (self.draws[: max(middle, 1)], self.draws[middle:])
-        return [Factors(self.fit, draws, self.slots, self.shares) for draws in parts]
+        return [Factors(self.fit, draws, self.slots, self.shares, is_half=True) for draws in parts]
 
     def runs(self, size: int | None = None) -> list[Array]:
         """All the columns, or `size` of something, in runs whose loadings are small."""
@@ -93,12 +97,13 @@ class Factors:
     @cached_property
     def _counted(self) -> sparse.csr_array:
         """Columns x factors. One pass over the draws serves every later question."""
-        as_loadings = not self.mode_sizes
-        parts = [
-            sparse.csr_array(mean_counts(self.draws, run, as_loadings=as_loadings)[self.slots].T)
-            for run in self.runs()
-        ]
-        return sparse.vstack([sparse.csr_array((0, len(self))), *parts], format="csr")
+        if len(self.draws) > 1 and not self.is_half:  # The diagnostics need the halves anyway.
+            first, second = (half._counted * len(half.draws) for half in self.halves)
+            return sparse.csr_array((first + second) / len(self.draws))
+        total = sparse.csr_array((self.n_columns, self.fit.prior.n_factors))
+        for draw in self.draws:
+            total += draw.counts() if self.mode_sizes else draw.counted_loadings()
+        return sparse.csr_array(total[:, self.slots] / len(self.draws))
 
     def columns(self, chosen: Array) -> Array:
         """Factors x columns."""

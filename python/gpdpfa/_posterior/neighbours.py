@@ -14,6 +14,7 @@ from gpdpfa._types import Array
 MEMORIES = (0.5, 1.5, 4, 12, 40, 200)
 DISPERSIONS = np.concatenate([[1, 1.2, 1.5], np.geomspace(2, 1e6, 20)])
 SQUARED_VARIATIONS = np.concatenate([[0], np.geomspace(1e-4, 4, 11)])
+STRETCH = 400
 MOST_STEPS = 600  # To fit the spread on
 LOG_OUTLIER = np.log(1e-5)  # The density of an outlier, on the scale of standard errors
 
@@ -37,25 +38,33 @@ def guide(counts: Array, exposure: Array, lead: int | None) -> Guide:
 
     Outliers guide no other step.
     """
-    weights = np.ones(counts.shape)
     usable = np.flatnonzero(exposure.any(axis=1))
     usable = usable[usable >= (lead or 0)] if usable[-1] >= (lead or 0) else usable
     judged = usable[np.unique(np.linspace(0, len(usable) - 1, MOST_STEPS).astype(int))]
+    # A long series chooses its memories on stretches spread over it.
+    stretches = np.arange(len(counts)) // STRETCH % (1 + len(counts) // (10 * STRETCH)) == 0
+    weights, means, last = np.ones(counts.shape), np.zeros(counts.shape), np.zeros(counts.shape[1])
     for _ in range(3):
-        best = np.full(counts.shape[1], np.inf)
-        means, last = np.zeros(counts.shape), np.zeros(counts.shape[1])
-        for memory in MEMORIES:
-            levels, latest = _levels(weights * counts, weights * exposure, memory, lead)
-            loss = (
-                weights[judged] * np.abs(_errors(counts[judged], (levels * exposure)[judged]))
-            ).sum(axis=0)
-            better = loss < best
-            best[better], last[better] = loss[better], latest[better]
-            means[:, better] = levels[:, better] * exposure[:, better]
+        memories = _best_memories(counts[stretches], exposure[stretches], weights[stretches], lead)
+        for memory in np.unique(memories):
+            own = memories == memory
+            levels, last[own] = _levels(
+                weights[:, own] * counts[:, own], weights[:, own] * exposure[:, own], memory, lead
+            )
+            means[:, own] = levels * exposure[:, own]
         errors = _errors(counts, means)
         dispersions, variations = _spread(errors[judged], means[judged])
         weights = expit(-(errors**2) / (dispersions + variations * means) / 2 - LOG_OUTLIER) + 1e-9
     return Guide(means, last, dispersions, variations)
+
+
+def _best_memories(counts: Array, exposure: Array, weights: Array, lead: int | None) -> Array:
+    tried = (_levels(weights * counts, weights * exposure, memory, lead)[0] for memory in MEMORIES)
+    losses = [
+        (weights * np.abs(_errors(counts, levels * exposure)))[lead:].sum(axis=0)
+        for levels in tried
+    ]
+    return np.array(MEMORIES)[np.argmin(losses, axis=0)]
 
 
 def _levels(counts: Array, exposure: Array, memory: float, lead: int | None) -> tuple[Array, Array]:

@@ -7,7 +7,6 @@ import numpy as np
 from scipy import sparse
 
 from gpdpfa._data.observations import Data
-from gpdpfa._posterior.draws import mean_counts
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._sampling.chain import Chain
 from gpdpfa._sampling.fit import Fit
@@ -30,10 +29,7 @@ def strengths(
     weights = np.mean([draw.traces["lambda"][factors] for draw in draws], axis=0)
     last = np.mean([d.detail.strengths[-1, factors] for d in draws], axis=0, dtype=float) / weights
     # The counts of all the draws, with as many times eta, have the posterior mean as their mean.
-    parts = [
-        sparse.csr_array(mean_counts(draws, run)[factors].T) for run in posterior.factors.runs()
-    ]
-    counts = sparse.vstack(parts, format="csr") * len(draws)
+    counts = sparse.csr_array(sum(draw.counts() for draw in draws))[:, factors].sorted_indices()
     prior = replace(fit.prior, n_factors=len(factors), eta=fit.prior.eta * len(draws))
     sampler = make_sampler(more, prior, seed=fit.seed, threads=threads, frozen=True)
     state = sampler.get_state() | _frozen_options(posterior, more, factors)

@@ -70,7 +70,7 @@ class Posterior:
     @cached_property
     def members(self) -> Members:
         chains = self.factors_by_chain
-        return Members(chains if len(chains) > 1 else chains[0].halves())
+        return Members(chains if len(chains) > 1 else chains[0].halves)
 
     def in_counts(self, name: str) -> Array:
         """A trace by factor, which with bursts the sampler has in bursts."""

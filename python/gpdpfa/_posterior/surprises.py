@@ -3,25 +3,30 @@
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.special import betainc, betaincc, betaln
+from scipy.special import betainc, betaincc, betaln, kl_div
 
 from gpdpfa._data.observations import Data
 from gpdpfa._machine import chunks
-from gpdpfa._posterior.expectation import Evidence, Expectation
+from gpdpfa._posterior.expectation import Evidence, Expectation, cell_rates
 from gpdpfa._posterior.summaries import Posterior, chance_of_any
 from gpdpfa._types import Array
 
 COLUMNS = ["step", "feature", "observed", "expected", "p_value"]
+QUICK_CELLS = 200_000
 OUTLYING = 1e-4  # Cells beyond this p-value do not shape what is expected of the others.
 
 
-def find_surprises(posterior: Posterior, more: Data | None, n: int) -> pd.DataFrame:
+def find_surprises(
+    posterior: Posterior, more: Data | None, n: int, *, quick: bool = False
+) -> pd.DataFrame:
+    """With `quick`, a rough score first picks the non-zeros to judge, and outliers stay in what is
+    expected of the other cells."""
     data, binary = posterior.fit.data, posterior.fit.prior.binary
     if len(posterior.factors) == 0:
         return pd.DataFrame(columns=COLUMNS)
     counts = sparse.csr_array(data.seen(), dtype=float)
     evidence = Evidence(posterior, counts)
-    if not binary:
+    if not binary and not quick:
         outliers = _Judge(data, counts, evidence.of_fitted_steps(), binary).search(
             len(counts.data) // 20 + 10, OUTLYING
         )
@@ -35,7 +40,7 @@ def find_surprises(posterior: Posterior, more: Data | None, n: int) -> pd.DataFr
         judge = _Judge(data, counts, evidence.of_fitted_steps(), binary)
     else:
         data, judge = more, _Judge(more, None, evidence.of_new_steps(more), binary)
-    found = judge.search(n, 1.0)
+    found = judge.search(n, 1.0, QUICK_CELLS if quick else None)
     return found.assign(
         step=data.step_labels[found["step"]],
         feature=data.feature_labels[found["feature"]].to_flat_index(),
@@ -57,14 +62,18 @@ class _Judge:
         self.data, self.used, self.expectation, self.binary = data, used, expectation, binary
         self.counts, self.gaps = data.seen(), data.gaps()
 
-    def search(self, n: int, largest_p: float) -> pd.DataFrame:
+    def search(self, n: int, largest_p: float, most_cells: int | None = None) -> pd.DataFrame:
         """Zeros are visited only in the features that expect enough for one to matter."""
         self.n, self.bar = n, np.log(largest_p)
         self.found = pd.DataFrame({name: np.zeros(0, int) for name in [*COLUMNS[:-1], "log_p"]})
         cells = self.counts.tocoo()
-        for part in chunks(cells.nnz, 10):
-            self._consider(cells.row[part], cells.col[part], cells.data[part])
         means, loadings = self.expectation.means, self.expectation.loadings
+        chosen = np.arange(cells.nnz)
+        if most_cells is not None and cells.nnz > most_cells:
+            roughly = kl_div(cells.data, cell_rates(means, loadings, cells))
+            chosen = np.sort(np.argpartition(-roughly, most_cells)[:most_cells])
+        for part in (chosen[run] for run in chunks(len(chosen), 10)):
+            self._consider(cells.row[part], cells.col[part], cells.data[part])
         peaks = loadings @ means.max(axis=0)
         order = np.argsort(-peaks, kind="stable")
         for part in chunks(len(order), 4 * len(means)):

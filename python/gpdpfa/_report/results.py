@@ -43,7 +43,8 @@ class Results:
 
     @cached_property
     def surprises(self) -> pd.DataFrame:
-        return find_surprises(self.posterior, None, SURPRISES)
+        size = len(self.data.counts) + self.data.n_steps * len(self.posterior.factors)
+        return find_surprises(self.posterior, None, SURPRISES, quick=size > 1_000_000)
 
     @cached_property
     def totals(self) -> Array:
