@@ -1,12 +1,14 @@
 import pandas as pd
+import pytest
 
 import gpdpfa
 from gpdpfa._cli.demos import state_of_the_union
 from tests.helpers import program, run, visible_text
 
 
-def test_the_speeches_have_eras_and_no_season(tmp_path):
-    printed = run([program("gpdpfa"), "demo", "--out", tmp_path]).stdout
+@pytest.mark.parametrize("seed", [[], ["--seed", "2"]])
+def test_the_speeches_have_the_same_eras_with_any_seed(seed, tmp_path):
+    printed = run([program("gpdpfa"), "demo", *seed, "--out", tmp_path]).stdout
     assert "225 years x 2,076 features" in printed
     factors, top = (pd.read_csv(tmp_path / f"{name}.csv") for name in ("factors", "top_features"))
     eras = {"terrorists": (2001, 2014), "mexico": (1840, 1920), "soviet": (1946, 1991)}
@@ -14,9 +16,15 @@ def test_the_speeches_have_eras_and_no_season(tmp_path):
         factor = top.loc[top["feature"] == word].nlargest(1, "loading")["factor"].item()
         assert first <= factors["peak"][factor] <= last
     pooled = pd.read_csv(tmp_path / "consensus.csv")
-    for word in ("terrorists", "mexico", "gold"):
+    for word, (first, last) in eras.items():
+        assert pooled["peak"][pooled["features"].str.contains(word)].between(first, last).any()
+    # Not Mexico: some chains part the annexation of Texas from the war, and some do not.
+    for word in ("terrorists", "gold"):
         assert pooled["features"][pooled["stable"]].str.contains(word).any()
     assert "American Presidency Project" in visible_text(tmp_path / "report.html")
+
+
+def test_the_speeches_have_no_season():
     assert gpdpfa.suggest(state_of_the_union())["seasons"] is None
 
 

@@ -47,12 +47,8 @@ class Covariate:
 
 def _keys(levels: pd.Index) -> pd.Index:
     """True, 1, 1.0 and "1" are one level."""
-    return pd.Index(
-        [
-            str(int(x) if isinstance(x, int | float | np.number | np.bool_) and x % 1 == 0 else x)
-            for x in levels
-        ]
-    )
+    numbers = (int, float, np.integer, np.floating, np.bool_)
+    return pd.Index([str(int(x) if isinstance(x, numbers) and x % 1 == 0 else x) for x in levels])
 
 
 def season(period: int, steps: pd.Index, lengths: Array) -> Covariate:

@@ -116,7 +116,8 @@ class Factors:
         if not self.fit.prior.bursts:
             return np.asarray(counted + floors.mean(axis=0)[:, None])
         bursts = mean_bursts(np.array([d.detail.log_dispersions[chosen] for d in self.draws]))
-        return np.asarray(counted + floors.T @ bursts / len(floors))
+        # A matrix product would round differently with the width of a rank's shard.
+        return np.asarray(counted + sum(map(np.outer, floors / len(floors), bursts)))
 
     def loadings(self, features: Array) -> Array:
         """Factors x features."""

@@ -72,8 +72,8 @@ class _Judge:
         if most_cells is not None and cells.nnz > most_cells:
             roughly = kl_div(cells.data, cell_rates(means, loadings, cells))
             chosen = np.sort(np.argpartition(-roughly, most_cells)[:most_cells])
-        for part in (chosen[run] for run in chunks(len(chosen), 10)):
-            self._consider(cells.row[part], cells.col[part], cells.data[part])
+        for some in (chosen[run] for run in chunks(len(chosen), 10)):
+            self._consider(cells.row[some], cells.col[some], cells.data[some])
         peaks = loadings @ means.max(axis=0)
         order = np.argsort(-peaks, kind="stable")
         for part in chunks(len(order), 4 * len(means)):
