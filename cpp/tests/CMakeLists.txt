@@ -44,6 +44,6 @@ if(GPDPFA_MUTANTS AND NOT GPDPFA_SANITIZE)
   gpdpfa_mutate(options hyperparameters.hpp "hyper.shape * std::log(mean)"
                 "hyper.shape * 0.8 * std::log(mean)" pooled)
   gpdpfa_mutate(options transitions.hpp "links_[0][k][j] + (j" "links_[0][j][k] + (j" transitions+large)
-  gpdpfa_mutate(options modes.hpp "whole.data(), eta, mode" "whole.data(), 2 * eta, mode" tensor)
+  gpdpfa_mutate(options modes.hpp "[mode].row(level)" "[mode].row(mode == 1 ? 0 : level)" tensor+sharp)
   gpdpfa_mutate(options allocation.hpp "; !coverage.empty())" "; coverage.size() > 99)" partial+exposure)
 endif()

@@ -9,6 +9,21 @@
 
 namespace tests {
 
+// The chance that two of a factor's counts share a row, over all factors. It tells eta.
+inline double concentration(const auto& counts) {
+  double same = 0;
+  for (std::size_t k = 0; k < counts.columns(); ++k) {
+    double total = 0;
+    double pairs = 0;
+    for (std::size_t row = 0; row < counts.rows(); ++row) {
+      total += counts[row][k];
+      pairs += counts[row][k] * (counts[row][k] - 1);
+    }
+    if (total > 1) same += pairs / (total * (total - 1));
+  }
+  return same / static_cast<double>(counts.columns());
+}
+
 // Bounded, because most of the model's variables have heavy tails. Products of pairs follow.
 inline std::vector<double> statistics(const GenerativeModel& model, const gpdpfa::State& state) {
   const std::size_t last = state.theta.rows() - 1;
@@ -35,6 +50,7 @@ inline std::vector<double> statistics(const GenerativeModel& model, const gpdpfa
   if (const std::size_t rows = state.effects.rows(); rows > 0) {
     add({state.effects[0][0], state.effects[1][0], state.effects[rows - 1][k],
          state.effect_shapes[0] / 3, state.effect_shapes.back() / 3});
+    add({(gpdpfa::row_sum(state.effects, 0) + gpdpfa::row_sum(state.effects, 1)) / 4});
   }
   if (state.pool_mean != 1) add({state.pool_shape / 3, state.pool_mean});
   if (!state.log_dispersions.empty())
@@ -44,6 +60,7 @@ inline std::vector<double> statistics(const GenerativeModel& model, const gpdpfa
          state.popularity[0][0], state.popularity[0][k]});
   }
   add({counts[counts.rows() - 1][0]});
+  if (state.feature_counts.size() > 1) add({concentration(counts)});
   for (double& value : values) value = value / (1 + value) - 0.5;
   const std::size_t singles = values.size();
   for (std::size_t i = 0; i < singles; ++i) {
@@ -55,7 +72,9 @@ inline std::vector<double> statistics(const GenerativeModel& model, const gpdpfa
 template <class Likelihood, class Real>
 void sweep_keeps_the_prior(const Scenario& scenario) {
   constexpr int rounds = 6;
-  const int replicates = (scenario.n_features > 10 ? 1'000 : 5'000) / effort_divisor;
+  // A slip in the effects' prior or in the modes' loadings moves the statistics only a little.
+  const int care = scenario.name == "season" || scenario.name == "tensor+sharp" ? 8 : 1;
+  const int replicates = care * (scenario.n_features > 10 ? 1'000 : 5'000) / effort_divisor;
   GenerativeModel model(scenario);
   std::vector<Moments> changes;
   std::uint64_t sweeps = 1000;
@@ -100,6 +119,11 @@ inline void add_options(Scenario& scenario, auto has) {
   if (has("tensor")) {
     scenario.n_features = 6;
     scenario.modes = {{2, {0, 0, 0, 1, 1, 1}}, {3, {0, 1, 2, 0, 1, 2}}};
+  }
+  if (has("sharp")) {  // The loadings then decide which factor takes a count.
+    scenario.prior.n_factors = 6;
+    scenario.prior.eta = 0.05;
+    scenario.exposure = {3, 3, 3};
   }
   if (has("triples")) {
     scenario.n_features = 8;
@@ -189,6 +213,7 @@ inline Suite geweke_suite() {
                                  "transitions+many",
                                  "transitions+bursts+pooled+innovation+trailing",
                                  "tensor",
+                                 "tensor+sharp",
                                  "triples+binary+exposure",
                                  "tensor+season+cells",
                                  "tensor+transitions+lengths"}) {
