@@ -2,9 +2,8 @@
 #pragma once
 
 #include "arrays.hpp"
-#include "gpdpfa/random/crt.hpp"
-#include "gpdpfa/random/gamma.hpp"
 #include "gpdpfa/random/poisson.hpp"
+#include "gpdpfa/random/rows.hpp"
 
 namespace bindings {
 
@@ -61,25 +60,58 @@ inline Array<float> fill_gamma(double shape, std::uint32_t size, std::uint64_t s
   return to_array(values.data(), size);
 }
 
-inline Array<double> gamma_rows(const Array<double>& shapes, std::uint64_t seed) {
-  constexpr std::size_t row = 16;
-  std::vector<double> values = to_vector<double>(shapes);
+inline constexpr std::size_t row_length = 16;
+
+// Calls draw(draws, row, its start) on a copy of each row.
+inline Array<double> by_rows(const Array<double>& given, std::uint64_t seed, auto draw) {
+  std::vector<double> values = to_vector<double>(given);
   gpdpfa::require(
-      values.size() % row == 0 && std::ranges::all_of(values, gpdpfa::finite_non_negative),
-      "the shapes must be finite, not negative, and in rows of 16");
+      values.size() % row_length == 0 && std::ranges::all_of(values, gpdpfa::finite_non_negative),
+      "the values must be finite, not negative, and in rows of 16");
   gpdpfa::Stream rng(gpdpfa::Key{seed} / 0);
-  gpdpfa::Ingredients<double> source(rng);
-  for (std::size_t i = 0; i < values.size(); i += row)
-    gpdpfa::gammas_in_place(source, {&values[i], row});
+  gpdpfa::RowDraws draws(rng);
+  for (std::size_t i = 0; i < values.size(); i += row_length) {
+    draw(draws, std::span(&values[i], row_length), i);
+  }
   return to_array(values);
 }
 
-// A lane of the vector kernel, beside lanes that take its other branches.
-inline std::int64_t binomial_in_lane(gpdpfa::Stream& rng, std::int64_t trials, double p) {
-  auto n = 30 * gpdpfa::simd::lane_numbers<double>();
-  n[0] = static_cast<double>(trials);
-  return static_cast<std::int64_t>(
-      gpdpfa::binomials(rng, n, gpdpfa::simd::broadcast(std::min(p, 1.0)))[0]);
+inline Array<double> gamma_rows(const Array<double>& shapes, std::uint64_t seed) {
+  return by_rows(shapes, seed, [](auto& draws, auto row, auto) { draws.gammas(row); });
+}
+
+inline Array<double> table_rows(const Array<double>& customers, const Array<double>& r,
+                                double innovation, std::uint64_t seed) {
+  gpdpfa::require(customers.size() == r.size(), "each restaurant needs its r");
+  return by_rows(customers, seed, [&](auto& draws, auto row, std::size_t i) {
+    draws.tables(row, r.data() + i, innovation);
+  });
+}
+
+inline Array<double> scalar_gammas(double shape, std::uint32_t size, std::uint64_t seed) {
+  gpdpfa::require(gpdpfa::finite_non_negative(shape), "the shape must be finite and not negative");
+  gpdpfa::Stream rng(gpdpfa::Key{seed} / 0);
+  gpdpfa::ScalarGammas source(rng);
+  std::vector<double> values(size);
+  for (double& value : values) value = source.draw(shape);
+  return to_array(values);
+}
+
+// From the kernel for arrays, in as narrow a type as holds the trials.
+inline Array<double> split_binomials(double trials, double p, std::uint16_t rows,
+                                     std::uint64_t seed) {
+  gpdpfa::require(trials >= 0 && trials <= gpdpfa::max_count && p >= 0 && p <= 1,
+                  "the trials must lie between 0 and 2^53, and the chance between 0 and 1");
+  const auto split = [&]<class T>(T n) {
+    gpdpfa::Stream rng(gpdpfa::Key{seed} / 0);
+    gpdpfa::Ingredients<T> source(rng);
+    const std::size_t size = rows * row_length;
+    const std::vector<T> all(size, n), a(size, static_cast<T>(p)), b(size, static_cast<T>(1 - p));
+    std::vector<T> firsts(size);
+    gpdpfa::Splitter<T>().split(source, all.data(), a.data(), b.data(), firsts.data(), size);
+    return to_array(std::vector<double>(firsts.begin(), firsts.end()));
+  };
+  return trials <= 0x1p24 ? split(static_cast<float>(trials)) : split(trials);
 }
 
 inline void bind_random(py::module_& module) {
@@ -89,7 +121,9 @@ inline void bind_random(py::module_& module) {
   module.def(
       "truncated_poisson",
       of_real<static_cast<std::int64_t (*)(gpdpfa::Stream&, double)>(gpdpfa::truncated_poisson)>);
-  module.def("binomial_in_lane", of_count_and_real<binomial_in_lane>);
+  module.def("split_binomials", split_binomials);
+  module.def("table_rows", table_rows);
+  module.def("scalar_gammas", scalar_gammas);
   module.def("gamma_rows", gamma_rows);
   module.def("gamma", gammas);
   module.def("fill_gamma", fill_gamma);

@@ -32,10 +32,10 @@ def p_value(draws, cdf):
     return stats.chisquare(seen, expected).pvalue
 
 
-def crt_cdf(m, r):
+def crt_cdf(m, r, innovation=0):
     pmf = np.zeros(min(m, 2000) + 1)
     pmf[0] = 1
-    for p in r / (r + np.arange(m)):
+    for p in r / (r + innovation + np.arange(m)):
         pmf = pmf * (1 - p) + np.roll(pmf, 1) * p
     return lambda k: np.cumsum(pmf)[k]
 
@@ -48,6 +48,7 @@ def truncated_cdf(rate):
 def test_gamma(core, shape):
     cdf = stats.gamma(shape).cdf if shape < 1e9 else stats.norm(shape, np.sqrt(shape)).cdf
     assert p_value(core.gamma(shape, N, False, 1), cdf) > SMALLEST_P
+    assert p_value(core.scalar_gammas(shape, N, 1), cdf) > SMALLEST_P
 
 
 @pytest.mark.parametrize("shape", [1e-12, 1e-4, 0.5, 4])
@@ -70,7 +71,7 @@ def test_bulk_gamma(core, shape):
 
 
 def test_rows_of_gammas_with_mixed_shapes(core):
-    shapes = np.array([0.01, 3, 0.124, 0, 0.05, 0.125, 0.003, 0.7, 0, 0, 0, 0, 40, 0.1, 0.09, 1])
+    shapes = np.array([0.01, 3, 0.062, 0, 0.05, 0.0625, 0.003, 0.7, 0, 0, 1e9, 0, 40, 0.1, 0.03, 1])
     draws = core.gamma_rows(np.tile(shapes, 2 * N), 1).reshape(-1, 16)
     assert not draws[:, shapes == 0].any()
     for shape, column in zip(shapes[shapes > 0], draws.T[shapes > 0], strict=True):
@@ -101,7 +102,10 @@ def test_truncated_poisson(core, rate):
         (1, 0.3),
         (19, 0.5),
         (20, 0.5),
+        (32, 0.5),
         (100, 0.93),
+        (900, 0.01),
+        (2**24, 0.7),
         (400, 0.2),
         (5000, 0.3),
         (10**9, 3e-9),
@@ -111,10 +115,7 @@ def test_truncated_poisson(core, rate):
 def test_binomial(core, n, p):
     exact = stats.binom(n, p) if n < 1e10 else stats.norm(n * p, np.sqrt(n * p * (1 - p)))
     assert p_value(core.binomial(np.full(N, n), np.full(N, p), 1), exact.cdf) > SMALLEST_P
-    assert (
-        p_value(core.binomial_in_lane(np.full(5 * N, n), np.full(5 * N, p), 1), exact.cdf)
-        > SMALLEST_P
-    )
+    assert p_value(core.split_binomials(n, p, 60_000, 1), exact.cdf) > SMALLEST_P
 
 
 @pytest.mark.parametrize(
@@ -125,6 +126,8 @@ def test_binomial(core, n, p):
         (50, 3),
         (300, 1e4),
         (1500, 700),
+        (400, 1201),
+        (1900, 5000),
         (5000, 0.002),
         (3000, 1e-5),
         (1900, 1e5),
@@ -136,7 +139,21 @@ def test_crt(core, m, r):
     assert p_value(core.crt(np.full(N // 2, m), np.full(N // 2, r), 1), crt_cdf(m, r)) > SMALLEST_P
 
 
-@pytest.mark.parametrize(("m", "r"), [(10**9, 0.5), (10**9, 3e4), (10**7, 1e9), (2**53, 20)])
+@pytest.mark.parametrize("innovation", [0, 0.01, 0.7, 30])
+def test_rows_of_restaurants_of_mixed_sizes(core, innovation):
+    m = np.array([2, 0, 3, 4, 1, 4, 9, 9, 0, 40, 40, 300, 300, 1900, 2, 12])
+    r = np.array([1, 5, 0.02, 3, 2, 90, 14, 2, 0, 900, 25, 3e4, 70, 1e6, 0, 60.0])
+    draws = core.table_rows(np.tile(m, 2 * N), np.tile(r, 2 * N), innovation, 1)
+    for own_m, own_r, column in zip(m, r, draws.reshape(-1, 16).T.astype(int), strict=True):
+        if own_r == 0 or own_m == 0 or (own_m == 1 and innovation == 0):
+            assert (column == (min(own_m, 1) if innovation == 0 else 0)).all()
+        else:
+            chances = own_r / (own_r + innovation + np.arange(own_m))
+            assert abs(z_of_mean(column, chances.sum())) < Z_LIMIT
+            assert p_value(column, crt_cdf(own_m, own_r, innovation)) > SMALLEST_P
+
+
+@pytest.mark.parametrize(("m", "r"), [(10**9, 0.5), (10**6, 3e4), (10**6, 1e7), (10**6, 1e10), (10**9, 3e4), (10**7, 1e9), (2**53, 20)])
 def test_crt_of_huge_counts_has_the_exact_moments(core, m, r):
     mean = r * (special.digamma(r + m) - special.digamma(r))
     variance = mean + r * r * (special.polygamma(1, r + m) - special.polygamma(1, r))

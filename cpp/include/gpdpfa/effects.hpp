@@ -83,7 +83,7 @@ class Effects {
       const auto taken = accept(rng, log_ratio, u);
       simd::store(effect(level), s * taken);
       for (const Place place : by_level[level]) {
-        simd::store(state_.theta[place.t] + first_, at(state_.theta, place.t) / taken);
+        state_.theta.put(place.t, first_, at(state_.theta, place.t) / taken);
       }
     }
   }
@@ -113,7 +113,7 @@ class Effects {
   }
 
   [[nodiscard]] simd::Doubles at(const Table<double>& table, std::size_t row) const {
-    return simd::load(table[row] + first_);
+    return table.at(row, first_);
   }
   double* effect(std::size_t level) { return state_.effects[first_row_ + level] + first_; }
 
@@ -136,7 +136,7 @@ inline void draw_effects(Key key, const Layout& layout, const Prior& prior,
   const std::size_t n_covariates = layout.data().covariates.size();
   for (std::size_t j = 0; j < n_covariates; ++j) {
     const auto for_each_group = [&](auto body) {
-      parallel_for(state.theta.stride() / simd::lanes<double>, threads,
+      parallel_for(state.lambda.stride() / simd::lanes<double>, threads,
                    [&](std::size_t group, std::size_t) {
                      body(Effects(layout, prior, state, j, group * simd::lanes<double>), group);
                    });

@@ -72,7 +72,9 @@ class FeaturePass {
     if (request.measure) request.options.exchange.add_reals(log_odds_);
   }
 
-  [[nodiscard]] const Table<std::int64_t>& step_counts() const { return step_counts_.front(); }
+  [[nodiscard]] Table<std::int64_t>& step_counts() { return step_counts_.front(); }
+  // Spares the next pass from doing it.
+  void note_step_counts_cleared() { are_cleared_ = true; }
   [[nodiscard]] const std::vector<std::int64_t>& factor_totals() const { return factor_totals_; }
   [[nodiscard]] double log_odds() const {
     return std::accumulate(log_odds_.begin(), log_odds_.end(), 0.0);
@@ -93,7 +95,8 @@ class FeaturePass {
   struct alignas(64) Worker {
     Allocator<Likelihood, Real> allocator;
     BlockLoadings<Real> loadings;
-    Table<Real> products;  // A tile of a tensor's loadings
+    Table<Real> products;              // A tile of a tensor's loadings
+    std::vector<std::int64_t> totals;  // By factor
     double loadings_seconds = 0;
     double allocation_seconds = 0;
   };
@@ -101,16 +104,18 @@ class FeaturePass {
   void prepare(const Request& request) {
     const Layout& layout = request.layout;
     workers_.resize(request.threads);
-    for (Worker& worker : workers_) worker.loadings_seconds = worker.allocation_seconds = 0;
+    for (Worker& worker : workers_) {
+      worker.loadings_seconds = worker.allocation_seconds = 0;
+      worker.totals.assign(simd::padded<std::int64_t>(request.prior.n_factors), 0);
+    }
     // Each thread counts by slot in a table of its own, unless that is larger than the data.
     const std::size_t table_size = layout.n_steps() * request.prior.n_factors;
     const bool shared = table_size > std::max<std::size_t>(layout.data().steps.size(), 1U << 17);
-    step_counts_.resize(shared ? 1 : request.threads);
-    for (auto& table : step_counts_) table.reshape(layout.n_steps(), request.prior.n_factors);
-    const Runs runs = Runs::of_steps(layout.n_steps());
-    parallel_for(runs.count(), request.threads, [&](std::size_t run, std::size_t) {
-      for (auto& table : step_counts_) std::fill(table[runs.begin(run)], table[runs.end(run)], 0);
-    });
+    if (!std::exchange(are_cleared_, false)) step_counts_.clear();
+    step_counts_.resize(shared || layout.n_own_blocks() == 1 ? 1 : request.threads);
+    for (auto& table : step_counts_) {
+      if (table.rows() == 0) table = step_table<std::int64_t>(layout, request.prior);
+    }
     log_odds_.assign(layout.blocks().count(), 0);
     log_factorials_.resize(layout.n_own_blocks(), -1);
   }
@@ -131,9 +136,10 @@ class FeaturePass {
     }
     worker.loadings_seconds += watch.lap();
 
-    const bool contended = step_counts_.size() < request.threads;
+    const bool is_shared = step_counts_.size() == 1;
+    const bool contended = is_shared && request.threads > 1 && request.layout.n_own_blocks() > 1;
     auto& allocator = worker.allocator;
-    allocator.begin_block(request.weights, step_counts_[contended ? 0 : thread], contended,
+    allocator.begin_block(request.weights, step_counts_[is_shared ? 0 : thread], contended,
                           request.kept);
     double log_odds = 0;
     for (std::size_t v = 0; v + 1 < starts.size(); v += features_per_tile) {
@@ -149,10 +155,14 @@ class FeaturePass {
         steer_dispersions(allocator.bursts(), q);
       }
     }
+    const BlockCounts& counts = allocator.feature_counts();
+    for (std::size_t i = 0; i < counts.counts.size(); ++i) {
+      worker.totals[counts.factors[i]] += counts.counts[i];
+    }
     if (is_tensor) {
-      modes_.add(data, first, allocator.feature_counts());
+      modes_.add(data, first, counts);
     } else if (!request.options.frozen) {
-      state.feature_counts[own] = allocator.feature_counts();
+      state.feature_counts[own] = counts;
     }
     if (request.measure) log_odds_[block] = log_odds - log_factorials(own, data, starts);
     worker.allocation_seconds += watch.lap();
@@ -179,22 +189,18 @@ class FeaturePass {
 
   void merge_step_counts(const Request& request) {
     Table<std::int64_t>& merged = step_counts_.front();
-    const Runs runs = Runs::of_steps(merged.rows());
-    const std::size_t stride = merged.stride();
-    Table<std::int64_t> totals(runs.count(), merged.columns());
-    parallel_for(runs.count(), request.threads, [&](std::size_t run, std::size_t) {
-      for (std::size_t t = runs.begin(run); t < runs.end(run); ++t) {
-        for (std::size_t i = 1; i < step_counts_.size(); ++i) {
-          add_row(merged[t], step_counts_[i][t], stride);
+    const std::vector<Factor>& factors = request.weights.factors();
+    if (step_counts_.size() > 1 || factors.back() + std::size_t{1} != factors.size()) {
+      const Runs runs = Runs::of_steps(merged.rows());
+      parallel_for(runs.count(), request.threads, [&](std::size_t run, std::size_t) {
+        for (Table<std::int64_t>& own : std::span(step_counts_).subspan(1)) {
+          move_onto(merged[runs.begin(run)], {own[runs.begin(run)], own[runs.end(run)]});
         }
-        unpack(merged[t], request.weights.factors());
-        add_row(totals[run], merged[t], stride);
-      }
-    });
-    factor_totals_.assign(stride, 0);
-    for (std::size_t run = 0; run < runs.count(); ++run) {
-      add_row(factor_totals_.data(), totals[run], stride);
+        for (std::size_t t = runs.begin(run); t < runs.end(run); ++t) unpack(merged[t], factors);
+      });
     }
+    factor_totals_.assign(workers_.front().totals.size(), 0);
+    for (Worker& worker : workers_) move_onto(factor_totals_.data(), worker.totals);
     request.options.exchange.add_counts(merged.cells());
     request.options.exchange.add_counts(factor_totals_);
   }
@@ -206,16 +212,15 @@ class FeaturePass {
     }
   }
 
-  static void add_row(std::int64_t* sum, const std::int64_t* term, std::size_t size) {
-    for (std::size_t k = 0; k < size; k += simd::lanes<std::int64_t>) {
-      simd::store(sum + k, simd::load(sum + k) + simd::load(term + k));
-    }
+  static void move_onto(std::int64_t* sums, std::span<std::int64_t> terms) {
+    for (std::int64_t& term : terms) *sums++ += std::exchange(term, 0);
   }
 
   Table<double> shares_;  // Blocks x factors
   Modes<Real> modes_;
   std::vector<Worker> workers_;
   std::vector<Table<std::int64_t>> step_counts_;
+  bool are_cleared_ = false;
   std::vector<std::int64_t> factor_totals_;
   std::vector<double> log_odds_;
   std::vector<double> log_factorials_;

@@ -22,7 +22,7 @@ struct ThetaSums {
 inline double row_sum(const Table<double>& table, std::size_t row) {
   simd::Doubles sum{};
   for (std::size_t k = 0; k < table.stride(); k += simd::lanes<double>) {
-    sum += simd::load(table[row] + k);
+    sum += table.at(row, k);
   }
   return simd::sum(sum);
 }
@@ -34,16 +34,30 @@ inline void sum_theta(const Layout& layout, const State& state, std::size_t thre
   Table<double> by_run(runs.count(), theta.columns());
   sums.by_step.resize(layout.n_steps());
   parallel_for(runs.count(), threads, [&](std::size_t run, std::size_t /*thread*/) {
+    double* by_factor = by_run[run];
+    if (theta.is_bare() && layout.n_effects() == 0) {
+      const auto part = [&](const double* all) {
+        return std::span(all + runs.begin(run), runs.length(run));
+      };
+      const auto values = part(theta[0]);
+      std::ranges::copy(values, &sums.by_step[runs.begin(run)]);
+      *by_factor = std::inner_product(values.begin(), values.end(),
+                                      part(layout.data().exposure.data()).begin(), 0.0);
+      return;
+    }
     for (std::size_t t = runs.begin(run); t < runs.end(run); ++t) {
       const double exposure = layout.data().exposure[t];
+      simd::Doubles sum{};
       for (std::size_t k = 0; k < theta.stride(); k += simd::lanes<double>) {
-        const auto exposed = with_effects(exposure * simd::load(theta[t] + k), layout, state, t, k);
-        simd::store(by_run[run] + k, simd::load(by_run[run] + k) + exposed);
+        const auto values = theta.at(t, k);
+        simd::store(by_factor + k, simd::load(by_factor + k) +
+                                       with_effects(exposure * values, layout, state, t, k));
+        sum += values;
       }
-      sums.by_step[t] = row_sum(theta, t);
+      sums.by_step[t] = theta.is_bare() ? sum[0] : simd::sum(sum);
     }
   });
-  sums.by_factor.assign(theta.stride(), 0);
+  sums.by_factor.assign(by_run.stride(), 0);
   for (std::size_t run = 0; run < runs.count(); ++run) {
     for (std::size_t k = 0; k < theta.stride(); ++k) sums.by_factor[k] += by_run[run][k];
   }

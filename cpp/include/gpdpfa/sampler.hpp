@@ -13,6 +13,7 @@
 #include "gpdpfa/hyperparameters.hpp"
 #include "gpdpfa/rescaling.hpp"
 #include "gpdpfa/search/round.hpp"
+#include "gpdpfa/single_chain.hpp"
 #include "gpdpfa/transitions.hpp"
 
 namespace gpdpfa {
@@ -70,6 +71,10 @@ class Sampler {
             std::ranges::all_of(state.log_dispersions, finite_positive),
         "the state's dispersions have a wrong shape or value");
     state_ = std::move(state);
+    if (state_.theta.is_bare() != is_single_chain(prior_)) {
+      const Table<double> given = std::exchange(state_.theta, step_table<double>(layout_, prior_));
+      for (std::size_t t = 0; t < given.rows(); ++t) state_.theta[t][0] = given[t][0];
+    }
     sum_theta(layout_, state_, 1, sums_);
   }
 
@@ -163,7 +168,7 @@ class Sampler {
       Stream rng(key(rescaling));
       return Transitions::rescale(rng, layout_, prior_, state_);
     }
-    parallel_for(state_.theta.stride() / simd::lanes<double>, threads_,
+    parallel_for(state_.lambda.stride() / simd::lanes<double>, threads_,
                  [&](std::size_t group, std::size_t) {
                    Stream rng(key(rescaling) / group);
                    Rescaling(layout_, prior_, state_, group * simd::lanes<double>, kept_)
@@ -172,23 +177,22 @@ class Sampler {
   }
 
   void draw_theta() {
-    if (prior_.transitions) {
-      return transitions_.draw(
-          {layout_, prior_, features_.step_counts(), kept_, options_.frozen, threads_}, key(chains),
-          state_);
-    }
-    // Among many sequences a thread takes whole ones, whose rows then stay in its cache.
-    const std::size_t slabs = (prior_.n_factors + factors_per_slab - 1) / factors_per_slab;
-    const std::size_t items = layout_.sequences().size() * slabs;
-    const std::size_t together = layout_.sequences().size() >= 8 * threads_ ? slabs : 1;
+    const ChainRequest request{layout_, prior_, features_.step_counts(), kept_, options_.frozen};
+    prior_.transitions ? transitions_.draw(request, key(chains), threads_, state_)
+                       : draw_chains(request);
+    features_.note_step_counts_cleared();
+  }
+
+  void draw_chains(const ChainRequest& request) {
+    const std::size_t slabs = (prior_.n_factors - 1) / factors_per_slab(layout_) + 1;
     chain_rates_.resize(threads_);
-    parallel_for(items / together, threads_, [&](std::size_t task, std::size_t thread) {
-      for (std::size_t item = task * together; item < (task + 1) * together; ++item) {
-        Stream rng(key(chains) / item);
-        GammaChain(layout_, prior_, state_, item / slabs, item % slabs * factors_per_slab, kept_)
-            .draw(rng, features_.step_counts(), options_.frozen, chain_rates_[thread]);
-      }
-    });
+    parallel_for(
+        layout_.sequences().size() * slabs, threads_, [&](std::size_t item, std::size_t thread) {
+          Stream rng(key(chains) / item);
+          if (is_single_chain(prior_))
+            return draw_single_chain(rng, request, item, chain_rates_[thread], state_);
+          GammaChain(request, state_, item / slabs, item % slabs).draw(rng, chain_rates_[thread]);
+        });
   }
 
   void draw_rates() {

@@ -9,44 +9,9 @@
 
 #include "gpdpfa/data.hpp"
 #include "gpdpfa/prior.hpp"
-#include "gpdpfa/simd/vector.hpp"
+#include "gpdpfa/table.hpp"
 
 namespace gpdpfa {
-
-// A matrix with a column for each factor. Rows are padded with zeros to whole vectors.
-template <class T>
-class Table {
- public:
-  Table() = default;
-  Table(std::size_t rows, std::size_t columns, T value = 0)
-      : rows_(rows), columns_(columns), stride_(simd::padded<T>(columns)), cells_(rows * stride_) {
-    if (value == 0) return;
-    for (std::size_t row = 0; row < rows; ++row) std::fill_n((*this)[row], columns, value);
-  }
-
-  // Keeps the memory and leaves the contents unspecified.
-  void reshape(std::size_t rows, std::size_t columns) {
-    rows_ = rows;
-    columns_ = columns;
-    stride_ = simd::padded<T>(columns);
-    if (cells_.size() < rows * stride_) cells_.resize(rows * stride_);
-  }
-
-  T* operator[](std::size_t row) { return cells_.data() + row * stride_; }
-  const T* operator[](std::size_t row) const { return cells_.data() + row * stride_; }
-  std::span<T> cells() { return {cells_.data(), rows_ * stride_}; }
-  [[nodiscard]] std::span<const T> cells() const { return {cells_.data(), rows_ * stride_}; }
-  [[nodiscard]] std::size_t rows() const { return rows_; }
-  [[nodiscard]] std::size_t columns() const { return columns_; }
-  [[nodiscard]] std::size_t stride() const { return stride_; }
-  bool operator==(const Table&) const = default;
-
- private:
-  std::size_t rows_ = 0;
-  std::size_t columns_ = 0;
-  std::size_t stride_ = 0;
-  simd::Array<T> cells_;
-};
 
 // The non-zero n[v, k] of a block: feature v owns the next sizes[v] factors and counts.
 struct BlockCounts {
@@ -121,7 +86,26 @@ inline simd::Doubles each(double value, const Prior& prior, std::size_t first) {
 
 inline simd::Doubles counts_at(const Table<std::int64_t>& counts, std::size_t t,
                                std::size_t first) {
-  return __builtin_convertvector(simd::load(counts[t] + first), simd::Doubles);
+  return __builtin_convertvector(counts.at(t, first), simd::Doubles);
+}
+
+// The chains read the counts last, and clear them while they are at hand.
+inline simd::Doubles take_counts(std::int64_t* counts) {
+  const auto taken = simd::load(counts);
+  simd::store(counts, simd::Vec<std::int64_t>{});
+  return __builtin_convertvector(taken, simd::Doubles);
+}
+
+// Whether theta is one plain chain, which has a path of its own and bare tables.
+inline bool is_single_chain(const Prior& prior) {
+  return prior.n_factors == 1 && !prior.transitions && prior.dynamics != Dynamics::independent;
+}
+
+// Steps x factors.
+template <class T>
+Table<T> step_table(const Layout& layout, const Prior& prior, T value = 0) {
+  return is_single_chain(prior) ? Table<T>::bare_column(layout.n_steps(), value)
+                                : Table<T>(layout.n_steps(), prior.n_factors, value);
 }
 
 // The values times the step's seasonal and covariate effects.
@@ -149,7 +133,7 @@ inline State initial_state(const Layout& layout, const Prior& prior, double leve
   State state;
   state.lambda = {1, prior.n_factors, lambda};
   state.theta0 = {n_sequences, prior.n_factors, strength / lambda};
-  state.theta = {layout.n_steps(), prior.n_factors, strength / lambda};
+  state.theta = step_table(layout, prior, strength / lambda);
   state.c0.assign(n_sequences, 1);
   state.c_t.assign(layout.n_steps(), 1);
   for (const std::size_t size : layout.count_blocks()) {

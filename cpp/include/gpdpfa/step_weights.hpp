@@ -17,14 +17,19 @@ class StepWeights {
   void update(const Layout& layout, const State& state, const ThetaSums& sums,
               std::size_t threads) {
     choose_live_factors(state, sums);
-    relative_.reshape(layout.n_steps(), factors_.size());
+    const bool is_single = state.theta.is_bare();
+    if (!is_single) relative_.reshape(layout.n_steps(), factors_.size());
+    if (is_single && relative_.rows() == 0)
+      relative_ = Table<Real>::bare_column(layout.n_steps(), 1);
     scale_.resize(layout.n_steps());
     rounded_scale_.resize(layout.n_steps());
     const Runs runs = Runs::of_steps(layout.n_steps());
     parallel_for(runs.count(), threads, [&](std::size_t run, std::size_t /*thread*/) {
       simd::Array<double> strengths(state.theta.stride());
       for (std::size_t t = runs.begin(run); t < runs.end(run); ++t) {
-        scale_[t] = layout.data().exposure[t] * fill_row(layout, state, t, strengths.data());
+        scale_[t] =
+            layout.data().exposure[t] * (is_single ? strength(layout, state, t, 0)
+                                                   : fill_row(layout, state, t, strengths.data()));
         rounded_scale_[t] =
             static_cast<Real>(std::min<double>(scale_[t], std::numeric_limits<Real>::max()));
       }
@@ -49,6 +54,7 @@ class StepWeights {
       if (k > 0 && state.lambda[0][k] * sums.by_factor[k] == 0) continue;
       slots_[k] = static_cast<Factor>(factors_.size());
       factors_.push_back(static_cast<Factor>(k));
+      if (slots_[k] == k) n_in_place_ = k + 1;
     }
   }
 
@@ -67,12 +73,19 @@ class StepWeights {
     const double inverse = peak > 0 ? 1 / peak : 0;
     Real* row = relative_[t];
     simd::store(row + stride() - simd::lanes<Real>, simd::Vec<Real>{});
-    for (const Factor k : factors_) *row++ = static_cast<Real>(strengths[k] * inverse);
+    // Most factors are in their own slots, since the burn-in packs them.
+    std::size_t slot = 0;
+    for (; slot + simd::lanes<double> <= n_in_place_; slot += simd::lanes<double>) {
+      simd::store_as(row + slot, simd::load(strengths + slot) * inverse);
+    }
+    for (; slot < factors_.size(); ++slot)
+      row[slot] = static_cast<Real>(strengths[factors_[slot]] * inverse);
     return peak;
   }
 
   std::vector<Factor> factors_;
   std::vector<Factor> slots_;
+  std::size_t n_in_place_ = 0;
   Table<Real> relative_;
   std::vector<double> scale_;
   std::vector<Real> rounded_scale_;

@@ -7,6 +7,7 @@
 #include <utility>
 #include <vector>
 
+#include "gpdpfa/simd/lookup.hpp"
 #include "gpdpfa/state.hpp"
 
 namespace gpdpfa {
@@ -39,6 +40,26 @@ class Tally {
     by_feature_[0][feature_place] += count;
   }
 
+  // A count for each of as many as `size` slots in a row; the other lanes are zero.
+  template <class V>
+  void add_run(Place step_place, Place feature_place, V counts, std::size_t size) {
+    using T = simd::Element<V>;
+    if (contended_) {
+      return simd::for_each_lane(simd::bits(counts > 0), [&](std::size_t i) {
+        const auto lane = static_cast<Place>(i);
+        add(step_place + lane, feature_place + lane, static_cast<std::int64_t>(counts[i]));
+      });
+    }
+    constexpr std::size_t run = simd::lanes<std::int64_t>;
+    const auto whole = std::bit_cast<std::array<simd::Index<T>, simd::lanes<T>>>(
+        __builtin_convertvector(counts, simd::Vec<simd::Index<T>>));
+    for (std::size_t i = 0; i < whole.size() && i < size; i += run) {
+      for (std::int64_t* total : {(*by_step_)[0] + step_place, by_feature_[0] + feature_place}) {
+        simd::store(total + i, simd::load(total + i) + simd::load_as<std::int64_t>(&whole[i], run));
+      }
+    }
+  }
+
   // One token for each of the first `size` lanes. They wait until a long loop is worth while.
   void add_tokens(Places step_places, Places feature_places, std::size_t size) {
     const std::size_t waiting = waiting_;
@@ -46,6 +67,12 @@ class Tally {
     simd::store(&feature_places_[waiting], feature_places);
     waiting_ = waiting + size;
     if (waiting + size >= most_waiting) add_waiting_tokens();
+  }
+
+  void add_chosen_tokens(Places step_places, Places feature_places, unsigned chosen) {
+    simd::store_selected(&step_places_[waiting_], step_places, chosen);
+    waiting_ += simd::store_selected(&feature_places_[waiting_], feature_places, chosen);
+    if (waiting_ >= most_waiting) add_waiting_tokens();
   }
 
   // Moves the tile's rows to the sparse result.
@@ -78,6 +105,8 @@ class Tally {
 #pragma GCC unroll 8
       for (std::int64_t* total : totals) ++*total;
     }
+    // An atomic addition would wait out its cache miss alone.
+    for (std::size_t j = i; j < size; ++j) __builtin_prefetch(by_step + step_places_[j], 1);
     for (; i < size; ++i) add(step_places_[i], feature_places_[i], 1);
   }
 

@@ -7,8 +7,9 @@
 
 #include <vector>
 
+#include "gpdpfa/gamma_chain.hpp"
 #include "gpdpfa/hyperparameters.hpp"
-#include "gpdpfa/random/multinomial.hpp"
+#include "gpdpfa/inheritance.hpp"
 
 #if __has_include(<Eigen/Core>)
 #include "gpdpfa/maps.hpp"
@@ -19,11 +20,13 @@ namespace gpdpfa {
 #if __has_include(<Eigen/Core>)
 inline constexpr bool can_have_transitions = true;
 
-// out = theta Pi.
+// out = theta Pi. The empty factors come last, and are skipped.
 inline void advance(const double* theta, const Table<double>& transitions, double* out) {
   const auto size = static_cast<Eigen::Index>(transitions.rows());
+  Eigen::Index used = size;
+  while (used > 1 && theta[used - 1] == 0) --used;
   Eigen::RowVectorXd::Map(out, size).noalias() =
-      Eigen::RowVectorXd::Map(theta, size).lazyProduct(as_matrix(transitions));
+      Eigen::RowVectorXd::Map(theta, used) * as_matrix(transitions).topRows(used);
 }
 #else
 inline constexpr bool can_have_transitions = false;
@@ -36,26 +39,18 @@ inline void advance(const double* /*theta*/, const Table<double>& /*transitions*
 
 class Transitions {
  public:
-  struct Request {
-    const Layout& layout;
-    const Prior& prior;
-    const Table<std::int64_t>& counts;
-    double kept;
-    bool frozen;
-    std::size_t threads;
-  };
-
   // Theta is integrated out between the two passes, and its table holds the customers.
-  void draw(const Request& request, Key key, State& state) {
+  void draw(const ChainRequest& request, Key key, std::size_t threads, State& state) {
     const std::size_t n_factors = request.prior.n_factors;
     const std::size_t n_sequences = request.layout.sequences().size();
     into_ = {n_factors, n_factors};
     for (std::size_t j = 0; j < n_factors; ++j) {
-      for (std::size_t k = 0; k < n_factors; ++k) into_[k][j] = state.transitions[j][k];
+      for (std::size_t k = 0; k < n_factors; ++k)
+        into_[k][j] = static_cast<float>(state.transitions[j][k]);
     }
-    links_.assign(request.threads, {n_factors, n_factors});
+    links_.assign(threads, {n_factors, n_factors});
     rates_.resize(request.layout.n_steps());
-    parallel_for(n_sequences, request.threads, [&](std::size_t i, std::size_t thread) {
+    parallel_for(n_sequences, threads, [&](std::size_t i, std::size_t thread) {
       Stream rng(key / 0 / i);
       draw_tables_backward(rng, request, i, links_[thread], state);
     });
@@ -67,7 +62,7 @@ class Transitions {
       draw_popularity(rng, request.prior, state);
       draw_matrix(rng, state);
     }
-    parallel_for(n_sequences, request.threads, [&](std::size_t i, std::size_t) {
+    parallel_for(n_sequences, threads, [&](std::size_t i, std::size_t) {
       Stream rng(key / 2 / i);
       draw_theta_forward(rng, request, i, state);
     });
@@ -112,14 +107,16 @@ class Transitions {
   }
 
   // `links` counts the tables that each factor, by row, got from each factor before it.
-  void draw_tables_backward(Stream& rng, const Request& request, std::size_t sequence,
+  void draw_tables_backward(Stream& rng, const ChainRequest& request, std::size_t sequence,
                             Table<double>& links, State& state) {
     const Prior& prior = request.prior;
     const Sequence steps = request.layout.sequences()[sequence];
     const std::size_t stride = state.theta.stride();
     simd::Array<double> passed(stride);
-    simd::Array<double> odds(stride);
-    HeavyCategories heavy;
+    simd::Array<double> tables(stride);
+    simd::Array<double> inherited(stride);
+    RowDraws draws(rng);
+    Inheritance inheritance(into_, links);
     double pull = 0;
     for (std::size_t t = steps.observed_end; t-- > steps.begin;) {
       const double evidence =
@@ -128,22 +125,13 @@ class Transitions {
       pull = std::log1p(evidence / state.c_t[t]);
       double* customers = state.theta[t];
       for (std::size_t k = 0; k < stride; k += width) {
-        simd::store(customers + k, simd::load(&passed[k]) + counts_at(request.counts, t, k));
+        simd::store(customers + k, simd::load(&passed[k]) + take_counts(request.counts[t] + k));
       }
-      std::ranges::fill(passed, 0);
+      std::copy_n(customers, stride, tables.begin());
       const double* previous = t == steps.begin ? state.theta0[sequence] : state.theta[t - 1];
-      for (std::size_t k = 0; k < prior.n_factors; ++k) {
-        if (customers[k] == 0) continue;
-        const double inherited = multiply(into_[k], previous, std::span(odds));
-        const double shape = inherited + prior.innovation;
-        std::int64_t tables = crt(rng, static_cast<std::int64_t>(customers[k]), shape);
-        if (prior.innovation > 0) tables = binomial(rng, tables, inherited / shape);
-        if (inherited == 0) odds[k] = 1;  // Everything has underflowed, so it follows itself.
-        heavy.deal(rng, tables, std::span(odds), [&](std::size_t j, std::int64_t share) {
-          passed[j] += static_cast<double>(share);
-          links[k][j] += static_cast<double>(share);
-        });
-      }
+      advance(previous, state.transitions, inherited.data());
+      draws.tables(tables, inherited.data(), prior.innovation);
+      inheritance.pass_back(rng, tables, previous, passed);
     }
     if (request.frozen) return;
     Ingredients<double> source(rng);
@@ -178,43 +166,39 @@ class Transitions {
   }
 
   void draw_matrix(Stream& rng, State& state) const {
-    Ingredients<double> source(rng);
+    RowDraws draws(rng);
     Table<double>& matrix = state.transitions;
     for (std::size_t j = 0; j < matrix.rows(); ++j) {
       double* row = matrix[j];
       for (std::size_t k = 0; k < matrix.rows(); ++k) {
         row[k] = state.popularity[0][k] + links_[0][k][j] + (j == k ? 1 : 0);
       }
-      for (std::size_t k = 0; k < matrix.stride(); k += width) {
-        simd::store(row + k, gamma(source, simd::load(row + k)));
-      }
+      draws.gammas({row, matrix.stride()});
       const double inverse = 1 / row_sum(matrix, j);
       for (std::size_t k = 0; k < matrix.rows(); ++k) row[k] *= inverse;
     }
   }
 
-  void draw_theta_forward(Stream& rng, const Request& request, std::size_t sequence,
+  void draw_theta_forward(Stream& rng, const ChainRequest& request, std::size_t sequence,
                           State& state) const {
     const Sequence steps = request.layout.sequences()[sequence];
-    Ingredients<double> source(rng);
+    RowDraws draws(rng);
     simd::Array<double> shapes(state.theta.stride());
     for (std::size_t t = steps.begin; t < steps.end; ++t) {
       advance(t == steps.begin ? state.theta0[sequence] : state.theta[t - 1], state.transitions,
               shapes.data());
       // As in the plain chain, the steps after the last observation hold the level.
       const bool is_seen = t < steps.observed_end;
-      for (std::size_t k = 0; k < shapes.size(); k += width) {
-        auto shape = simd::load(&shapes[k]);
-        if (is_seen) {
-          shape +=
-              each(request.prior.innovation, request.prior, k) + simd::load(state.theta[t] + k);
-        }
-        simd::store(state.theta[t] + k, gamma(source, shape) * (is_seen ? 1 / rates_[t] : 1));
+      for (std::size_t k = 0; is_seen && k < request.prior.n_factors; ++k) {
+        shapes[k] += request.prior.innovation + state.theta[t][k];
       }
+      draws.gammas(shapes);
+      const double scale = is_seen ? 1 / rates_[t] : 1;
+      std::ranges::transform(shapes, state.theta[t], [scale](double x) { return x * scale; });
     }
   }
 
-  Table<double> into_;                // Pi, transposed
+  Table<float> into_;                 // Pi, transposed
   std::vector<Table<double>> links_;  // For each thread; whole numbers, so their sum is exact
   std::vector<double> rates_;
 };

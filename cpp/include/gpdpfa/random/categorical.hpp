@@ -22,6 +22,9 @@ class Categoricals {
   using Index = simd::Index<Real>;
   using Indices = simd::Vec<Index>;
   static constexpr std::size_t width = simd::lanes<Real>;  // Also the size of a batch
+  // At or below this, a member's weights have lost their precision.
+  static constexpr Real smallest_total =
+      std::numeric_limits<Real>::min() / std::numeric_limits<Real>::epsilon();
 
   // Member i's array starts at base + offsets[i].
   struct Arrays {
@@ -57,6 +60,16 @@ class Categoricals {
         first += width;
       }
     }
+  }
+
+  // One draw from each member. A member whose total is zero gives any category.
+  [[nodiscard]] Indices draw_one_each(Stream& rng) const {
+    const Indices members = simd::lane_numbers<Index>();
+    std::array<Draws, 1> draws{
+        {{members, members, rng.uniforms<Real>() * simd::load(totals_.data()), {}}}};
+    descend(draws);
+    find_rows(draws, rows_);
+    return draws[0].picks;
   }
 
  private:
@@ -125,7 +138,7 @@ class Categoricals {
   }
 
   template <std::size_t Vectors = 1>
-  [[gnu::always_inline]] void descend(Bundle& draws) const {
+  [[gnu::always_inline]] void descend(auto& draws) const {
     if constexpr (Vectors < width) {
 #pragma GCC unroll 2
       for (Draws& some : draws) {
@@ -142,7 +155,7 @@ class Categoricals {
   }
 
   template <std::size_t Rows>
-  [[gnu::always_inline]] void find_rows(Bundle& draws,
+  [[gnu::always_inline]] void find_rows(auto& draws,
                                         std::integral_constant<std::size_t, Rows> /*rows*/) const {
 #pragma GCC unroll 2
     for (Draws& some : draws) some.picks = pick_by_shuffles<Rows>(some);
@@ -170,7 +183,7 @@ class Categoricals {
   }
 
   // Any number of rows: bisection, which moves each node to the place of its row in sums_.
-  [[gnu::always_inline]] void find_rows(Bundle& draws, std::size_t rows) const {
+  [[gnu::always_inline]] void find_rows(auto& draws, std::size_t rows) const {
     for (; rows > 1; rows -= rows / 2) {
       const auto jump = static_cast<Index>(rows / 2 * row_stride);
       const Real* passed = &sums_[(rows / 2 - 1) * row_stride];

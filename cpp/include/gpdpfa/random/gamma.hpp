@@ -11,19 +11,19 @@
 namespace gpdpfa {
 namespace detail {
 
-// Marsaglia and Tsang 2000. The test is written around log1p so that huge shapes do not cancel,
-// and its series starts at -3 d y^4 / 4, which gives a squeeze that settles nearly every lane.
+// Marsaglia and Tsang 2000: a gamma of shape d + 1/3 >= 1 is d (1 + y)^3, and this draws y. The
+// test is written around log1p so that huge shapes do not cancel, and its series starts at
+// -3 d y^4 / 4, which gives a squeeze that settles nearly every lane.
 template <class T, class V>
-[[gnu::always_inline]] inline V gamma_of_shape_at_least_one(Ingredients<T>& source, V shape) {
+[[gnu::always_inline]] inline V cube_root_noise(Ingredients<T>& source, V d) {
   constexpr T third = T{1} / 3;
-  const V d = shape - third;
-  const V c = 1 / simd::sqrt(9 * d);
+  const V c = simd::inverse_sqrt(d) * third;
   V result{};
   auto pending = result == 0;
   while (true) {
     const V y = c * source.normal();
     const V u = source.uniform();
-    result = pending ? d * (1 + y) * (1 + y) * (1 + y) : result;
+    result = pending ? y : result;
     pending &= T{0.75} * d * (y * y) * (y * y) >= (1 - u) * (y < 0 ? 1 + y : V{} + 1);
     if (!simd::any(pending)) return result;
     const V log_ratio = 3 * d * (simd::log1p(y) - y + y * y * (T{0.5} - y * third));
@@ -97,7 +97,9 @@ simd::Vec<T> gamma(Ingredients<T>& source, simd::Vec<T> shape) {
   const auto small = shape < 1;
   auto shrinkage = simd::broadcast(T{1});
   if (simd::any(small)) shrinkage = small ? simd::exp(source.log_uniform() / shape) : shrinkage;
-  return shrinkage * detail::gamma_of_shape_at_least_one(source, small ? shape + 1 : shape);
+  const auto d = (small ? shape + 1 : shape) - T{1} / 3;
+  const auto root = 1 + detail::cube_root_noise(source, d);
+  return shrinkage * d * root * root * root;
 }
 
 inline double gamma(Stream& rng, double shape) {
@@ -112,42 +114,41 @@ inline simd::Doubles log_gamma(Ingredients<double>& source, simd::Doubles shape)
   return shrinkage + simd::log(gamma(source, small ? shape + 1 : shape));
 }
 
-// Replaces up to 64 shapes, in whole vectors, with variates. It is made for rows in which most
-// shapes are tiny. Those take the first branch of Ahrens and Dieter's (1974) method, which is one
-// exponential; whatever that leaves open is packed into as few vectors as it needs.
-inline void gammas_in_place(Ingredients<double>& source, std::span<double> values) {
-  constexpr std::size_t width = simd::lanes<double>;
-  constexpr double inverse_e = 1 / std::numbers::e;
-  std::uint64_t open = 0;
-  for (std::size_t i = 0; i < values.size(); i += width) {
-    const auto shape = simd::load(&values[i]);
-    const auto tiny = (shape > 0) & (shape < 0.125);
-    unsigned waiting = simd::bits(shape >= 0.125);
-    if (simd::any(tiny)) {
-      const auto x = simd::exp(source.log_uniform() / shape);
-      const auto u = source.uniform() * (1 + shape * inverse_e);
-      simd::store(&values[i], tiny ? x : shape);
-      simd::for_each_lane(simd::bits(tiny & (u > 1 - x)), [&](std::size_t lane) {
-        const auto more = source.uniform();
-        const bool is_tail = u[lane] > 1;
-        const double proposed = is_tail ? 1 - std::log(more[0]) : x[lane];
-        const bool is_taken =
-            is_tail ? more[1] < std::pow(proposed, shape[lane] - 1) : u[lane] < std::exp(-proposed);
-        values[i + lane] = is_taken ? proposed : shape[lane];
-        waiting |= (is_taken ? 0U : 1U) << lane;
-      });
+// One at a time, for a caller whose next shape waits on the last variate.
+class ScalarGammas {
+ public:
+  explicit ScalarGammas(Stream& rng) : source_(rng) {}
+
+  [[gnu::always_inline]] double draw(double shape) {
+    if (shape < 1) [[unlikely]]
+      return gamma(source_, simd::broadcast(shape))[0];
+    const double d = shape - 1.0 / 3;
+    const double deviation = std::sqrt(d);
+    while (true) {
+      if (left_ == 0) refill();
+      const double y = normals_[--left_] / deviation;
+      const double u = uniforms_[left_];
+      // As in cube_root_noise.
+      if (0.75 * d * (y * y) * (y * y) < (1 - u) * (1 + std::min(y, 0.0)) ||
+          (y > -1 && std::log(u) <= 3 * d * (std::log1p(y) - y + y * y * (0.5 - y / 3)))) {
+        return d * (1 + y) * ((1 + y) * (1 + y));
+      }
     }
-    open |= std::uint64_t{waiting} << i;
   }
-  while (open != 0) {
-    std::array<std::size_t, width> places{};
-    for (std::size_t lane = 0; lane < width; ++lane, open &= open - 1) {
-      places[lane] = open != 0 ? static_cast<std::size_t>(std::countr_zero(open)) : places[0];
+
+ private:
+  [[gnu::noinline]] void refill() {
+    for (; left_ < normals_.size(); left_ += simd::lanes<double>) {
+      simd::store(&normals_[left_], source_.normal() * (1.0 / 3));
+      simd::store(&uniforms_[left_], source_.uniform());
     }
-    const auto drawn = gamma(source, simd::gather(values.data(), places));
-    for (std::size_t lane = 0; lane < width; ++lane) values[places[lane]] = drawn[lane];
   }
-}
+
+  Ingredients<double> source_;
+  std::array<double, 64> normals_;  // Over 3
+  std::array<double, 64> uniforms_;
+  std::size_t left_ = 0;
+};
 
 inline constexpr std::size_t gamma_slack = detail::interleaved * simd::lanes<float>;
 

@@ -56,8 +56,8 @@ class Ingredients {
     n_logarithms_ = batch;
   }
 
-  std::array<Vector, batch> normals_{};
-  std::array<Vector, batch> logarithms_{};
+  std::array<Vector, batch> normals_;
+  std::array<Vector, batch> logarithms_;
   Stream& rng_;
   std::size_t n_normals_ = 0;
   std::size_t n_logarithms_ = 0;

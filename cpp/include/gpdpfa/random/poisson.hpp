@@ -42,6 +42,24 @@ V poisson_by_inversion(V u, V rates, V mass) {
   }
 }
 
+// Pois+ by inversion, for rates below 1. The masses are in units of the first, and the first few
+// turns are taken without asking, since a branch there could not be foreseen.
+template <class V>
+V rarely_above_one(V u, V rates) {
+  using T = simd::Element<V>;
+  constexpr auto coefficient = [](int power) { return simd::exp_coefficient(power + 1); };
+  V rest = u * simd::power_series<sizeof(T) == 4 ? 10 : 18, coefficient>(rates) - 1;
+  V mass = V{} + 1;
+  V count = mass;
+  for (T k = 2;; k += 2) {
+    count = rest > 0 ? count + 1 : count;
+    rest -= mass *= rates * (1 / k);
+    count = rest > 0 ? count + 1 : count;
+    rest -= mass *= rates * (1 / (k + 1));
+    if (!simd::any((rest > 0) & (mass > std::numeric_limits<T>::epsilon() / 16))) return count;
+  }
+}
+
 // Transformed rejection, PTRS (Hormann 1993), for rates of 10 and more.
 inline std::int64_t poisson_by_rejection(Stream& rng, double rate) {
   if (!(rate <= static_cast<double>(max_count))) {
@@ -71,11 +89,15 @@ inline std::int64_t poisson(Stream& rng, double rate) {
 }
 
 // Pois+ by the paper's rejection scheme (section 3.2), which accepts 63% of proposals or more.
-// The wanted lanes must have small rates; the others give zero.
+// Where all rates are below 1, inversion is quicker. The wanted lanes must have small rates; the
+// others give zero.
 template <class V, class Mask>
 V truncated_poisson(Stream& rng, V rates, Mask wanted) {
   using T = simd::Element<V>;
   rates = wanted ? rates : V{};
+  if (!simd::any(rates >= 1)) {
+    return wanted ? detail::rarely_above_one(rng.uniforms<T>(), rates) : V{};
+  }
   const V mass_at_zero = simd::exp(-rates);
   const auto below_one = rates < 1;
   V result{};

@@ -88,6 +88,16 @@ class MergeLoss {
     return phi;
   }
 
+  // Fills `products`, in whole vectors, and returns their sum.
+  static Real multiply(const Real* a, const Real* b, std::span<Real> products) {
+    simd::Vec<Real> sum{};
+    for (std::size_t i = 0; i < products.size(); i += simd::lanes<Real>) {
+      simd::store(&products[i], simd::load(a + i) * simd::load(b + i));
+      sum += simd::load(&products[i]);
+    }
+    return simd::sum(sum);
+  }
+
   // A merge keeps each step's total rate, so the zeros need no visit.
   void add_feature(std::size_t v, const Real* phi, std::span<Real> parts, double* losses) const {
     const Data& data = layout_.data();

@@ -42,30 +42,67 @@ template <std::size_t Vectors, class T>
   }
 }
 
-// Packs the lanes named by `keep` at `target`, which needs room for a whole vector.
-template <class V>
-std::size_t store_selected(Element<V>* target, V values, unsigned keep) {
-  using T = Element<V>;
-#if GPDPFA_VECTOR_BYTES == 64
-  if constexpr (std::is_same_v<T, float>) {
-    _mm512_storeu_ps(target, _mm512_maskz_compress_ps(static_cast<__mmask16>(keep), values));
-  } else {
-    _mm512_storeu_pd(target, _mm512_maskz_compress_pd(static_cast<__mmask8>(keep), values));
-  }
-#else
-  static constexpr auto orders = [] {
-    std::array<std::array<Index<T>, lanes<T>>, 1U << lanes<T>> table{};
-    for (std::size_t mask = 0; mask < table.size(); ++mask) {
-      for (std::size_t lane = 0, next = 0; lane < lanes<T>; ++lane) {
-        if (((mask >> lane) & 1U) != 0) table[mask][next++] = static_cast<Index<T>>(lane);
-      }
+namespace detail {
+
+// For each set of lanes, the 32-bit words that a shuffle takes to pack them, or to spread them.
+template <std::size_t Lanes, bool Packs>
+inline constexpr auto orders = [] {
+  constexpr std::size_t words = lanes<float> / Lanes;
+  std::array<std::array<std::int32_t, lanes<float>>, 1U << Lanes> table{};
+  for (std::size_t mask = 0; mask < table.size(); ++mask) {
+    for (std::size_t word = 0, next = 0; word < lanes<float>; ++word) {
+      if (((mask >> (word / words)) & 1U) == 0) continue;
+      table[mask][Packs ? next : word] = static_cast<std::int32_t>(Packs ? word : next);
+      ++next;
     }
-    return table;
-  }();
-  const auto table = std::bit_cast<std::array<T, lanes<T>>>(values);
-  store(target, look_up<1>(table.data(), load(orders[keep].data())));
+  }
+  return table;
+}();
+
+template <bool Packs, class V>
+V reorder(V values, unsigned chosen) {
+  const auto words = std::bit_cast<std::array<std::int32_t, lanes<float>>>(values);
+  return std::bit_cast<V>(
+      look_up<1>(words.data(), load(orders<lanes<Element<V>>, Packs>[chosen].data())));
+}
+
+}  // namespace detail
+
+// Packs the lanes named by `chosen` at `target`, which needs room for a whole vector.
+template <class V>
+std::size_t store_selected(Element<V>* target, V values, unsigned chosen) {
+#if GPDPFA_VECTOR_BYTES == 64
+  const auto raw = std::bit_cast<__m512i>(values);
+  store(target,
+        std::bit_cast<V>(sizeof(Element<V>) == 4
+                             ? _mm512_maskz_compress_epi32(static_cast<__mmask16>(chosen), raw)
+                             : _mm512_maskz_compress_epi64(static_cast<__mmask8>(chosen), raw)));
+#else
+  store(target, detail::reorder<true>(values, chosen));
 #endif
-  return static_cast<std::size_t>(std::popcount(keep));
+  return static_cast<std::size_t>(std::popcount(chosen));
+}
+
+// The inverse. The other lanes are unspecified.
+template <class T>
+Vec<T> load_selected(const T* source, unsigned chosen) {
+#if GPDPFA_VECTOR_BYTES == 64
+  const auto raw = std::bit_cast<__m512i>(load(source));
+  return std::bit_cast<Vec<T>>(sizeof(T) == 4
+                                   ? _mm512_maskz_expand_epi32(static_cast<__mmask16>(chosen), raw)
+                                   : _mm512_maskz_expand_epi64(static_cast<__mmask8>(chosen), raw));
+#else
+  return detail::reorder<false>(load(source), chosen);
+#endif
+}
+
+// Goes through a packed array, and puts its next values in the chosen lanes of `otherwise`.
+template <class T>
+[[gnu::always_inline]] inline Vec<T> unpack(const T*& next, auto chosen, Vec<T> otherwise) {
+  const unsigned mask = bits(chosen);
+  const Vec<T> values = load_selected(next, mask);
+  next += std::popcount(mask);
+  return chosen ? values : otherwise;
 }
 
 }  // namespace gpdpfa::simd

@@ -70,6 +70,14 @@ template <class V>
   return log(rounded) + (x - (rounded - 1)) / rounded;
 }
 
+// For x >= 0. Near zero it needs only the series of `log`, and most of the time only three terms.
+[[gnu::always_inline]] inline Doubles log1p_of_positive(Doubles x) {
+  if (!any(x > 1e-5)) return x * (1 - x * (0.5 - x * (1.0 / 3)));
+  if (any(x > std::numbers::sqrt2 - 1)) return log1p(x);
+  const Doubles s = x / (2 + x);
+  return s * power_series<10, log_coefficient>(s * s);
+}
+
 // For x <= 0, minus infinity included. Results below the normal numbers are zero.
 template <class V>
 [[gnu::always_inline]] inline V exp(V x) {
@@ -116,13 +124,22 @@ template <class V>
   return x < 0 ? -size : size;
 }
 
-inline Doubles floor(Doubles x) {
+template <class V>
+[[gnu::always_inline]] inline V floor(V x) {
 #if GPDPFA_VECTOR_BYTES == 64
-  return _mm512_maskz_roundscale_pd(0xFF, x, _MM_FROUND_FLOOR);
+  if constexpr (sizeof(Element<V>) == 4) {
+    return _mm512_maskz_roundscale_ps(0xFFFF, x, _MM_FROUND_FLOOR);
+  } else {
+    return _mm512_maskz_roundscale_pd(0xFF, x, _MM_FROUND_FLOOR);
+  }
 #elif GPDPFA_VECTOR_BYTES == 32
-  return _mm256_floor_pd(x);
+  if constexpr (sizeof(Element<V>) == 4) {
+    return _mm256_floor_ps(x);
+  } else {
+    return _mm256_floor_pd(x);
+  }
 #else
-  return by_lane<double>([&](std::size_t lane) { return std::floor(x[lane]); });
+  return by_lane<Element<V>>([&](std::size_t lane) { return std::floor(x[lane]); });
 #endif
 }
 
@@ -139,6 +156,22 @@ template <class V>
   for (std::size_t lane = 0; lane < lanes<Element<V>>; ++lane) x[lane] = std::sqrt(x[lane]);
   return x;
 #endif
+}
+
+// For normal numbers. A Newton step on the processor's estimate spares the slow divider.
+template <class V>
+[[gnu::always_inline]] inline V inverse_sqrt(V x) {
+#if GPDPFA_VECTOR_BYTES >= 32
+  if constexpr (sizeof(Element<V>) == 4) {
+#if GPDPFA_VECTOR_BYTES == 64
+    const V guess = _mm512_maskz_rsqrt14_ps(0xFFFF, x);
+#else
+    const V guess = _mm256_rsqrt_ps(x);
+#endif
+    return guess + guess * (0.5F - (x * guess) * (0.5F * guess));
+  }
+#endif
+  return 1 / sqrt(x);
 }
 
 }  // namespace gpdpfa::simd

@@ -29,6 +29,7 @@ namespace gpdpfa::simd {
 template <class T, std::size_t Bytes = GPDPFA_VECTOR_BYTES>
 struct VectorOf {
   using type [[gnu::vector_size(Bytes)]] = T;
+  using unaligned [[gnu::vector_size(Bytes), gnu::aligned(alignof(T))]] = T;
 };
 
 template <class T>
@@ -61,15 +62,16 @@ Vec<T> load(const T* source) {
   return values;
 }
 
+// A memcpy might touch anything, and every pointer and size at hand would be read again after it.
 template <class V>
 void store(Element<V>* target, V values) {
-  std::memcpy(target, &values, sizeof values);
+  *reinterpret_cast<typename VectorOf<Element<V>, sizeof(V)>::unaligned*>(target) = values;
 }
 
 // The vector whose lane i holds value(i).
 template <class T, class Value>
 [[gnu::always_inline]] inline Vec<T> by_lane(Value value) {
-  return [&]<std::size_t... Lane>(std::index_sequence<Lane...>) {
+  return [&]<std::size_t... Lane>(std::index_sequence<Lane...>) __attribute__((always_inline)) {
     return Vec<T>{static_cast<T>(value(Lane))...};
   }(std::make_index_sequence<lanes<T>>{});
 }
@@ -90,6 +92,14 @@ Vec<T> load_as(const Source* source, std::size_t size) {
   std::array<T, lanes<T>> some{};
   std::copy_n(source, size, some.begin());
   return load(some.data());
+}
+
+// The inverse, for a whole vector.
+template <class Target, class V>
+void store_as(Target* target, V values) {
+  using Converted = VectorOf<Target, lanes<Element<V>> * sizeof(Target)>;
+  *reinterpret_cast<typename Converted::unaligned*>(target) =
+      __builtin_convertvector(values, typename Converted::type);
 }
 
 // The sign of each lane, which for a comparison is its truth.
@@ -148,6 +158,16 @@ template <std::size_t First, class V>
   return [&]<std::size_t... Lane>(std::index_sequence<Lane...>) {
     return __builtin_shufflevector(low, high, (First + 2 * Lane)...);
   }(std::make_index_sequence<lanes<Element<V>>>{});
+}
+
+// The inverse: lanes from `even` and `odd` in turn, from their lower halves or, with 1, their
+// upper.
+template <std::size_t Half, class V>
+[[gnu::always_inline]] inline V interleave(V even, V odd) {
+  constexpr std::size_t width = lanes<Element<V>>;
+  return [&]<std::size_t... Lane>(std::index_sequence<Lane...>) {
+    return __builtin_shufflevector(even, odd, (Half * width / 2 + Lane / 2 + Lane % 2 * width)...);
+  }(std::make_index_sequence<width>{});
 }
 
 // Moves every lane up by `Distance` and lets zeros in.
