@@ -153,7 +153,18 @@ def test_rows_of_restaurants_of_mixed_sizes(core, innovation):
             assert p_value(column, crt_cdf(own_m, own_r, innovation)) > SMALLEST_P
 
 
-@pytest.mark.parametrize(("m", "r"), [(10**9, 0.5), (10**6, 3e4), (10**6, 1e7), (10**6, 1e10), (10**9, 3e4), (10**7, 1e9), (2**53, 20)])
+@pytest.mark.parametrize(
+    ("m", "r"),
+    [
+        (10**9, 0.5),
+        (10**6, 3e4),
+        (10**6, 1e7),
+        (10**6, 1e10),
+        (10**9, 3e4),
+        (10**7, 1e9),
+        (2**53, 20),
+    ],
+)
 def test_crt_of_huge_counts_has_the_exact_moments(core, m, r):
     mean = r * (special.digamma(r + m) - special.digamma(r))
     variance = mean + r * r * (special.polygamma(1, r + m) - special.polygamma(1, r))

@@ -13,6 +13,7 @@
 #include "gpdpfa/hyperparameters.hpp"
 #include "gpdpfa/rescaling.hpp"
 #include "gpdpfa/search/round.hpp"
+#include "gpdpfa/search/start.hpp"
 #include "gpdpfa/single_chain.hpp"
 #include "gpdpfa/transitions.hpp"
 
@@ -36,6 +37,7 @@ class Sampler {
         Likelihood::has_bursts ? initial_dispersions(layout_.data()) : std::vector<double>{};
     State start =
         initial_state(layout_, prior_, options_.initial_level.value_or(data_level(dispersions)));
+    if (!options_.frozen) spread_over_time(key(starts), layout_, start.theta);
     start.log_dispersions = std::move(dispersions);
     set_state(std::move(start));
   }
@@ -98,7 +100,8 @@ class Sampler {
     weights,
     effects,
     pool,
-    splits
+    births,
+    starts
   };
 
   [[nodiscard]] Key key(Stage stage) const {
@@ -128,13 +131,12 @@ class Sampler {
     round.purify();
     round.merge_redundant(kept_);
     round.pack();
-    if (search_.splits(state_.sweeps))
-      round.split(key(splits), search_.splits_in_time(state_.sweeps));
+    if (search_.adds(state_.sweeps)) round.add_factors(key(births), search_.birth(state_.sweeps));
     sum_theta(layout_, state_, threads_, sums_);
   }
 
   void draw_loadings_and_allocate(bool measure, Stopwatch& watch) {
-    // With no counts yet the expected loadings are flat, so the first sweep deals at random.
+    // With no counts yet the expected loadings are flat, so the first sweep deals by theta alone.
     const bool expected = options_.frozen || state_.sweeps == 0;
     const typename FeaturePass<Likelihood, Real>::Request request{
         layout_,  prior_,   options_,

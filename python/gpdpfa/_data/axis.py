@@ -269,6 +269,10 @@ def following(steps: pd.Index, count: int) -> pd.Index:
     return Axis(steps).following(count)
 
 
+def first_steps(lengths: Array) -> Array:
+    return np.asarray(np.cumsum(lengths) - lengths)
+
+
 def sequences(lengths: Array) -> list[slice]:
     ends = np.cumsum(lengths).tolist()
     return [slice(end - length, end) for end, length in zip(ends, lengths.tolist(), strict=True)]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gpdpfa import _extras
-from gpdpfa._data.axis import DAY, Axis, as_dates
+from gpdpfa._data.axis import DAY, Axis, as_dates, first_steps
 from gpdpfa._data.frames import as_pandas
 from gpdpfa._types import Array
 
@@ -54,7 +54,7 @@ def _keys(levels: pd.Index) -> pd.Index:
 def season(period: int, steps: pd.Index, lengths: Array) -> Covariate:
     axis = Axis(steps)
     if axis.dates is None:  # Each sequence starts a cycle.
-        phases = (np.arange(len(steps)) - np.repeat(np.cumsum(lengths) - lengths, lengths)) % period
+        phases = (np.arange(len(steps)) - np.repeat(first_steps(lengths), lengths)) % period
         names = list(range(period))
     else:
         phases, names = axis.phases(period)

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
+import scipy  # Its signal module is large, and loads on first use.
 from scipy import sparse
 from scipy.ndimage import uniform_filter1d
-from scipy.signal import find_peaks
 
 from gpdpfa._data.axis import Axis
 from gpdpfa._data.covariates import season
@@ -100,7 +100,7 @@ def _repeating_lags(roots: Array, longest: int) -> list[int]:
         1 / (1e-3 + np.linspace(0, 1, len(power)) ** 2),
     ):  # The second shows slow, smooth seasons.
         correlations = np.fft.irfft((power.mean(axis=1) + power[:, -1]) * damping)[: longest + 2]
-        peaks = find_peaks(correlations, height=0.05 * correlations[0])[0]
+        peaks = scipy.signal.find_peaks(correlations, height=0.05 * correlations[0])[0]
         strong = peaks[correlations[peaks] > 0.7 * correlations[peaks].max(initial=0)]
         lags += [*strong[:1], *peaks[np.argsort(-correlations[peaks])[:1]]]
     return [int(lag) for lag in lags if lag >= 2]

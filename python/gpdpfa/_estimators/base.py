@@ -1,69 +1,35 @@
-"""What `Model` and `GPAR` share: fitting, resuming, saving, and answers that need no factors."""
+"""What `Model` and `GPAR` share of their answers: scores, surprises, diagnostics and reports."""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from dataclasses import replace
-from functools import partial
+from abc import abstractmethod
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
-from sklearn.exceptions import NotFittedError
 from sklearn.utils import estimator_html_repr
 
 from gpdpfa import _extras
-from gpdpfa._checks import positive, seed_from, warn, whole
+from gpdpfa._checks import whole
 from gpdpfa._data import alignment
 from gpdpfa._data.observations import Data
-from gpdpfa._data.validation import prepare
+from gpdpfa._estimators.fitting import Fitter
 from gpdpfa._forecast.forecast import Forecast, choose_rule
 from gpdpfa._forecast.future import Future, last_exposure
 from gpdpfa._forecast.sequences import score_sequences
-from gpdpfa._machine import require_memory
-from gpdpfa._posterior import new_steps
 from gpdpfa._posterior.diagnostics import Diagnostics, diagnose
-from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._posterior.surprises import find_surprises
 from gpdpfa._report import page
 from gpdpfa._report.results import Results
-from gpdpfa._sampling import core
-from gpdpfa._sampling.chain import Chain
-from gpdpfa._sampling.fit import Fit
-from gpdpfa._sampling.loop import Callback, Controls, default_threads, run
-from gpdpfa._sampling.memory import fit_needs
-from gpdpfa._sampling.sampler import with_seasons
-from gpdpfa._sampling.settings import Prior, Schedule
-from gpdpfa._sampling.shards import Shards
-from gpdpfa._storage import writer
 from gpdpfa._storage.archive import atomic_file, check_writable
-from gpdpfa._types import Array, PathLike, Seed
+from gpdpfa._types import Array, PathLike
 
 if TYPE_CHECKING:
     import xarray
 
 
-class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
-    n_burnin: int
-    n_samples: int
-    thin: int
-    n_chains: int
-    n_threads: int | None
-    n_jobs: int | None
-    max_draw_memory: float
-    random_state: Seed
-    progress: bool | str
-
-    _kind: str  # The name in a saved file
-    _fit: Fit
-    _summaries: Posterior | None
-    _given_rows: Array  # The row of X that each step came from
-
-    @abstractmethod
-    def _prior(self) -> Prior: ...
-
+class Estimator(Fitter):
     @abstractmethod
     def forecast(
         self, horizon: int = 1, trend: bool = False, exposure: Any = None, *, covariates: Any = None
@@ -73,93 +39,6 @@ class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
     def _blends(self) -> bool:
         """Whether the default forecast is the blend."""
         return True
-
-    def _as_matrix(self, values: Any) -> Any:
-        return values
-
-    def _initial_level(self) -> float | None:
-        return None
-
-    def _review(self) -> None:
-        """Warns of anything amiss in a finished fit."""
-
-    def fit(
-        self,
-        X: Any,
-        y: None = None,
-        *,
-        missing: Any = None,
-        exposure: Any = None,
-        lengths: Any = None,
-        covariates: Any = None,
-        callback: Callback | None = None,
-        checkpoint: PathLike | None = None,
-        checkpoint_every: float = 60.0,
-    ) -> Self:
-        """Sample the posterior. `y` is ignored.
-
-        Parameters
-        ----------
-        X : sparse matrix, array, DataFrame or `io.Dataset`, steps x features
-            Counts, or zeros and ones. NaN and masked values are missing.
-        missing : boolean vector over steps, or boolean matrix over cells
-        exposure : positive number for each step, which multiplies its rates
-        lengths : the lengths of the sequences stacked in `X`
-        covariates : a table of categorical labels, with a row for each step
-        callback : called with the progress after each sweep; a true result stops the run
-        checkpoint : a file to save to every `checkpoint_every` seconds, and when the run stops
-
-        Ctrl-C raises KeyboardInterrupt as usual, and leaves this object ready for `save` and
-        `resume`.
-        """
-        controls = self._controls(callback, checkpoint, checkpoint_every)
-        data = self._prepare(
-            X, missing=missing, exposure=exposure, lengths=lengths, covariates=covariates
-        )
-        data, self._given_rows = alignment.in_time_order(data)
-        return self._run(self._plan(data, Shards()), controls)
-
-    def resume(
-        self,
-        n_samples: int | None = None,
-        *,
-        callback: Callback | None = None,
-        checkpoint: PathLike | None = None,
-        checkpoint_every: float = 60.0,
-    ) -> Self:
-        """Keep `n_samples` more draws in each chain, or by default finish a run that was stopped.
-
-        The result has the same bits as one unbroken run.
-        """
-        fit = self._fitted
-        with fit.shards.together():
-            controls = self._controls(callback, checkpoint, checkpoint_every, fit.shards.rank)
-            if n_samples is not None:
-                total = fit.n_draws + whole("n_samples", n_samples)
-                fit = replace(fit, schedule=replace(fit.schedule, n_samples=total))
-        return self._run(replace(fit, chains=[chain.copy() for chain in fit.chains]), controls)
-
-    def partial_fit(
-        self,
-        X: Any,
-        y: None = None,
-        *,
-        missing: Any = None,
-        exposure: Any = None,
-        covariates: Any = None,
-    ) -> Self:
-        """Add steps that follow the fitted ones, and refit from where the chains stand.
-
-        It takes a tenth of `n_burnin` and a fifth of `thin`. Factors keep their order. Labelled
-        features may be new, or absent.
-        """
-        if not self.__sklearn_is_fitted__():
-            return self.fit(X, missing=missing, exposure=exposure, covariates=covariates)
-        self._warn_of_omitted(exposure)
-        more = self._prepare(
-            X, fitted=True, missing=missing, exposure=exposure, covariates=covariates
-        )
-        return self._append(alignment.as_next_steps(self._fit.data, more, fill=False)[0])
 
     def score(
         self,
@@ -207,11 +86,6 @@ class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
             exposure = last_exposure(posterior.fit.data) if exposure is None else exposure
             more = self._following(X, missing=missing, exposure=exposure, covariates=covariates)[0]
         return find_surprises(posterior, more, whole("n", n))
-
-    def save(self, path: PathLike) -> None:
-        """Write the data, labels, draws and chains to one file, atomically."""
-        parameters = {name: _storable(value) for name, value in self.get_params(deep=False).items()}
-        writer.save(path, self._fitted, self._kind, parameters)
 
     def diagnostics(self) -> Diagnostics:
         """R-hat, effective sample sizes and the factors' stability. Print it for plain words."""
@@ -301,41 +175,6 @@ class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
         """
         return self._posterior.factors.effects()
 
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_fit")
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_summaries": None}
-
-    @property
-    def _fitted(self) -> Fit:
-        if not self.__sklearn_is_fitted__():
-            raise NotFittedError(f"this {type(self).__name__} is not fitted yet; call fit first")
-        return self._fit
-
-    @property
-    def _posterior(self) -> Posterior:
-        if self._fitted.n_draws == 0:
-            raise NotFittedError(
-                "the run stopped before it kept a draw; call resume() to finish it"
-            )
-        if self._summaries is None or self._summaries.n_draws != self._fit.n_draws:
-            self._summaries = Posterior(self._fit)
-        return self._summaries
-
-    @property
-    def _whole_posterior(self) -> Posterior:
-        if self._fitted.shards.size > 1:
-            raise ValueError("this needs all the features: call gpdpfa.mpi.gather(model) first")
-        return self._posterior
-
-    def _adopt(self, fit: Fit) -> None:
-        self._fit, self._summaries = fit, None
-
-    def _prepare(self, X: Any, *, fitted: bool = False, **given: Any) -> Data:
-        prior = self._whole_posterior.fit.prior if fitted else self._prior()
-        return prepare(self._as_matrix(X), binary=prior.binary, **given)
-
     def _following(self, X: Any, **given: Any) -> tuple[Data, Array]:
         """A batch that is only looked at, and the step that each of its rows became."""
         more = self._prepare(X, fitted=True, **given)
@@ -347,88 +186,3 @@ class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
         return alignment.with_shared_features(fit.data, more, grow=False, tensor=fit.prior.tensor)[
             1
         ]
-
-    def _append(self, more: Data, *, rejoins: bool = False) -> Self:
-        """With `rejoins`, the first new step is the rest of the last fitted one."""
-        fit, controls = self._fit, self._controls(None, None, 0)
-        full = Schedule(self.n_burnin, self.n_samples, self.thin)
-        fitted, more = alignment.with_shared_features(
-            fit.data, more, grow=True, tensor=fit.prior.tensor
-        )
-        data = fitted.followed_by(more)
-        data = data.with_step_rejoined(fitted.n_steps, fit.prior.binary) if rejoins else data
-        return self._run(new_steps.extend(self._posterior, data, full), controls)
-
-    def _warn_of_omitted(self, exposure: Any) -> None:
-        if exposure is None and (self._fitted.data.given_exposure != 1).any():
-            warn(
-                "the model was fitted with an exposure, and this call has none, so it is "
-                "taken as 1 "
-                f"(the last fitted step has {last_exposure(self._fit.data):g}); pass exposure="
-            )
-
-    def _plan(self, data: Data, shards: Shards) -> Fit:
-        prior, schedule = self._prior(), Schedule(self.n_burnin, self.n_samples, self.thin)
-        if shards.size == 1 and not data.observed.any():
-            warn(
-                "nothing in X is observed: every cell is missing, so results and forecasts "
-                "mean nothing"
-            )
-        return Fit(
-            with_seasons(data, prior),
-            prior,
-            schedule,
-            n_search=schedule.n_burnin,
-            seed=seed_from(self.random_state),
-            max_draw_memory=positive("max_draw_memory", self.max_draw_memory),
-            chains=[Chain() for _ in range(whole("n_chains", self.n_chains, 1, 10_000))],
-            initial_level=self._initial_level(),
-            shards=shards,
-        )
-
-    def _controls(
-        self, callback: Callback | None, checkpoint: PathLike | None, every: float, rank: int = 0
-    ) -> Controls:
-        if self.progress not in (True, False, "auto"):
-            raise ValueError(f"progress must be True, False or 'auto', not {self.progress!r}")
-        if callback is not None and not callable(callback):
-            raise ValueError(f"callback must be a function, not {callback!r}")
-        if self.n_jobs is not None and whole("n_jobs", self.n_jobs, -(2**31)) == 0:
-            raise ValueError("n_jobs must not be 0")
-        if checkpoint is not None and rank == 0:
-            check_writable(checkpoint)
-        return Controls(
-            threads=default_threads()
-            if self.n_threads is None
-            else whole("n_threads", self.n_threads),
-            n_jobs=self.n_jobs,
-            progress=self.progress,
-            callback=callback,
-            checkpoint=None if checkpoint is None else partial(self.save, checkpoint),
-            checkpoint_every=positive("checkpoint_every", every, or_zero=True),
-        )
-
-    def _run(self, fit: Fit, controls: Controls) -> Self:
-        with fit.shards.together():
-            require_memory(fit_needs(fit, core.usable_threads(controls.threads)))
-        self._adopt(fit)
-        try:
-            run(fit, controls)
-        except KeyboardInterrupt as interrupt:
-            # In `model = Model().fit(X)` nothing else holds the object.
-            interrupt.model = self  # type: ignore[attr-defined]
-            interrupt.add_note(
-                "The model can be saved or resumed; it is also this error's `.model`."
-            )
-            raise
-        if fit.sweeps >= fit.schedule.last_sweep and fit.shards.rank == 0:
-            self._review()
-        return self
-
-
-def _storable(value: object) -> object:
-    """A generator becomes None: the seed that it gave is saved with the chains."""
-    if isinstance(value, np.random.Generator | np.random.RandomState):
-        return None
-    is_array = isinstance(value, np.generic | np.ndarray | tuple | list | range)
-    return np.asarray(value).tolist() if is_array else value

@@ -1,7 +1,7 @@
 """The next steps' total, and how far off it may be, learned from the totals so far."""
 
 import numpy as np
-from scipy.signal import lfilter
+import scipy  # Its signal module is large, and loads on first use.
 from scipy.special import gammaln, softmax, xlogy
 
 from gpdpfa._types import Array
@@ -15,7 +15,7 @@ SQUARED_VARIATIONS = np.geomspace(1e-6, 10, 120)
 
 
 def _discounted(values: Array, keep: float) -> Array:
-    return np.asarray(lfilter([1.0], [1.0, -keep], values, axis=-1))
+    return np.asarray(scipy.signal.lfilter([1.0], [1.0, -keep], values, axis=-1))
 
 
 def rolling_levels(totals: Array, exposure: Array) -> Array:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammaln, logsumexp
 
-from gpdpfa._data.axis import sequences
+from gpdpfa._data.axis import first_steps, sequences
 from gpdpfa._data.observations import Data
 from gpdpfa._forecast.level import log_negative_binomial
 from gpdpfa._posterior.draws import FullDraw
@@ -71,7 +71,7 @@ def _parameters(posterior: Posterior, more: Data, features: Array) -> Parameters
         raise ValueError("no factor holds any counts, so new sequences have no density")
     lambdas = np.mean([draw.traces["lambda"][slots] for draw in draws], axis=0)
     # The fitted sequences' first steps, with an average step counted ten times.
-    firsts, observed = np.cumsum(fit.data.lengths) - fit.data.lengths, fit.data.observed
+    firsts, observed = first_steps(fit.data.lengths), fit.data.observed
     starts = [
         d.detail.strengths[firsts].sum(axis=0) + 10 * d.detail.strengths[observed].mean(axis=0)
         for d in draws
@@ -96,8 +96,7 @@ def _fitted_rates(posterior: Posterior, draw: FullDraw) -> Array:
     data = posterior.fit.data
     if posterior.fit.prior.dynamics == "shared":
         return np.asarray(draw.rates[1::2])
-    starts = np.cumsum(data.lengths + 1) - data.lengths - 1
-    return np.asarray(np.delete(draw.rates, starts)[data.observed])
+    return np.asarray(np.delete(draw.rates, first_steps(data.lengths + 1))[data.observed])
 
 
 class _Swarm:

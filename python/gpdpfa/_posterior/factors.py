@@ -23,10 +23,7 @@ EFFECT_COLUMNS = ["name", "level", "factor", "mean", "lower", "upper"]
 class Factors:
     """Loadings have a column for each feature held here, or for each label of each mode."""
 
-    def __init__(
-        self, fit: Fit, draws: list[FullDraw], slots: Array, shares: Array, *, is_half: bool = False
-    ) -> None:
-        self.is_half = is_half
+    def __init__(self, fit: Fit, draws: list[FullDraw], slots: Array, shares: Array) -> None:
         self.fit, self.draws, self.slots, self.shares = fit, draws, slots, shares
         self.labels = fit.data.feature_labels
         self.mode_sizes = mode_sizes(self.labels, fit.prior)
@@ -87,7 +84,7 @@ class Factors:
         """From the earlier draws, and from the later."""
         middle = len(self.draws) // 2
         parts = (self.draws[: max(middle, 1)], self.draws[middle:])
-        return [Factors(self.fit, draws, self.slots, self.shares, is_half=True) for draws in parts]
+        return [_Half(self.fit, draws, self.slots, self.shares) for draws in parts]
 
     def runs(self, size: int | None = None) -> list[Array]:
         """All the columns, or `size` of something, in runs whose loadings are small."""
@@ -96,14 +93,9 @@ class Factors:
 
     @cached_property
     def _counted(self) -> sparse.csr_array:
-        """Columns x factors. One pass over the draws serves every later question."""
-        if len(self.draws) > 1 and not self.is_half:  # The diagnostics need the halves anyway.
-            first, second = (half._counted * len(half.draws) for half in self.halves)
-            return sparse.csr_array((first + second) / len(self.draws))
-        total = sparse.csr_array((self.n_columns, self.fit.prior.n_factors))
-        for draw in self.draws:
-            total += draw.counts() if self.mode_sizes else draw.counted_loadings()
-        return sparse.csr_array(total[:, self.slots] / len(self.draws))
+        """Columns x factors. The diagnostics need the halves anyway, so they make the one pass."""
+        total = sum(half._counted * len(half.draws) for half in self.halves)
+        return sparse.csr_array(total / sum(len(half.draws) for half in self.halves))
 
     def columns(self, chosen: Array) -> Array:
         """Factors x columns."""
@@ -183,6 +175,15 @@ class Factors:
         return pd.DataFrame(
             {"factor": factors, "rank": ranks + 1, "feature": features, "loading": loadings.ravel()}
         )
+
+
+class _Half(Factors):
+    @cached_property
+    def _counted(self) -> sparse.csr_array:
+        total = sparse.csr_array((self.n_columns, self.fit.prior.n_factors))
+        for draw in self.draws:
+            total += draw.counts() if self.mode_sizes else draw.counted_loadings()
+        return sparse.csr_array(total[:, self.slots] / len(self.draws))
 
 
 def grid(n_rows: int, n_columns: int) -> Array:

@@ -6,7 +6,7 @@ Fitted strengths have seen the step itself.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.signal import lfilter
+import scipy  # Its signal module is large, and loads on first use.
 from scipy.special import expit
 
 from gpdpfa._types import Array
@@ -70,11 +70,11 @@ def _best_memories(counts: Array, exposure: Array, weights: Array, lead: int | N
 def _levels(counts: Array, exposure: Array, memory: float, lead: int | None) -> tuple[Array, Array]:
     keep = np.exp(-1 / memory)
     both = np.stack([counts, exposure])
-    before = lfilter([1], [1, -keep], both, axis=1)
+    before = scipy.signal.lfilter([1], [1, -keep], both, axis=1)
     sums = np.zeros(both.shape)
     sums[:, lead or 1 :] = before[:, : max(len(counts) - (lead or 1), 0)]
     if lead is None:
-        sums[:, :-1] += lfilter([1], [1, -keep], both[:, ::-1], axis=1)[:, ::-1][:, 1:]
+        sums[:, :-1] += scipy.signal.lfilter([1], [1, -keep], both[:, ::-1], axis=1)[:, ::-1][:, 1:]
     # A little of the other steps' overall level, so that a quiet stretch does not expect exactly
     # zero.
     prior = 0.01 * exposure.mean(axis=0) + 1e-300

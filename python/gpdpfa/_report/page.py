@@ -8,9 +8,8 @@ import hashlib
 from functools import cache
 from importlib.metadata import version
 from importlib.resources import files
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import jinja2
 import numpy as np
 import pandas as pd
 
@@ -23,11 +22,16 @@ from gpdpfa._report.payload import Payload, label
 from gpdpfa._report.results import LEVEL, RELEVANCE, Results, describe
 from gpdpfa._report.tables import forecast_table
 
+if TYPE_CHECKING:
+    import jinja2
+
 _TEMPLATES = files("gpdpfa._report") / "templates"
 
 
 @cache
-def _environment() -> jinja2.Environment:
+def _environment() -> "jinja2.Environment":
+    import jinja2  # A fit that writes no page is spared its memory.
+
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("gpdpfa._report"),
         autoescape=True,

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from gpdpfa._data.axis import first_steps
 from gpdpfa._sampling import core
 from gpdpfa._sampling.chain import Chain, Detail, Draw, Thinner, mean_bursts
 from gpdpfa._sampling.fit import Fit
@@ -16,7 +17,7 @@ class Runner:
     def __init__(self, fit: Fit, number: int, threads: int) -> None:
         self.fit, self.chain = fit, fit.chains[number]
         self.thinner = Thinner(self.chain.draws, fit.chain_budget)
-        self.sequence_starts = np.cumsum(fit.data.lengths) - fit.data.lengths
+        self.sequence_starts = first_steps(fit.data.lengths)
         self.sampler = make_sampler(
             fit.data,
             fit.prior,

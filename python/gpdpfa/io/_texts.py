@@ -8,7 +8,6 @@ from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
-import regex
 from sklearn.base import clone
 from sklearn.feature_extraction.text import CountVectorizer
 
@@ -38,11 +37,9 @@ _DATES_IN_NAMES = (
 
 # Python's own \w leaves out combining marks, which would cut words apart at each vowel sign.
 _UNSPACED = r"\p{Han}\p{Hiragana}\p{Katakana}\u30fc\p{Thai}\p{Lao}\p{Khmer}\p{Myanmar}\p{Tibetan}"
-_WORD = regex.compile(
-    r"(?<![\w\u200c])(?:\p{L}[\p{L}\p{M}\u200c\u200d]{2,}|\p{Hangul}{2})(?![\w\u200c])"
-)
+_WORD = r"(?<![\w\u200c])(?:\p{L}[\p{L}\p{M}\u200c\u200d]{2,}|\p{Hangul}{2})(?![\w\u200c])"
 _ASCII_WORD = re.compile(r"\b[a-z]{3,}\b")
-_UNSPACED_RUN = regex.compile(f"[{_UNSPACED}]+")
+_UNSPACED_RUN = f"[{_UNSPACED}]+"
 
 
 class _Words:
@@ -55,11 +52,13 @@ class _Words:
         if text.isascii():
             self.letters += len(text) * (" " in text)  # scikit-learn also passes each stop word.
             return _ASCII_WORD.findall(text)
+        import regex  # Only other scripts need it, and it takes memory.
+
         self.letters += len(text)
-        runs = _UNSPACED_RUN.findall(text)
+        runs = regex.findall(_UNSPACED_RUN, text)
         self.unspaced += sum(len(run) for run in runs if len(run) > 4)
         words = [run for run in runs if 2 <= len(run) <= 4]  # Those that were segmented already
-        return words + _WORD.findall(_UNSPACED_RUN.sub(" ", text) if runs else text)
+        return words + regex.findall(_WORD, regex.sub(_UNSPACED_RUN, " ", text) if runs else text)
 
     def review(self) -> None:
         advice = (

@@ -2,11 +2,12 @@
 //
 // On large counts Gibbs steps merge the copies of a factor only by a slow random walk, and never
 // revive an empty one. So the search anneals: each sweep keeps a random share of the latent counts,
-// which grows from very few to all. In rounds, it splits the factors, and takes back whatever does
-// not pay for its parameters.
+// which grows to all of them. In rounds, it adds factors, and takes back whatever does not pay for
+// its parameters.
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <cmath>
 #include <cstdint>
 
@@ -16,6 +17,8 @@
 
 namespace gpdpfa {
 
+enum class Birth : std::uint8_t { split_by_feature, bridge, split_in_time };
+
 // It depends on the number of the sweep alone, so a run can stop and resume anywhere.
 class SearchPlan {
  public:
@@ -24,8 +27,9 @@ class SearchPlan {
                     ? options.n_burnin
                     : 0),
         round_(std::max<std::uint64_t>(10, options.n_burnin / 40)),
-        // Fewer counts would leave the chains nothing to follow, or drown in the loadings' prior.
-        fewest_counts_(std::max({1000.0, 4.0 * static_cast<double>(layout.n_steps()),
+        // Fewer counts would blur close factors, leave the chains nothing to follow, or drown in
+        // the loadings' prior.
+        fewest_counts_(std::max({1e5, 4.0 * static_cast<double>(layout.n_steps()),
                                  20 * prior.eta * static_cast<double>(layout.n_loadings())})) {}
 
   // The share of `total` latent counts that this sweep keeps.
@@ -38,16 +42,19 @@ class SearchPlan {
   [[nodiscard]] bool merges(std::uint64_t sweep) const {
     return sweep % round_ == 0 && progress(sweep) >= settled && progress(sweep) <= merged;
   }
-  [[nodiscard]] bool splits(std::uint64_t sweep) const { return progress(sweep) < split; }
-  [[nodiscard]] bool splits_in_time(std::uint64_t sweep) const { return sweep / round_ % 3 != 0; }
+  [[nodiscard]] bool adds(std::uint64_t sweep) const { return progress(sweep) < added; }
+  [[nodiscard]] Birth birth(std::uint64_t sweep) const {
+    using enum Birth;
+    return std::array{split_by_feature, bridge, split_in_time, bridge}[sweep / round_ % 4];
+  }
 
  private:
   static constexpr std::uint64_t shortest = 100;
   // The parts of the burn-in by which each stage is over.
-  static constexpr double settled = 0.1;
-  static constexpr double annealed = 0.55;
-  static constexpr double split = 0.7;
-  static constexpr double merged = 0.85;
+  static constexpr double settled = 0.05;
+  static constexpr double annealed = 0.3;
+  static constexpr double added = 0.6;
+  static constexpr double merged = 0.9;
 
   // With transitions and few counts a step, as in music, factors differ by what follows them. The
   // search cannot see that and would merge them, and at such counts Gibbs steps mix well alone.

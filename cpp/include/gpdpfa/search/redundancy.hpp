@@ -2,12 +2,14 @@
 //
 // Three factors can do the work of two although no pair of them merges cheaply. Weighted by the
 // margins, the log-likelihood is nearly a sum of squares, so dropping a factor and refitting loses
-// half the product of two squared residuals: of its strengths, and of its loadings.
+// about half the product of two squared residuals: of its strengths, and of its loadings. Neither
+// can be made with negative parts of the others.
 #pragma once
 
 #include <numeric>
 #include <vector>
 
+#include "gpdpfa/search/regressions.hpp"
 #include "gpdpfa/search/surgery.hpp"
 
 namespace gpdpfa {
@@ -19,36 +21,31 @@ class Redundancy {
              std::span<const Factor> factors, const Exchange& exchange, double kept)
       : by_step_(strength_products(layout, state, factors, kept)),
         by_feature_(loading_products(state, census, factors, exchange)) {
-    for (Table<double>* table : {&by_step_, &by_feature_}) {
-      for (std::size_t i = 0; i < factors.size(); ++i)
-        (*table)[i][i] = (*table)[i][i] * (1 + 1e-9) + 1e-9;
-      for (std::size_t i = 0; i < factors.size(); ++i) pivot(*table, i);
-    }
+    const double total = std::accumulate(census.counts.begin(), census.counts.end(), 0.0);
+    for (const Factor k : factors) shares_.push_back(static_cast<double>(census.counts[k]) / total);
+  }
+
+  // If the others may also take negative parts of it. This is quick, and never above `loss`.
+  [[nodiscard]] double least_loss(std::size_t i) const {
+    return by_step_.residual(i) * by_feature_.residual(i) / 2;
   }
 
   [[nodiscard]] double loss(std::size_t i) const {
-    return 0.5 / (by_step_[i][i] * by_feature_[i][i]);
+    return by_step_.positive_residual(i) * by_feature_.positive_residual(i) / 2;
+  }
+
+  // From 0, if its loadings are a mixture of the others', to 1, if it has its features to itself.
+  [[nodiscard]] double distinctness(std::size_t i) const {
+    return shares_[i] * by_feature_.positive_residual(i);
   }
 
   // The losses of the others are then those without it.
   void drop(std::size_t i) {
-    pivot(by_step_, i);
-    pivot(by_feature_, i);
+    by_step_.drop(i);
+    by_feature_.drop(i);
   }
 
  private:
-  // The sweep operator (Goodnight 1979). On every row it gives minus the inverse, and a second
-  // time on one row it takes that row out again.
-  static void pivot(Table<double>& table, std::size_t i) {
-    const double inverse = 1 / table[i][i];
-    const std::vector<double> row(table[i], table[i] + table.columns());
-    for (std::size_t j = 0; j < row.size(); ++j) {
-      for (std::size_t k = 0; k < row.size(); ++k) table[j][k] -= row[j] * row[k] * inverse;
-    }
-    for (std::size_t j = 0; j < row.size(); ++j) table[i][j] = table[j][i] = row[j] * inverse;
-    table[i][i] = -inverse;
-  }
-
   static Table<double> strength_products(const Layout& layout, const State& state,
                                          std::span<const Factor> factors, double kept) {
     Table<double> sums(factors.size(), factors.size());
@@ -98,8 +95,9 @@ class Redundancy {
     return products;
   }
 
-  Table<double> by_step_;
-  Table<double> by_feature_;
+  Regressions by_step_;
+  Regressions by_feature_;
+  std::vector<double> shares_;
 };
 
 }  // namespace gpdpfa

@@ -57,8 +57,10 @@ class SearchRound {
       std::size_t least = used.size();
       double bar = redundancy_price;
       for (std::size_t i = 0; i < used.size(); ++i) {
-        if (goes[used[i]] || !(redundancy.loss(i) < bar * costs[i])) continue;
-        bar = redundancy.loss(i) / costs[i];
+        if (goes[used[i]] || !(redundancy.least_loss(i) < bar * costs[i])) continue;
+        const double price = redundancy.loss(i) / (discount(redundancy.distinctness(i)) * costs[i]);
+        if (price >= bar) continue;
+        bar = price;
         least = i;
       }
       if (least == used.size()) break;
@@ -88,17 +90,24 @@ class SearchRound {
 
   void pack() { Surgery(layout_, state_).pack(Census(state_, exchange_)); }
 
-  // The largest factors, as far as there are empty ones to take the halves.
-  void split(Key key, bool in_time) {
+  // As far as there are empty factors: for splits, the largest go first, and for bridges, the
+  // closest.
+  void add_factors(Key key, Birth birth) {
     const Census census(state_, exchange_);
     const std::vector<Factor> order = census.largest_first();
-    std::vector<Pair> pairs;
-    for (std::size_t i = 0; i < census.n_used() && census.n_used() + i < order.size(); ++i) {
-      pairs.push_back({order[i], order[census.n_used() + i]});
-    }
+    const auto empty = std::span(order).subspan(census.n_used());
     Surgery surgery(layout_, state_);
     surgery.rekindle(census);
-    surgery.split(key, pairs, in_time);
+    if (birth == Birth::bridge) {
+      std::vector<Pair> pairs = disjoint(pairs_by_closeness(layout_, state_, census, exchange_),
+                                         [](Pair) { return true; });
+      pairs.resize(std::min(pairs.size(), empty.size()));
+      return surgery.bridge(pairs, empty, census, exchange_);
+    }
+    std::vector<Pair> pairs;
+    for (std::size_t i = 0; i < std::min(census.n_used(), empty.size()); ++i)
+      pairs.push_back({order[i], empty[i]});
+    surgery.split(key, pairs, birth == Birth::split_in_time);
   }
 
  private:
@@ -106,14 +115,21 @@ class SearchRound {
   // The nats that a factor must earn for each unit of its cost. Lower prices keep noise, and higher
   // ones cost text its small factors; bench/recovery.py shows both.
   static constexpr double merge_price = 0.095;
-  static constexpr double redundancy_price = 0.05;
+  static constexpr double redundancy_price = 0.06;
 
-  // As in Schwarz's criterion, a parameter costs more the more counts pin it down.
+  // An era between two others adds little to the fit, since their strengths nearly make up its own.
+  // But unlike a spare factor it has features of its own, and that earns it a lower price.
+  static double discount(double distinctness) {
+    return std::clamp((0.5 - distinctness) / 0.2, 0.15, 1.0);
+  }
+
+  // As in Schwarz's criterion, a parameter costs more the more counts pin it down. From some fifty
+  // counts the cost rises faster, since a chain that is still settling then leaves more to gain.
   [[nodiscard]] double cost_of(Factor k, const Census& census, double kept) const {
     constexpr double of_existing = 25;
     const double parameters = parameters_of(k, census, kept);
-    return (of_existing + parameters) *
-           std::log1p(static_cast<double>(census.counts[k]) / parameters);
+    const double depth = std::log1p(static_cast<double>(census.counts[k]) / parameters);
+    return (of_existing + parameters) * depth * std::max(1.0, depth * depth / 16);
   }
 
   // Its loadings in use, and its steps in use as far as the chain leaves them free.

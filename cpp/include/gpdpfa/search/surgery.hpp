@@ -108,19 +108,9 @@ class Surgery {
   void split(Key key, std::span<const Pair> pairs, bool in_time) {
     constexpr double lean = 0.4;
     Stream rng(key);
-    const auto half = [](std::size_t) { return 0.5; };
     for (const auto [j, k] : pairs) {
-      for (Table<double>* table : {&state_.lambda, &state_.effects}) {
-        for (std::size_t row = 0; row < table->rows(); ++row) (*table)[row][k] = (*table)[row][j];
-      }
-      if (state_.transitions.rows() > 0) {
-        std::copy_n(state_.transitions[j], state_.transitions.columns(), state_.transitions[k]);
-      }
-      for (Table<double>* table : {&state_.theta0, &state_.transitions, &state_.popularity}) {
-        move(*table, j, k, half);
-      }
+      bud(j, k, 0.5);
       const std::size_t cut = step_at_quantile(j, 0.25 + rng.uniform() / 2);
-      for (std::size_t t = 0; t < layout_.n_steps(); ++t) state_.theta[t][k] = 0;
       move(state_.theta, j, k,
            [&](std::size_t t) { return !in_time ? 0.5 : (t > cut ? 0.5 + lean : 0.5 - lean); });
     }
@@ -132,6 +122,34 @@ class Surgery {
         row[j] -= row[k] = binomial(rng, row[j], 0.5 + tilt);
       }
     });
+  }
+
+  // Each empty factor takes the loadings that its pair have in common. An era that two neighbours
+  // have shared out between them comes back by no split of either.
+  void bridge(std::span<const Pair> pairs, std::span<const Factor> empty, const Census& before,
+              const Exchange& exchange) {
+    const auto size = [&](Factor k) { return static_cast<double>(before.counts[k]); };
+    rewrite_counts([&](std::size_t, std::size_t, std::span<std::int64_t> row) {
+      for (std::size_t p = 0; p < pairs.size(); ++p) {
+        const auto loading = [&](Factor k) { return static_cast<double>(row[k]) / size(k); };
+        const double common = 0.9 * std::min(loading(pairs[p].first), loading(pairs[p].second));
+        for (const Factor k : {pairs[p].first, pairs[p].second}) {
+          const std::int64_t moved = std::llround(common * size(k));
+          row[k] -= moved;
+          row[empty[p]] += moved;
+        }
+      }
+    });
+    const Census after(state_, exchange);
+    for (std::size_t p = 0; p < pairs.size(); ++p) {
+      if (after.counts[empty[p]] == 0) continue;
+      const auto [j, k] = pairs[p];
+      const double share =
+          std::min(static_cast<double>(after.counts[empty[p]]) / (size(j) + size(k)), 0.9);
+      bud(j, empty[p], share);
+      move(state_.theta, j, empty[p], [share](std::size_t) { return share; });
+      absorb(empty[p], k, share);
+    }
   }
 
   // Puts the factors in use first, so that the others fill whole vectors, which cost little.
@@ -173,6 +191,21 @@ class Surgery {
   }
 
  private:
+  // Gives an empty factor the weight and effects of another, a share of its start and its
+  // transitions, and as yet no theta.
+  void bud(Factor from, Factor to, double share) {
+    for (Table<double>* table : {&state_.lambda, &state_.effects}) {
+      for (std::size_t row = 0; row < table->rows(); ++row) (*table)[row][to] = (*table)[row][from];
+    }
+    if (state_.transitions.rows() > 0) {
+      std::copy_n(state_.transitions[from], state_.transitions.columns(), state_.transitions[to]);
+    }
+    for (Table<double>* table : {&state_.theta0, &state_.transitions, &state_.popularity}) {
+      move(*table, from, to, [share](std::size_t) { return share; });
+    }
+    for (std::size_t t = 0; t < layout_.n_steps(); ++t) state_.theta[t][to] = 0;
+  }
+
   [[nodiscard]] double expected_count(Factor k) const {
     double sum = 1e-100;
     for (std::size_t t = 0; t < layout_.n_steps(); ++t)

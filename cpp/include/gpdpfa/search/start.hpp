@@ -1,0 +1,40 @@
+// The start of a chain. Factors that start alike take a hundred sweeps to draw apart, so each gets
+// a stretch of time, whose counts it mostly takes in the first sweep.
+#pragma once
+
+#include <cmath>
+#include <numeric>
+#include <vector>
+
+#include "gpdpfa/random/stream.hpp"
+#include "gpdpfa/state.hpp"
+
+namespace gpdpfa {
+
+// Each step keeps its total. Across sequences or seasons factors recur, and time is no guide.
+inline void spread_over_time(Key key, const Layout& layout, Table<double>& theta) {
+  if (theta.columns() == 1 || layout.sequences().size() > 1 || layout.n_effects() > 0) return;
+  const std::vector<double>& exposure = layout.data().exposure;
+  const auto n_factors = static_cast<double>(theta.columns());
+  const auto n_observed =
+      static_cast<double>(std::ranges::count_if(exposure, [](double x) { return x > 0; }));
+  const double width = std::max(n_observed / n_factors, 1.0) / 2;
+  const double floor = 0.5 / n_factors;  // Leaves every factor some counts at all times.
+  Stream rng(key);
+  std::vector<double> centres(theta.columns());
+  for (std::size_t k = 0; k < centres.size(); ++k) {
+    centres[k] = (static_cast<double>(k) + rng.uniform()) * n_observed / n_factors;
+  }
+  std::vector<double> bumps(centres.size());
+  double now = 0.5;
+  for (std::size_t t = 0; t < layout.n_steps(); now += exposure[t++] > 0 ? 1 : 0) {
+    std::ranges::transform(centres, bumps.begin(), [&](double centre) {
+      const double distance = std::abs(now - centre) / width;
+      return floor + (distance < 5 ? std::exp(-distance * distance) : 0);
+    });
+    const double scale = n_factors / std::accumulate(bumps.begin(), bumps.end(), 0.0);
+    for (std::size_t k = 0; k < bumps.size(); ++k) theta[t][k] *= scale * bumps[k];
+  }
+}
+
+}  // namespace gpdpfa
