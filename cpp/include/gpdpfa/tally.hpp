@@ -51,8 +51,7 @@ class Tally {
       });
     }
     constexpr std::size_t run = simd::lanes<std::int64_t>;
-    const auto whole = std::bit_cast<std::array<simd::Index<T>, simd::lanes<T>>>(
-        __builtin_convertvector(counts, simd::Vec<simd::Index<T>>));
+    const auto whole = simd::to_array(__builtin_convertvector(counts, simd::Vec<simd::Index<T>>));
     for (std::size_t i = 0; i < whole.size() && i < size; i += run) {
       for (std::int64_t* total : {(*by_step_)[0] + step_place, by_feature_[0] + feature_place}) {
         simd::store(total + i, simd::load(total + i) + simd::load_as<std::int64_t>(&whole[i], run));

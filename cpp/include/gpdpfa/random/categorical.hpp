@@ -119,7 +119,7 @@ class Categoricals {
 
   // Gives each draw from `first` on its member. Those past the end repeat the last one's.
   [[gnu::always_inline]] Bundle start(Stream& rng, Indices ends, Index first) const {
-    const auto table = std::bit_cast<std::array<Index, width>>(ends);
+    const auto table = simd::to_array(ends);
     Bundle draws{};
 #pragma GCC unroll 2
     for (Draws& some : draws) {

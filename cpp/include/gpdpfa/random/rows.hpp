@@ -79,7 +79,7 @@ class RowDraws {
 
   // Half of the lanes, in double precision.
   static simd::Doubles half(Floats values, std::size_t first) {
-    return simd::load_as<double>(&std::bit_cast<std::array<float, wide>>(values)[first], narrow);
+    return simd::load_as<double>(&simd::to_array(values)[first], narrow);
   }
 
   // Below a shape of 1, Gam(a) = Gam(a + 1) U^(1/a).

@@ -61,9 +61,15 @@ inline constexpr auto orders = [] {
 
 template <bool Packs, class V>
 V reorder(V values, unsigned chosen) {
-  const auto words = std::bit_cast<std::array<std::int32_t, lanes<float>>>(values);
+  using Words = Vec<std::int32_t>;
+  const Words from = load(orders<lanes<Element<V>>, Packs>[chosen].data());
+#if GPDPFA_VECTOR_BYTES == 32
   return std::bit_cast<V>(
-      look_up<1>(words.data(), load(orders<lanes<Element<V>>, Packs>[chosen].data())));
+      _mm256_permutevar8x32_epi32(std::bit_cast<__m256i>(values), std::bit_cast<__m256i>(from)));
+#else
+  const auto words = std::bit_cast<Words>(values);
+  return std::bit_cast<V>(by_lane<std::int32_t>([&](std::size_t i) { return words[from[i]]; }));
+#endif
 }
 
 }  // namespace detail

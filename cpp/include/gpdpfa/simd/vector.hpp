@@ -102,6 +102,14 @@ void store_as(Target* target, V values) {
       __builtin_convertvector(values, typename Converted::type);
 }
 
+// GCC copies a vector to an array by halves, and a load of the whole would then wait for both.
+template <class V>
+[[gnu::always_inline]] inline auto to_array(V values) {
+  std::array<Element<V>, lanes<Element<V>>> result;
+  store(result.data(), values);
+  return result;
+}
+
 // The sign of each lane, which for a comparison is its truth.
 template <class Mask>
 unsigned bits(Mask mask) {
