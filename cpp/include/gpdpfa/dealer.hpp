@@ -51,25 +51,18 @@ class Dealer {
                                  {weights_->relative(0), weight_rows_.data()}, feature_stride_);
   }
 
-  void deal(Stream& rng, Cells cells) {
-    odds_.draw(rng, tokens_of(rng, cells), [this](Indices members, Indices picks, Index size) {
-      const auto slots = std::bit_cast<Places>(picks);
-      tally_.add_tokens(simd::look_up<1>(step_rows_.data(), members) + slots,
-                        simd::look_up<1>(feature_rows_.data(), members) + slots,
-                        static_cast<std::size_t>(size));
-    });
-  }
+  void deal(Stream& rng, const Cells& cells) { deal_tokens(rng, tokens_of(rng, cells)); }
 
   // Quicker where nearly every count is 1: a token for each lane, and the few others later.
-  void deal_mostly_ones(Stream& rng, Cells cells) {
-    cells.counts = tokens_of(rng, cells);
-    const auto ones = cells.counts == 1;
-    if (2 * std::popcount(simd::bits(ones)) <= static_cast<int>(width)) return deal(rng, cells);
+  void deal_mostly_ones(Stream& rng, const Cells& cells) {
+    const Indices tokens = tokens_of(rng, cells);
+    const auto ones = tokens == 1;
+    if (2 * std::popcount(simd::bits(ones)) <= static_cast<int>(width))
+      return deal_tokens(rng, tokens);
     const auto slots = std::bit_cast<Places>(odds_.draw_one_each(rng));
     tally_.add_chosen_tokens(simd::load(step_rows_.data()) + slots,
                              simd::load(feature_rows_.data()) + slots, simd::bits(ones));
-    cells.counts = ones ? Indices{} : cells.counts;
-    postpone(rng, cells);
+    postpone(rng, {cells.steps, cells.features, ones ? Indices{} : tokens});
   }
 
   // Needs no weighing. The cells that have counts wait until they fill a batch.
@@ -135,6 +128,15 @@ class Dealer {
     simd::for_each_lane(simd::bits(apart),
                         [&](std::size_t cell) { deal_alone(rng, cell, cells.counts[cell]); });
     return apart ? Indices{} : cells.counts;
+  }
+
+  void deal_tokens(Stream& rng, Indices tokens) {
+    odds_.draw(rng, tokens, [this](Indices members, Indices picks, Index size) {
+      const auto slots = std::bit_cast<Places>(picks);
+      tally_.add_tokens(simd::look_up<1>(step_rows_.data(), members) + slots,
+                        simd::look_up<1>(feature_rows_.data(), members) + slots,
+                        static_cast<std::size_t>(size));
+    });
   }
 
   [[gnu::noinline]] void deal_waiting(Stream& rng) {

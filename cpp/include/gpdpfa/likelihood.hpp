@@ -42,8 +42,10 @@ struct Bernoulli {
   }
 
   // ln(exp(rate) - 1).
-  static simd::Doubles log_odds(simd::Doubles /*count*/, simd::Doubles rate, simd::Doubles /*q*/) {
-    return rate + simd::log(rate < 1e-5 ? rate * (1 - rate / 2) : 1 - simd::exp(-rate));
+  template <class V>
+  static V log_odds(V /*count*/, V rate, V /*q*/) {
+    constexpr simd::Element<V> tiny = sizeof(simd::Element<V>) == 4 ? 3e-3 : 1e-5;
+    return rate + simd::log(rate < tiny ? rate * (1 - rate / 2) : 1 - simd::exp(-rate));
   }
 };
 

@@ -21,6 +21,7 @@ class RowDraws {
   // Replaces shapes with gamma variates of rate 1.
   void gammas(std::span<double> row) {
     for (; row.size() > longest; row = row.subspan(longest)) gammas(row.first(longest));
+    row = without_last_zeros(row);
     const auto is_tiny = [](simd::Doubles shape) { return (shape > 0) & (shape < tiny); };
     const auto is_usual = [](simd::Doubles shape) { return shape >= tiny; };
     const std::size_t n_tiny = pack(row, row.data(), is_tiny, others_, tiny / 2);
@@ -41,6 +42,7 @@ class RowDraws {
     for (; row.size() > longest; row = row.subspan(longest), r += longest) {
       tables(row.first(longest), r, innovation);
     }
+    row = without_last_zeros(row);
     const auto is_busy = [least = innovation > 0 ? 0.0 : 1.0](simd::Doubles m) {
       return m > least;
     };
@@ -61,6 +63,14 @@ class RowDraws {
   static constexpr std::size_t wide = simd::lanes<float>;
   static constexpr double tiny = 1.0 / 16;
   using Packed = std::array<double, longest + wide>;
+
+  // Zeros stay zeros, and the burn-in moves empty factors to the end.
+  static std::span<double> without_last_zeros(std::span<double> row) {
+    while (!row.empty() && !simd::any(simd::load(row.last(narrow).data()) > 0)) {
+      row = row.first(row.size() - narrow);
+    }
+    return row;
+  }
 
   // The values at the places that `chosen` picks in the row, and then a vector of `filler`.
   [[gnu::always_inline]] static std::size_t pack(std::span<const double> row, const double* values,

@@ -56,9 +56,8 @@ class MergeLoss {
         const auto row = [&](std::size_t m, std::size_t level) { return modes[m][level]; };
         multiply_modes(data, first, phi.rows(), row, phi);
       }
-      simd::Array<Real> parts(weights_.stride());
       for (std::size_t v = 0; v < phi.rows(); ++v) {
-        add_feature(first + v, phi[v], parts, by_block[block]);
+        add_feature(first + v, phi[v], by_block[block]);
       }
     });
     exchange.add_reals(by_block.cells());
@@ -70,6 +69,7 @@ class MergeLoss {
   }
 
  private:
+  using Reals = simd::Vec<Real>;
   using Index = simd::Index<Real>;
 
   [[nodiscard]] Table<Real> mean_loadings(const BlockCounts& block, std::size_t n_all) const {
@@ -88,44 +88,65 @@ class MergeLoss {
     return phi;
   }
 
-  // Fills `products`, in whole vectors, and returns their sum.
-  static Real multiply(const Real* a, const Real* b, std::span<Real> products) {
-    simd::Vec<Real> sum{};
-    for (std::size_t i = 0; i < products.size(); i += simd::lanes<Real>) {
-      simd::store(&products[i], simd::load(a + i) * simd::load(b + i));
-      sum += simd::load(&products[i]);
+  [[nodiscard]] Real dot(const Real* a, const Real* b) const {
+    Reals sum{};
+    for (std::size_t i = 0; i < weights_.stride(); i += simd::lanes<Real>) {
+      sum += simd::load(a + i) * simd::load(b + i);
     }
     return simd::sum(sum);
   }
 
   // A merge keeps each step's total rate, so the zeros need no visit.
-  void add_feature(std::size_t v, const Real* phi, std::span<Real> parts, double* losses) const {
+  void add_feature(std::size_t v, const Real* phi, double* losses) const {
     const Data& data = layout_.data();
     const double q = Likelihood::has_bursts ? state_.log_dispersions[v] : 0;
-    for (auto cell = static_cast<std::size_t>(data.column_starts[v]);
-         std::cmp_less(cell, data.column_starts[v + 1]); ++cell) {
-      const auto t = static_cast<std::size_t>(data.steps[cell]);
-      const Real* weights = weights_.relative(t);
-      const double scale = weights_.scales()[t] * (data.coverage.empty() ? 1 : data.coverage[cell]);
-      const double rate = scale * multiply(phi, weights, parts);
-      const auto count = simd::broadcast(static_cast<double>(data.counts[cell]));
+    const auto begin = static_cast<std::size_t>(data.column_starts[v]);
+    const auto end = static_cast<std::size_t>(data.column_starts[v + 1]);
+    simd::Array<Real> totals(end - begin);
+    for (std::size_t cell = begin; cell < end; ++cell) {
+      totals[cell - begin] =
+          dot(phi, weights_.relative(static_cast<std::size_t>(data.steps[cell])));
+    }
+    for (std::size_t p = 0; p < n_pairs_; p += simd::lanes<Real>) {
+      const Reals merged = simd::load(phi + weights_.stride() + p);
+      const Reals first_gain = merged - simd::gather(phi, &firsts_[p]);
+      const Reals second_gain = merged - simd::gather(phi, &seconds_[p]);
+      Reals sum{};
+      for (std::size_t cell = begin; cell < end; ++cell) {
+        const Real* weights = weights_.relative(static_cast<std::size_t>(data.steps[cell]));
+        const Reals change = first_gain * simd::gather(weights, &firsts_[p]) +
+                             second_gain * simd::gather(weights, &seconds_[p]);
+        const Real total = std::max(totals[cell - begin], std::numeric_limits<Real>::min());
+        sum += loss(cell, total, simd::max(change / total, Reals{} - Real{0.999999}), q);
+      }
+      for (std::size_t i = 0; i < simd::lanes<Real>; ++i) losses[p + i] += sum[i];
+    }
+  }
+
+  // Of a cell whose rate grows by these shares of itself.
+  [[nodiscard]] Reals loss(std::size_t cell, Real total, Reals growth, double q) const {
+    const Data& data = layout_.data();
+    const auto count = static_cast<double>(data.counts[cell]);
+    const double rate = total * weights_.scales()[static_cast<std::size_t>(data.steps[cell])] *
+                        (data.coverage.empty() ? 1 : data.coverage[cell]);
+    if (count <= 0) return static_cast<Real>(-rate) * growth;
+    if constexpr (Likelihood::is_binary) {
+      const Reals apart = simd::broadcast(static_cast<Real>(rate));
+      return Likelihood::log_odds(Reals{}, apart, Reals{}) -
+             Likelihood::log_odds(Reals{}, apart * (1 + growth), Reals{});
+    } else if constexpr (!Likelihood::has_bursts) {
+      return static_cast<Real>(-count) * simd::log1p(growth);
+    } else {
       const auto log_odds = [&](simd::Doubles rates) {
-        return count[0] > 0 ? Likelihood::log_odds(count, rates, simd::broadcast(q)) : rates;
+        return Likelihood::log_odds(simd::broadcast(count), rates, simd::broadcast(q));
       };
       const auto apart = log_odds(simd::broadcast(rate));
-      for (std::size_t p = 0; p < n_pairs_; p += simd::lanes<Real>) {
-        const auto both = [&](const Real* row) {
-          return simd::gather(row, &firsts_[p]) + simd::gather(row, &seconds_[p]);
-        };
-        const auto changes = std::bit_cast<std::array<Real, simd::lanes<Real>>>(
-            both(weights) * simd::load(phi + weights_.stride() + p) - both(parts.data()));
-        for (std::size_t i = 0; i < changes.size() && p + i < n_pairs_; i += simd::lanes<double>) {
-          const auto merged =
-              rate + scale * simd::load_as<double>(&changes[i], simd::lanes<double>);
-          const auto loss = apart - log_odds(simd::max(merged, simd::broadcast(1e-6 * rate)));
-          simd::store(losses + p + i, simd::load(losses + p + i) + loss);
-        }
+      auto lanes = simd::to_array(growth);
+      for (std::size_t i = 0; i < lanes.size(); i += simd::lanes<double>) {
+        const auto merged = rate * (1 + simd::load_as<double>(&lanes[i], simd::lanes<double>));
+        simd::store_as(&lanes[i], apart - log_odds(merged));
       }
+      return simd::load(lanes.data());
     }
   }
 

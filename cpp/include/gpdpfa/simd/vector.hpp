@@ -163,6 +163,13 @@ V max(V a, V b) {
 // The even lanes of `low` and then of `high`, or from 1, the odd ones.
 template <std::size_t First, class V>
 [[gnu::always_inline]] inline V every_other(V low, V high) {
+#if GPDPFA_VECTOR_BYTES == 32
+  // GCC would cross the vector's halves twice, which is slow on AMD.
+  if constexpr (std::is_same_v<Element<V>, float>) {
+    const V by_halves = _mm256_shuffle_ps(low, high, First == 0 ? 0x88 : 0xDD);
+    return std::bit_cast<V>(_mm256_permute4x64_pd(std::bit_cast<__m256d>(by_halves), 0xD8));
+  }
+#endif
   return [&]<std::size_t... Lane>(std::index_sequence<Lane...>) {
     return __builtin_shufflevector(low, high, (First + 2 * Lane)...);
   }(std::make_index_sequence<lanes<Element<V>>>{});
