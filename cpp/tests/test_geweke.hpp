@@ -74,7 +74,9 @@ void sweep_keeps_the_prior(const Scenario& scenario) {
   constexpr int rounds = 6;
   // A slip in the effects' prior or in the modes' loadings moves the statistics only a little.
   const int care = scenario.name == "season" || scenario.name == "tensor+sharp" ? 8 : 1;
-  const int replicates = care * (scenario.n_features > 10 ? 1'000 : 5'000) / effort_divisor;
+  const int replicates =
+      care * (scenario.n_features > 10 || scenario.lengths.size() > 10 ? 1'000 : 5'000) /
+      effort_divisor;
   GenerativeModel model(scenario);
   std::vector<Moments> changes;
   std::uint64_t sweeps = 1000;
@@ -151,6 +153,12 @@ inline Scenario scenario_named(const std::string& name) {
     scenario.exposure.insert(scenario.exposure.end(), {2, 1});
     scenario.lengths = {3, 2};
   }
+  if (has("long"))
+    scenario.exposure.assign(12, 1);  // A single chain then fills vectors with steps.
+  if (has("crowd")) {                 // From 32 sequences on, all factors share a slab.
+    scenario.exposure.assign(64, 1);
+    scenario.lengths.assign(32, 2);
+  }
   if (has("cells")) scenario.missing = {{0, 0}, {2, 1}};
   if (has("wide")) {
     scenario.n_features = 130;
@@ -158,6 +166,7 @@ inline Scenario scenario_named(const std::string& name) {
     prior.eta = 0.1;
   }
   if (has("many")) prior.n_factors = 19;
+  if (has("slabs")) prior.n_factors = 37;
   if (has("fading")) prior.theta_start = prior.eta = 0.05;
   if (has("gpar")) {
     prior.n_factors = scenario.n_features = 1;
@@ -185,6 +194,9 @@ inline Suite geweke_suite() {
                                  "cells",
                                  "wide",
                                  "many",
+                                 "slabs",
+                                 "slabs+crowd",
+                                 "gpar+long",
                                  "fading",
                                  "gpar",
                                  "gpar+pinned",

@@ -1,6 +1,7 @@
 // The vector functions against the standard library's.
 #pragma once
 
+#include "gpdpfa/random/binomials.hpp"
 #include "gpdpfa/random/factorial.hpp"
 #include "gpdpfa/simd/math.hpp"
 #include "harness.hpp"
@@ -21,6 +22,10 @@ void functions_are_good_to_four_ulps() {
     const auto at = " at " + std::to_string(power);
     check(near(simd::log(simd::broadcast(x))[1], logl(x)), "log" + at);
     check(near(simd::log1p(simd::broadcast(x))[1], log1pl(x)), "log1p" + at);
+    check(near(simd::inverse_sqrt(simd::broadcast(x))[1], 1 / sqrtl(x)), "inverse_sqrt" + at);
+    if constexpr (std::is_same_v<T, double>) {
+      check(near(simd::log1p_of_positive(simd::broadcast(x))[1], log1pl(x)), "positive log1p" + at);
+    }
     check(near(simd::exp(simd::broadcast(negative))[1], expl(negative)), "exp" + at);
   }
   check(simd::exp(simd::broadcast(-std::numeric_limits<T>::infinity()))[0] == 0, "exp(-inf)");
@@ -45,9 +50,36 @@ inline void log_factorial_matches_lgamma() {
   }
 }
 
+// On both sides of each step of the distribution function, where an expansion would err first.
+inline void binomial_quantiles_match_the_summed_masses() {
+  namespace simd = gpdpfa::simd;
+  for (const double p : {0.5, 0.3, 0.1, 0.01, 1e-4}) {
+    for (const double variance : {8.5, 12.0, 30.0, 200.0, 5000.0}) {
+      const double n = std::ceil(variance / (p * (1 - p)));
+      long double below = 0;
+      for (int k = 0; below < 1 - 1e-7; ++k) {
+        below += expl(lgammal(n + 1) - lgammal(k + 1) - lgammal(n - k + 1) + k * logl(p) +
+                      (n - k) * log1pl(-p));
+        if (below < 1e-7 || below > 1 - 1e-7) continue;
+        double w = 0;
+        for (double stride = 4; stride > 1e-10; stride /= 2) {
+          w += erfcl(-w / std::numbers::sqrt2) / 2 < below ? stride : -stride;
+        }
+        for (const int side : {0, 1}) {
+          const auto at = simd::broadcast(w + (side == 0 ? -1e-5 : 1e-5));
+          const auto found = gpdpfa::detail::binomial_from_normal(simd::broadcast(n),
+                                                                  simd::broadcast(p), at, at < 99);
+          check(found[0] == k + side, "quantile " + std::to_string(k) + " of " + std::to_string(n));
+        }
+      }
+    }
+  }
+}
+
 inline Suite math_suite() {
   return {{"math/float", functions_are_good_to_four_ulps<float>},
           {"math/double", functions_are_good_to_four_ulps<double>},
+          {"math/binomial_quantiles", binomial_quantiles_match_the_summed_masses},
           {"math/cos", sin_and_cos_are_good_on_half_a_turn},
           {"math/log_factorial", log_factorial_matches_lgamma}};
 }

@@ -46,7 +46,7 @@ namespace detail {
 
 // For each set of lanes, the 32-bit words that a shuffle takes to pack them, or to spread them.
 template <std::size_t Lanes, bool Packs>
-inline constexpr auto orders = [] {
+consteval auto make_orders() {
   constexpr std::size_t words = lanes<float> / Lanes;
   std::array<std::array<std::int32_t, lanes<float>>, 1U << Lanes> table{};
   for (std::size_t mask = 0; mask < table.size(); ++mask) {
@@ -57,12 +57,13 @@ inline constexpr auto orders = [] {
     }
   }
   return table;
-}();
+}
 
 template <bool Packs, class V>
 V reorder(V values, unsigned chosen) {
   using Words = Vec<std::int32_t>;
-  const Words from = load(orders<lanes<Element<V>>, Packs>[chosen].data());
+  alignas(Words) static constexpr auto orders = make_orders<lanes<Element<V>>, Packs>();
+  const Words from = load(orders[chosen].data());
 #if GPDPFA_VECTOR_BYTES == 32
   return std::bit_cast<V>(
       _mm256_permutevar8x32_epi32(std::bit_cast<__m256i>(values), std::bit_cast<__m256i>(from)));
