@@ -1,6 +1,7 @@
 """Whether a default fit finds planted factors, and whether real ones come back in another run."""
 
 import warnings
+from itertools import permutations
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -130,7 +131,7 @@ def planted(runs: int, peers: bool) -> pd.DataFrame:
 
 
 def coming_back(folder: Path | None) -> pd.DataFrame:
-    """Two runs of four chains each, on 80% of the counts."""
+    """Means over the pairs of four runs, each of four chains, on 80% of the counts."""
     sets = {"State of the Union": datasets.sotu()} | {
         name: datasets.counts(folder, name) for name in ("icews", "ebola")
     }
@@ -140,24 +141,26 @@ def coming_back(folder: Path | None) -> pd.DataFrame:
             continue
         train, test = evaluation.hold_out_tokens(X, 0.2, random_state=0)
         runs = joblib.Parallel(n_jobs=-1)(
-            joblib.delayed(_fit)(train, seed, n_chains=4, n_samples=30) for seed in (1, 2)
+            joblib.delayed(_fit)(train, seed, n_chains=4, n_samples=30) for seed in range(1, 5)
         )
-        full = evaluation.perplexity(test, runs[0])
+        full = np.mean([evaluation.perplexity(test, model) for model in runs])
         for size in (None, 10):
-            one, other = (model.consensus(size) for model in runs)
-            back = matched(one.components, other.components) >= 0.8
-            rows.append(
-                {
-                    "set": name,
-                    "factors": len(back),
-                    "counts that come back": one.shares[back].sum(),
-                    "stable": one.stable.sum(),
-                    "stable and back": back[one.stable].sum(),
-                    "full perplexity": full,
-                    "over it": evaluation.perplexity(test, one.strengths @ one.components) / full,
-                }
-            )
-    return pd.DataFrame(rows)
+            for one, other in permutations([model.consensus(size) for model in runs], 2):
+                back = matched(one.components, other.components) >= 0.8
+                rates = one.strengths @ one.components
+                rows.append(
+                    {
+                        "set": name,
+                        "call": f"consensus({size or ''})",
+                        "factors": len(back),
+                        "counts that come back": one.shares[back].sum(),
+                        "stable": one.stable.sum(),
+                        "stable and back": back[one.stable].sum(),
+                        "full perplexity": full,
+                        "over it": evaluation.perplexity(test, rates) / full,
+                    }
+                )
+    return pd.DataFrame(rows).groupby(["set", "call"], sort=False).mean().reset_index()
 
 
 def main() -> None:

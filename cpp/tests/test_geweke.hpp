@@ -153,9 +153,11 @@ inline Scenario scenario_named(const std::string& name) {
     scenario.exposure.insert(scenario.exposure.end(), {2, 1});
     scenario.lengths = {3, 2};
   }
-  if (has("long"))
-    scenario.exposure.assign(12, 1);  // A single chain then fills vectors with steps.
-  if (has("crowd")) {                 // From 32 sequences on, all factors share a slab.
+  if (has("long")) {  // A single chain then fills vectors with steps.
+    scenario.exposure.assign(12, 1);
+    scenario.lengths = {12};
+  }
+  if (has("crowd")) {  // From 32 sequences on, all factors share a slab.
     scenario.exposure.assign(64, 1);
     scenario.lengths.assign(32, 2);
   }

@@ -57,9 +57,10 @@ inline void binomial_quantiles_match_the_summed_masses() {
     for (const double variance : {8.5, 12.0, 30.0, 200.0, 5000.0}) {
       const double n = std::ceil(variance / (p * (1 - p)));
       long double below = 0;
+      long double log_mass = n * log1pl(-p);
       for (int k = 0; below < 1 - 1e-7; ++k) {
-        below += expl(lgammal(n + 1) - lgammal(k + 1) - lgammal(n - k + 1) + k * logl(p) +
-                      (n - k) * log1pl(-p));
+        below += expl(log_mass);
+        log_mass += logl((n - k) / (k + 1.0L) * p / (1.0L - p));
         if (below < 1e-7 || below > 1 - 1e-7) continue;
         double w = 0;
         for (double stride = 4; stride > 1e-10; stride /= 2) {

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import gpdpfa
+from gpdpfa._posterior.grouping import group
 from tests.helpers import assert_same_bits, planted, quick, worst_cosine
 
 
@@ -15,9 +16,9 @@ def test_large_counts_give_the_true_number(n_factors, level):
     assert worst_cosine(components, model.components_) > 0.95
 
 
-@pytest.mark.parametrize("sweep", [19, 20, 21, 110, 170])
+@pytest.mark.parametrize("sweep", [19, 20, 21, 45, 110, 170])
 def test_a_checkpoint_within_the_search_changes_no_bit(sweep, tmp_path):
-    X = planted(level=300)[0]
+    X = planted(level=30_000)[0]  # Enough to be annealed
     quick().fit(X, checkpoint=tmp_path / "m", callback=lambda progress: progress.sweep == sweep)
     assert_same_bits(gpdpfa.load(tmp_path / "m").resume(), quick().fit(X))
 
@@ -43,6 +44,15 @@ def test_consensus_pools_the_chains(model, truth):
     assert (two.components.shape, two.top_features(3).shape) == ((2, 100), (6, 4))
     with pytest.raises(ValueError, match="n_factors"):
         model.consensus(1000)
+
+
+def test_a_member_between_two_groups_is_shared():
+    places = np.array([[-1.0], [-1.0], [0.0], [1.0], [1.0]])
+    weights = np.array([1, 1, 0.01, 1, 1])
+    groups = group(places @ places.T, weights, 2)
+    np.testing.assert_allclose(groups.sum(axis=0), weights)
+    np.testing.assert_allclose(groups[:, 2], 0.005, rtol=0.05)
+    np.testing.assert_allclose(np.sort(groups[:, 0]), [0, 1], atol=1e-6)
 
 
 def test_factors_that_are_only_noise_are_not_stable():

@@ -19,8 +19,13 @@ STABLE = 0.8
 MOST_SPLITS = 3
 
 
+def _portions(weights: Array) -> Array:
+    """Members x groups: the part of each member that a group has."""
+    return np.asarray((weights / weights.sum(axis=0)).T)
+
+
 class PooledFactors(Factors):
-    """Each is a sum of members, averaged over the chains."""
+    """Each is a sum of parts of members, averaged over the chains."""
 
     def __init__(self, members: Members, groups: Array) -> None:
         super().__init__(members.parts[0].fit, [], np.arange(len(groups)), groups.sum(axis=1))
@@ -29,7 +34,9 @@ class PooledFactors(Factors):
 
     @cached_property
     def strengths(self) -> Array:
-        return np.mean([part.strengths @ (weights > 0).T for part, weights in self.members], axis=0)
+        return np.mean(
+            [part.strengths @ _portions(weights) for part, weights in self.members], axis=0
+        )
 
     def columns(self, chosen: Array) -> Array:
         return np.asarray(
@@ -39,7 +46,7 @@ class PooledFactors(Factors):
 
     def strength_draws(self, into: sparse.csr_array) -> Array:
         return np.concatenate(
-            [part.strength_draws(into) @ (weights > 0).T for part, weights in self.members]
+            [part.strength_draws(into) @ _portions(weights) for part, weights in self.members]
         )
 
     def effect_draws(self, covariate: Covariate) -> Array:
@@ -55,7 +62,9 @@ class PooledFactors(Factors):
 
     @cached_property
     def transitions(self) -> Array:
-        flows = sum(weights @ part.transitions @ (weights > 0).T for part, weights in self.members)
+        flows = sum(
+            weights @ part.transitions @ _portions(weights) for part, weights in self.members
+        )
         return np.asarray(flows / self.shares[:, None])
 
 

@@ -8,23 +8,39 @@ from scipy.optimize import linear_sum_assignment
 from gpdpfa._posterior.factors import Factors
 from gpdpfa._types import Array
 
+# Both make coarse groups agree between runs; bench/recovery.py shows how well. More fuzziness would
+# blur the groups.
+FUZZINESS = 1.15
+WEIGHT_OF_TIME = 3
+
 
 def group(products: Array, weights: Array, n_groups: int) -> Array:
-    """Groups x members: each member's weight in its group. Ward's method gives the start."""
-    labels = _ward(products, weights, n_groups)
-    for _ in range(50):
-        centres = _membership(labels, weights)
+    """Groups x members: each member's weight in each group, by fuzzy c-means (Bezdek 1981).
+
+    Ward's method gives the starts. Coarse groups have many optima, so they get more of those.
+    """
+    rng, n_starts = np.random.default_rng(0), min(len(weights) // (2 * n_groups), 12)
+    tilts = [1.0, *(rng.exponential(size=len(weights)) for _ in range(n_starts - 1))]
+    tries = [
+        _refine(products, weights, _ward(products, tilt * weights, n_groups)) for tilt in tilts
+    ]
+    return np.asarray(min(tries, key=lambda found: found[1])[0] * weights)
+
+
+def _refine(products: Array, weights: Array, labels: Array) -> tuple[Array, float]:
+    """Each member's parts in the groups, and their cost. A member between two groups is shared."""
+    parts = (labels == np.unique(labels)[:, None]).astype(float)
+    for _ in range(100):
+        centres = parts**FUZZINESS * weights + 1e-300
         centres /= centres.sum(axis=1, keepdims=True)
         along = centres @ products
-        nearest = ((along * centres).sum(axis=1)[:, None] - 2 * along).argmin(axis=0)
-        if len(np.unique(nearest)) < len(centres) or np.array_equal(nearest, labels):
+        squares = (along * centres).sum(axis=1)[:, None] - 2 * along + np.diag(products)
+        squares = np.maximum(squares, 1e-12)
+        nearness = (squares.min(axis=0) / squares) ** (1 / (FUZZINESS - 1))
+        before, parts = parts, nearness / nearness.sum(axis=0)
+        if abs(parts - before).max() < 1e-3:
             break
-        labels = nearest
-    return _membership(labels, weights)
-
-
-def _membership(labels: Array, weights: Array) -> Array:
-    return np.asarray((labels == np.unique(labels)[:, None]) * weights)
+    return parts, float((parts**FUZZINESS * squares * weights).sum())
 
 
 # SciPy's linkage takes no weights.
@@ -75,12 +91,13 @@ class Members:
 
     @cached_property
     def likeness(self) -> Array:
-        """In square roots of the loadings, and of the shares of each step, in equal parts."""
+        """In square roots of the loadings, and of the shares of each step."""
         first = self.parts[0]
         strengths = np.hstack([part.strengths[first.fit.data.observed] for part in self.parts])
         strengths /= np.maximum(strengths.sum(axis=1, keepdims=True), 1e-300)
         roots = np.sqrt(strengths / np.maximum(strengths.sum(axis=0), 1e-300))
-        return np.asarray(self.root_products / max(len(first.mode_sizes), 1) + roots.T @ roots)
+        of_loadings = self.root_products / max(len(first.mode_sizes), 1)
+        return np.asarray(of_loadings + WEIGHT_OF_TIME * roots.T @ roots)
 
     def grouped(self, parts: list[int], n_groups: int) -> Array:
         """Groups x members, from these parts alone."""
