@@ -20,10 +20,7 @@ class Redundancy {
   Redundancy(const Layout& layout, const State& state, const Census& census,
              std::span<const Factor> factors, const Exchange& exchange, double kept)
       : by_step_(strength_products(layout, state, factors, kept)),
-        by_feature_(loading_products(state, census, factors, exchange)) {
-    const double total = std::accumulate(census.counts.begin(), census.counts.end(), 0.0);
-    for (const Factor k : factors) shares_.push_back(static_cast<double>(census.counts[k]) / total);
-  }
+        by_feature_(loading_products(state, census, factors, exchange)) {}
 
   // If the others may also take negative parts of it. This is quick, and never above `loss`.
   [[nodiscard]] double least_loss(std::size_t i) const {
@@ -32,11 +29,6 @@ class Redundancy {
 
   [[nodiscard]] double loss(std::size_t i) const {
     return by_step_.positive_residual(i) * by_feature_.positive_residual(i) / 2;
-  }
-
-  // From 0, if its loadings are a mixture of the others', to 1, if it has its features to itself.
-  [[nodiscard]] double distinctness(std::size_t i) const {
-    return shares_[i] * by_feature_.positive_residual(i);
   }
 
   // The losses of the others are then those without it.
@@ -97,7 +89,6 @@ class Redundancy {
 
   Regressions by_step_;
   Regressions by_feature_;
-  std::vector<double> shares_;
 };
 
 }  // namespace gpdpfa

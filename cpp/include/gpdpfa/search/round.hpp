@@ -58,7 +58,7 @@ class SearchRound {
       double bar = redundancy_price;
       for (std::size_t i = 0; i < used.size(); ++i) {
         if (goes[used[i]] || !(redundancy.least_loss(i) < bar * costs[i])) continue;
-        const double price = redundancy.loss(i) / (discount(redundancy.distinctness(i)) * costs[i]);
+        const double price = redundancy.loss(i) / costs[i];
         if (price >= bar) continue;
         bar = price;
         least = i;
@@ -116,12 +116,6 @@ class SearchRound {
   // ones cost text its small factors; bench/recovery.py shows both.
   static constexpr double merge_price = 0.095;
   static constexpr double redundancy_price = 0.06;
-
-  // An era between two others adds little to the fit, since their strengths nearly make up its own.
-  // But unlike a spare factor it has features of its own, and that earns it a lower price.
-  static double discount(double distinctness) {
-    return std::clamp((0.5 - distinctness) / 0.2, 0.15, 1.0);
-  }
 
   // As in Schwarz's criterion, a parameter costs more the more counts pin it down. From some fifty
   // counts the cost rises faster, since a chain that is still settling then leaves more to gain.
