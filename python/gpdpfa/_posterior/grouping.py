@@ -11,7 +11,7 @@ from gpdpfa._types import Array
 # Both make coarse groups agree between runs; bench/recovery.py shows how well. More fuzziness would
 # blur the groups.
 FUZZINESS = 1.15
-WEIGHT_OF_TIME = 3
+WEIGHT_OF_TIME = 2
 
 
 def group(products: Array, weights: Array, n_groups: int) -> Array:
