@@ -3,12 +3,15 @@ import pytest
 
 import gpdpfa
 from gpdpfa._cli.demos import state_of_the_union
+from gpdpfa._sampling import core
 from tests.helpers import program, run, visible_text
 
 
 @pytest.mark.parametrize("seed", [[], ["--seed", "2"]])
 def test_the_speeches_have_the_same_eras_with_any_seed(seed, tmp_path):
-    printed = run([program("gpdpfa"), "demo", *seed, "--out", tmp_path]).stdout
+    # A seed fixes the draws on one instruction set only, and most machines have this one.
+    isa = "avx2" if core.instruction_set == "avx512" else core.instruction_set
+    printed = run([program("gpdpfa"), "demo", *seed, "--out", tmp_path], GPDPFA_ISA=isa).stdout
     assert "225 years x 2,076 features" in printed
     factors, top = (pd.read_csv(tmp_path / f"{name}.csv") for name in ("factors", "top_features"))
     eras = {"terrorists": (2001, 2014), "mexico": (1840, 1920), "soviet": (1946, 1991)}

@@ -40,7 +40,10 @@ class SearchPlan {
   }
 
   [[nodiscard]] bool merges(std::uint64_t sweep) const {
-    return sweep % round_ == 0 && progress(sweep) >= settled && progress(sweep) <= merged;
+    // Until factors have drawn apart, even distinct ones would merge cheaply.
+    const bool are_apart = sweep >= std::min<std::uint64_t>(100, 2 * length_ / 5);
+    return are_apart && sweep % round_ == 0 && progress(sweep) >= settled &&
+           progress(sweep) <= merged;
   }
   [[nodiscard]] bool adds(std::uint64_t sweep) const { return progress(sweep) < added; }
   [[nodiscard]] Birth birth(std::uint64_t sweep) const {
