@@ -63,7 +63,8 @@ inline void binomial_quantiles_match_the_summed_masses() {
         log_mass += logl((n - k) / (k + 1.0L) * p / (1.0L - p));
         if (below < 1e-7 || below > 1 - 1e-7) continue;
         double w = 0;
-        for (double stride = 4; stride > 1e-10; stride /= 2) {
+        for (int halvings = 0; halvings < 36; ++halvings) {
+          const double stride = std::ldexp(4, -halvings);
           w += erfcl(-w / std::numbers::sqrt2) / 2 < below ? stride : -stride;
         }
         for (const int side : {0, 1}) {

@@ -27,7 +27,11 @@ inline constexpr int smallest_normal_variance = 8;
   double mass = std::exp(log_poisson_probability(k, n * p) + log_poisson_probability(n - k, n * q) -
                          log_poisson_probability(n, n));
   double tail = 0;
-  for (double i = k, term = mass; term > 1e-10 * tail; term *= below(i--)) tail += term;
+  double term = mass;
+  for (std::int64_t down = 0; term > 1e-10 * tail; ++down) {
+    tail += term;
+    term *= below(k - static_cast<double>(down));
+  }
   const double wanted = std::erfc(std::abs(w) / std::numbers::sqrt2) / 2;
   while (tail < wanted && k < n) tail += mass /= below(++k);
   while (tail - mass >= wanted && k > 0) {
