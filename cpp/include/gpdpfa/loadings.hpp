@@ -67,7 +67,7 @@ class BlockLoadings {
     }
     add_counts(rng, block, weights, mode);
     sum_columns();
-    scale_.assign(weights.stride(), 0);
+    scale_.assign(simd::padded<Real>(n_slots_), 0);
     for (std::size_t slot = 0; slot < n_slots_; ++slot) {
       if (sums_[slot] < smallest_safe_sum) redraw_from_logarithms(rng, slot, eta, mode);
       scale_[slot] = static_cast<Real>(shares[weights.factors()[slot]] / sums_[slot]);
