@@ -119,11 +119,12 @@ class SearchRound {
 
   // As in Schwarz's criterion, a parameter costs more the more counts pin it down. From some fifty
   // counts the cost rises faster, since a chain that is still settling then leaves more to gain.
+  // Below a dozen it falls away: there Gibbs steps drop spare factors by themselves.
   [[nodiscard]] double cost_of(Factor k, const Census& census, double kept) const {
-    constexpr double of_existing = 25;
     const double parameters = parameters_of(k, census, kept);
     const double depth = std::log1p(static_cast<double>(census.counts[k]) / parameters);
-    return (of_existing + parameters) * depth * std::max(1.0, depth * depth / 16);
+    const double thin = std::min(1.0, depth / 2.5);
+    return parameters * depth * std::max(1.0, depth * depth / 16) * thin * thin * thin;
   }
 
   // Its loadings in use, and its steps in use as far as the chain leaves them free.
