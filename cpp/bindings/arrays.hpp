@@ -7,7 +7,7 @@
 #include <span>
 #include <vector>
 
-#include "gpdpfa/maps.hpp"
+#include "gpdpfa/support/maps.hpp"
 
 namespace bindings {
 

@@ -37,13 +37,13 @@ endfunction()
 
 option(GPDPFA_MUTANTS "Test that the Geweke test rejects wrong samplers" ON)
 if(GPDPFA_MUTANTS AND NOT GPDPFA_SANITIZE)
-  gpdpfa_mutate(chain gamma_chain.hpp "c0[sequence_] + pull" "c0[sequence_] + exposed(0, k) + pull"
+  gpdpfa_mutate(chain dynamics/gamma_chain.hpp "c0[sequence_] + pull" "c0[sequence_] + exposed(0, k) + pull"
                 counts binary)
-  gpdpfa_mutate(options effects.hpp "(shape - lambda_prior.shape)" "(shape + 1 - lambda_prior.shape)" season)
-  gpdpfa_mutate(options dispersion.hpp "(1 - bursts)" "(0 - bursts)" bursts)
-  gpdpfa_mutate(options hyperparameters.hpp "hyper.shape * std::log(mean)"
+  gpdpfa_mutate(options dynamics/effects.hpp "(shape - lambda_prior.shape)" "(shape + 1 - lambda_prior.shape)" season)
+  gpdpfa_mutate(options updates/dispersion.hpp "(1 - bursts)" "(0 - bursts)" bursts)
+  gpdpfa_mutate(options updates/hyperparameters.hpp "hyper.shape * std::log(mean)"
                 "hyper.shape * 0.8 * std::log(mean)" pooled)
-  gpdpfa_mutate(options transitions.hpp "links_[0][k][j] + (j" "links_[0][j][k] + (j" transitions+large)
-  gpdpfa_mutate(options modes.hpp "[mode].row(level)" "[mode].row(mode == 1 ? 0 : level)" tensor+sharp)
-  gpdpfa_mutate(options allocation.hpp "; !coverage.empty())" "; coverage.size() > 99)" partial+exposure)
+  gpdpfa_mutate(options dynamics/transitions.hpp "links_[0][k][j] + (j" "links_[0][j][k] + (j" transitions+large)
+  gpdpfa_mutate(options allocation/modes.hpp "[mode].row(level)" "[mode].row(mode == 1 ? 0 : level)" tensor+sharp)
+  gpdpfa_mutate(options allocation/latent_counts.hpp "; !coverage.empty())" "; coverage.size() > 99)" partial+exposure)
 endif()

@@ -3,7 +3,7 @@
 
 #include <random>
 
-#include "gpdpfa/state.hpp"
+#include "gpdpfa/model/state.hpp"
 
 namespace tests {
 

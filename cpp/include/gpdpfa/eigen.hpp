@@ -10,8 +10,8 @@
 #include <numeric>
 #include <string>
 
-#include "gpdpfa/maps.hpp"
 #include "gpdpfa/sampler.hpp"
+#include "gpdpfa/support/maps.hpp"
 
 namespace gpdpfa {
 

@@ -7,15 +7,15 @@
 #include <utility>
 #include <vector>
 
-#include "gpdpfa/effects.hpp"
-#include "gpdpfa/feature_pass.hpp"
-#include "gpdpfa/gamma_chain.hpp"
-#include "gpdpfa/hyperparameters.hpp"
-#include "gpdpfa/rescaling.hpp"
+#include "gpdpfa/allocation/feature_pass.hpp"
+#include "gpdpfa/dynamics/effects.hpp"
+#include "gpdpfa/dynamics/gamma_chain.hpp"
+#include "gpdpfa/dynamics/single_chain.hpp"
+#include "gpdpfa/dynamics/transitions.hpp"
 #include "gpdpfa/search/round.hpp"
 #include "gpdpfa/search/start.hpp"
-#include "gpdpfa/single_chain.hpp"
-#include "gpdpfa/transitions.hpp"
+#include "gpdpfa/updates/hyperparameters.hpp"
+#include "gpdpfa/updates/rescaling.hpp"
 
 namespace gpdpfa {
 
@@ -128,7 +128,7 @@ class Sampler {
     if (!search_.merges(state_.sweeps)) return;
     SearchRound<Likelihood, Real> round(layout_, prior_, options_.exchange, threads_, state_);
     round.merge_idle_pairs(kept_, weights_);
-    round.purify();
+    round.transfer_contained_parts();
     round.merge_redundant(kept_);
     round.pack();
     if (search_.adds(state_.sweeps)) round.add_factors(key(births), search_.birth(state_.sweeps));
@@ -136,7 +136,8 @@ class Sampler {
   }
 
   void draw_loadings_and_allocate(bool measure, Stopwatch& watch) {
-    // With no counts yet the expected loadings are flat, so the first sweep deals by theta alone.
+    // With no counts yet the expected loadings are flat, so the first sweep allocates by theta
+    // alone.
     const bool expected = options_.frozen || state_.sweeps == 0;
     const typename FeaturePass<Likelihood, Real>::Request request{
         layout_,  prior_,   options_,

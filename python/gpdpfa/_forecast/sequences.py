@@ -47,20 +47,20 @@ def score_sequences(posterior: Posterior, more: Data, features: Array) -> float:
             if prior.dynamics != "shared":
                 rates = rng.choice(model.rates, (PARTICLES, 1))
             if prior.dynamics == "static":
-                swarm = _Swarm(rng, np.full(theta.shape, prior.theta_start), rates, rates)
+                particles = _Particles(rng, np.full(theta.shape, prior.theta_start), rates, rates)
             elif step == part.start:
-                swarm = _Swarm(rng, theta, np.ones(rates.shape), rates)
+                particles = _Particles(rng, theta, np.ones(rates.shape), rates)
             else:
                 inherited = theta if model.transitions is None else theta @ model.transitions
-                swarm = _Swarm(rng, inherited + prior.innovation, rates, rates)
+                particles = _Particles(rng, inherited + prior.innovation, rates, rates)
             stored = slice(*cells.indptr[step : step + 2])
             seen = 1 - gaps[[step]].toarray()[0] if gaps.nnz else np.ones(len(features))
             weights = more.exposure[step] * model.weights[step % len(model.weights)]
-            swarm.observe(
+            particles.observe(
                 model, weights, seen, cells.indices[stored], cells.data[stored], prior.binary
             )
-            total += swarm.finish()
-            theta, rates = rng.standard_gamma(swarm.shapes) / swarm.rates, swarm.chain_rates
+            total += particles.finish()
+            theta, rates = rng.standard_gamma(particles.shapes) / particles.rates, particles.chain_rates
     return total
 
 
@@ -99,7 +99,7 @@ def _fitted_rates(posterior: Posterior, draw: FullDraw) -> Array:
     return np.asarray(np.delete(draw.rates, first_steps(data.lengths + 1))[data.observed])
 
 
-class _Swarm:
+class _Particles:
     """Weighted particles, each with a gamma for every factor's theta at this step."""
 
     def __init__(

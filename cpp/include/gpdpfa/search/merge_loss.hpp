@@ -4,9 +4,9 @@
 #include <span>
 #include <vector>
 
-#include "gpdpfa/likelihood.hpp"
-#include "gpdpfa/modes.hpp"
-#include "gpdpfa/search/surgery.hpp"
+#include "gpdpfa/allocation/modes.hpp"
+#include "gpdpfa/model/likelihood.hpp"
+#include "gpdpfa/search/moves.hpp"
 
 namespace gpdpfa {
 

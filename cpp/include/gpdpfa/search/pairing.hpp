@@ -6,7 +6,7 @@
 #include <tuple>
 #include <vector>
 
-#include "gpdpfa/search/surgery.hpp"
+#include "gpdpfa/search/moves.hpp"
 
 namespace gpdpfa {
 namespace detail {

@@ -11,9 +11,9 @@
 #include <cmath>
 #include <cstdint>
 
-#include "gpdpfa/data.hpp"
-#include "gpdpfa/options.hpp"
-#include "gpdpfa/prior.hpp"
+#include "gpdpfa/model/data.hpp"
+#include "gpdpfa/model/options.hpp"
+#include "gpdpfa/model/prior.hpp"
 
 namespace gpdpfa {
 

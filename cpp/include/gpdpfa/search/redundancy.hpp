@@ -9,8 +9,8 @@
 #include <numeric>
 #include <vector>
 
+#include "gpdpfa/search/moves.hpp"
 #include "gpdpfa/search/regressions.hpp"
-#include "gpdpfa/search/surgery.hpp"
 
 namespace gpdpfa {
 

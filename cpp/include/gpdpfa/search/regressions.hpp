@@ -4,7 +4,7 @@
 #include <utility>
 #include <vector>
 
-#include "gpdpfa/table.hpp"
+#include "gpdpfa/support/table.hpp"
 
 namespace gpdpfa {
 

@@ -38,7 +38,7 @@ class SearchRound {
         if (losses[p] < merge_price * cost_of(pairs[p].second, census, kept))
           idle.push_back(pairs[p]);
       }
-      Surgery(layout_, state_).merge(idle, census);
+      Moves(layout_, state_).merge(idle, census);
       // A pass costs several sweeps, and one that finds little is the last.
       if (8 * idle.size() <= pairs.size()) return;
     }
@@ -76,19 +76,19 @@ class SearchRound {
       placed[pair.second] = true;
       pairs.push_back(pair);
     }
-    Surgery(layout_, state_).merge(pairs, census);
+    Moves(layout_, state_).merge(pairs, census);
   }
 
-  void purify() {
+  void transfer_contained_parts() {
     for (int pass = 0; pass < 4; ++pass) {
       const Census census(state_, exchange_);
       const std::vector<Transfer> transfers = contained_parts(state_, census, exchange_);
       if (transfers.empty()) return;
-      Surgery(layout_, state_).transfer(transfers, census);
+      Moves(layout_, state_).transfer(transfers, census);
     }
   }
 
-  void pack() { Surgery(layout_, state_).pack(Census(state_, exchange_)); }
+  void pack() { Moves(layout_, state_).pack(Census(state_, exchange_)); }
 
   // As far as there are empty factors: for splits, the largest go first, and for bridges, the
   // closest.
@@ -96,18 +96,18 @@ class SearchRound {
     const Census census(state_, exchange_);
     const std::vector<Factor> order = census.largest_first();
     const auto empty = std::span(order).subspan(census.n_used());
-    Surgery surgery(layout_, state_);
-    surgery.rekindle(census);
+    Moves moves(layout_, state_);
+    moves.lift_zero_thetas(census);
     if (birth == Birth::bridge) {
       std::vector<Pair> pairs = disjoint(pairs_by_closeness(layout_, state_, census, exchange_),
                                          [](Pair) { return true; });
       pairs.resize(std::min(pairs.size(), empty.size()));
-      return surgery.bridge(pairs, empty, census, exchange_);
+      return moves.bridge(pairs, empty, census, exchange_);
     }
     std::vector<Pair> pairs;
     for (std::size_t i = 0; i < std::min(census.n_used(), empty.size()); ++i)
       pairs.push_back({order[i], empty[i]});
-    surgery.split(key, pairs, birth == Birth::split_in_time);
+    moves.split(key, pairs, birth == Birth::split_in_time);
   }
 
  private:

@@ -6,8 +6,8 @@
 #include <numeric>
 #include <vector>
 
+#include "gpdpfa/model/state.hpp"
 #include "gpdpfa/random/stream.hpp"
-#include "gpdpfa/state.hpp"
 
 namespace gpdpfa {
 

@@ -6,9 +6,9 @@
 #include <span>
 #include <vector>
 
-#include "gpdpfa/options.hpp"
+#include "gpdpfa/model/options.hpp"
+#include "gpdpfa/model/state.hpp"
 #include "gpdpfa/random/binomial.hpp"
-#include "gpdpfa/state.hpp"
 
 namespace gpdpfa {
 
@@ -56,9 +56,9 @@ struct Census {
   }
 };
 
-class Surgery {
+class Moves {
  public:
-  Surgery(const Layout& layout, State& state) : layout_(layout), state_(state) {}
+  Moves(const Layout& layout, State& state) : layout_(layout), state_(state) {}
 
   // The first of each pair takes over the second.
   void merge(std::span<const Pair> pairs, const Census& census) {
@@ -109,7 +109,7 @@ class Surgery {
     constexpr double lean = 0.4;
     Stream rng(key);
     for (const auto [j, k] : pairs) {
-      bud(j, k, 0.5);
+      copy_parameters(j, k, 0.5);
       const std::size_t cut = step_at_quantile(j, 0.25 + rng.uniform() / 2);
       move(state_.theta, j, k,
            [&](std::size_t t) { return !in_time ? 0.5 : (t > cut ? 0.5 + lean : 0.5 - lean); });
@@ -146,7 +146,7 @@ class Surgery {
       const auto [j, k] = pairs[p];
       const double share =
           std::min(static_cast<double>(after.counts[empty[p]]) / (size(j) + size(k)), 0.9);
-      bud(j, empty[p], share);
+      copy_parameters(j, empty[p], share);
       move(state_.theta, j, empty[p], [share](std::size_t) { return share; });
       absorb(empty[p], k, share);
     }
@@ -176,7 +176,7 @@ class Surgery {
   }
 
   // Theta is zero after a factor's last kept count. This lets more counts lengthen its era.
-  void rekindle(const Census& census) {
+  void lift_zero_thetas(const Census& census) {
     std::vector<double> floors(census.counts.size());
     const double share = 0.01 / static_cast<double>(layout_.n_steps());
     for (std::size_t t = 0; t < layout_.n_steps(); ++t) {
@@ -193,7 +193,7 @@ class Surgery {
  private:
   // Gives an empty factor the weight and effects of another, a share of its start and its
   // transitions, and as yet no theta.
-  void bud(Factor from, Factor to, double share) {
+  void copy_parameters(Factor from, Factor to, double share) {
     for (Table<double>* table : {&state_.lambda, &state_.effects}) {
       for (std::size_t row = 0; row < table->rows(); ++row) (*table)[row][to] = (*table)[row][from];
     }

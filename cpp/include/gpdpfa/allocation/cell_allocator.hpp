@@ -4,15 +4,15 @@
 
 #include <array>
 
+#include "gpdpfa/allocation/step_weights.hpp"
+#include "gpdpfa/allocation/tally.hpp"
 #include "gpdpfa/random/categorical.hpp"
 #include "gpdpfa/random/multinomials.hpp"
-#include "gpdpfa/step_weights.hpp"
-#include "gpdpfa/tally.hpp"
 
 namespace gpdpfa {
 
 template <class Real>
-class Dealer {
+class CellAllocator {
  public:
   using Reals = simd::Vec<Real>;
   using Index = simd::Index<Real>;
@@ -35,7 +35,7 @@ class Dealer {
 
   void begin_tile(const Real* phi) { phi_ = phi; }
 
-  // Returns each cell's rate over its step's scale. The functions that deal need it first.
+  // Returns each cell's rate over its step's scale. The functions that allocate need it first.
   Reals weigh(const Cells& cells) {
     const auto rows = [](Indices numbers, std::size_t stride) {
       return std::bit_cast<Places>(numbers) * static_cast<Place>(stride);
@@ -51,14 +51,14 @@ class Dealer {
                                  {weights_->relative(0), weight_rows_.data()}, feature_stride_);
   }
 
-  void deal(Stream& rng, const Cells& cells) { deal_tokens(rng, tokens_of(rng, cells)); }
+  void allocate(Stream& rng, const Cells& cells) { allocate_tokens(rng, tokens_of(rng, cells)); }
 
   // Quicker where nearly every count is 1: a token for each lane, and the few others later.
-  void deal_mostly_ones(Stream& rng, const Cells& cells) {
+  void allocate_mostly_ones(Stream& rng, const Cells& cells) {
     const Indices tokens = tokens_of(rng, cells);
     const auto ones = tokens == 1;
     if (2 * std::popcount(simd::bits(ones)) <= static_cast<int>(width))
-      return deal_tokens(rng, tokens);
+      return allocate_tokens(rng, tokens);
     const auto slots = std::bit_cast<Places>(odds_.draw_one_each(rng));
     tally_.add_chosen_tokens(simd::load(step_rows_.data()) + slots,
                              simd::load(feature_rows_.data()) + slots, simd::bits(ones));
@@ -71,11 +71,11 @@ class Dealer {
     simd::store_selected(&waiting_.steps[n_waiting_], cells.steps, chosen);
     simd::store_selected(&waiting_.features[n_waiting_], cells.features, chosen);
     n_waiting_ += simd::store_selected(&waiting_.counts[n_waiting_], cells.counts, chosen);
-    if (n_waiting_ >= width) deal_waiting(rng);
+    if (n_waiting_ >= width) allocate_waiting(rng);
   }
 
   // One of the weighed cells, with any count.
-  [[gnu::noinline]] void deal_alone(Stream& rng, std::size_t cell, std::int64_t count) {
+  [[gnu::noinline]] void allocate_alone(Stream& rng, std::size_t cell, std::int64_t count) {
     if (has_one_factor()) return tally_.add(step_rows_[cell], feature_rows_[cell], count);
     const Real* phi = phi_ + feature_rows_[cell];
     const Real* by_step = weights_->relative(0) + weight_rows_[cell];
@@ -87,15 +87,15 @@ class Dealer {
     const auto add_to = [&](auto& large) {
       large.rows[large.batch.size()] = {step_rows_[cell], feature_rows_[cell]};
       large.batch.add(count, phi, by_step, feature_stride_);
-      if (large.batch.size() == large.rows.size()) deal_large(rng, large);
+      if (large.batch.size() == large.rows.size()) allocate_large(rng, large);
     };
     count <= Multinomials<Real>::largest_count ? add_to(large_) : add_to(huge_);
   }
 
   void close_tile(Stream& rng, std::size_t n_features) {
-    if (n_waiting_ > 0) deal_waiting(rng);
-    deal_large(rng, large_);
-    deal_large(rng, huge_);
+    if (n_waiting_ > 0) allocate_waiting(rng);
+    allocate_large(rng, large_);
+    allocate_large(rng, huge_);
     tally_.close_tile(n_features, weights_->factors());
   }
 
@@ -115,7 +115,7 @@ class Dealer {
 
   [[nodiscard]] bool has_one_factor() const { return weights_->factors().size() == 1; }
 
-  // Deals the counts that tokens do not suit, and returns the others.
+  // Allocates the counts that tokens do not suit, and returns the others.
   [[gnu::always_inline]] Indices tokens_of(Stream& rng, const Cells& cells) {
     if (has_one_factor()) {
       for (std::size_t cell = 0; cell < width; ++cell) {
@@ -126,11 +126,11 @@ class Dealer {
     const auto apart =
         cells.counts > (totals_ > smallest_total ? Indices{} + most_tokens : Indices{});
     simd::for_each_lane(simd::bits(apart),
-                        [&](std::size_t cell) { deal_alone(rng, cell, cells.counts[cell]); });
+                        [&](std::size_t cell) { allocate_alone(rng, cell, cells.counts[cell]); });
     return apart ? Indices{} : cells.counts;
   }
 
-  void deal_tokens(Stream& rng, Indices tokens) {
+  void allocate_tokens(Stream& rng, Indices tokens) {
     odds_.draw(rng, tokens, [this](Indices members, Indices picks, Index size) {
       const auto slots = std::bit_cast<Places>(picks);
       tally_.add_tokens(simd::look_up<1>(step_rows_.data(), members) + slots,
@@ -139,7 +139,7 @@ class Dealer {
     });
   }
 
-  [[gnu::noinline]] void deal_waiting(Stream& rng) {
+  [[gnu::noinline]] void allocate_waiting(Stream& rng) {
     const auto present = simd::lane_numbers<Index>() < static_cast<Index>(n_waiting_);
     const auto take = [&](auto& values) {
       const Indices taken = simd::load(values.data());
@@ -149,11 +149,11 @@ class Dealer {
     const Cells cells{take(waiting_.steps), take(waiting_.features), take(waiting_.counts)};
     n_waiting_ -= std::min(n_waiting_, width);
     weigh(cells);
-    deal(rng, cells);
+    allocate(rng, cells);
   }
 
   template <class T>
-  [[gnu::noinline]] void deal_large(Stream& rng, Large<T>& large) {
+  [[gnu::noinline]] void allocate_large(Stream& rng, Large<T>& large) {
     const std::size_t n_slots = weights_->factors().size();
     large.batch.draw(rng, [&](std::size_t member, std::size_t first, simd::Vec<T> counts) {
       const auto [step_row, feature_row] = large.rows[member];

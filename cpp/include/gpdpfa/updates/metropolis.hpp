@@ -4,7 +4,7 @@
 #include <cmath>
 #include <span>
 
-#include "gpdpfa/prior.hpp"
+#include "gpdpfa/model/prior.hpp"
 #include "gpdpfa/random/gamma.hpp"
 
 namespace gpdpfa {

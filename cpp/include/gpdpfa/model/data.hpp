@@ -9,9 +9,9 @@
 #include <utility>
 #include <vector>
 
-#include "gpdpfa/check.hpp"
-#include "gpdpfa/parallel.hpp"
 #include "gpdpfa/random/poisson.hpp"
+#include "gpdpfa/support/check.hpp"
+#include "gpdpfa/support/parallel.hpp"
 
 namespace gpdpfa {
 

@@ -7,8 +7,8 @@
 #include <span>
 #include <vector>
 
-#include "gpdpfa/data.hpp"
-#include "gpdpfa/metropolis.hpp"
+#include "gpdpfa/model/data.hpp"
+#include "gpdpfa/updates/metropolis.hpp"
 
 namespace gpdpfa {
 

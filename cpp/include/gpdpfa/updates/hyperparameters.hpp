@@ -7,10 +7,10 @@
 #include <span>
 #include <vector>
 
-#include "gpdpfa/metropolis.hpp"
+#include "gpdpfa/model/state.hpp"
 #include "gpdpfa/random/crt.hpp"
 #include "gpdpfa/random/gamma.hpp"
-#include "gpdpfa/state.hpp"
+#include "gpdpfa/updates/metropolis.hpp"
 
 namespace gpdpfa {
 

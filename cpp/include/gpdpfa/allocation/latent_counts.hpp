@@ -1,27 +1,28 @@
-// Eqs. 1 and 9: the latent count of each stored cell, which `Dealer` divides among the factors.
+// Eqs. 1 and 9: the latent count of each stored cell, which `CellAllocator` divides among the
+// factors.
 #pragma once
 
 #include <algorithm>
 #include <array>
 #include <span>
 
-#include "gpdpfa/dealer.hpp"
-#include "gpdpfa/dispersion.hpp"
-#include "gpdpfa/likelihood.hpp"
+#include "gpdpfa/allocation/cell_allocator.hpp"
+#include "gpdpfa/model/likelihood.hpp"
 #include "gpdpfa/random/binomial.hpp"
+#include "gpdpfa/updates/dispersion.hpp"
 
 namespace gpdpfa {
 
 // One thread's workspace. Cells go through it in batches, one to a vector lane.
 template <class Likelihood, class Real>
-class Allocator {
+class TileAllocator {
  public:
   // `kept` is the share of the latent counts to keep, which only a burn-in puts below 1.
   void begin_block(const StepWeights<Real>& weights, Table<std::int64_t>& by_step, bool contended,
                    double kept) {
     weights_ = &weights;
     kept_ = kept;
-    dealer_.begin_block(weights, by_step, contended);
+    cell_allocator_.begin_block(weights, by_step, contended);
   }
 
   struct Tile {
@@ -37,7 +38,7 @@ class Allocator {
     simd::Doubles log_odds{};
     Ingredients<Real> source(rng);
     tile_ = tile;
-    dealer_.begin_tile(tile.phi);
+    cell_allocator_.begin_tile(tile.phi);
     if constexpr (Likelihood::has_bursts) bursts_.assign(tile.starts.size() - 1, {});
     const bool thins_first = counts_are_latent && kept_ < 1 && !measure;
     const auto end = static_cast<std::size_t>(tile.starts.back());
@@ -45,24 +46,27 @@ class Allocator {
       load_batch(layout, cell, std::min(width, end - cell));
       if (thins_first && !simd::any(cells_.counts == largest_noted_count)) {
         thin(source);  // Most cells are then empty, and need no weighing.
-        dealer_.postpone(rng, cells_);
+        cell_allocator_.postpone(rng, cells_);
         continue;
       }
-      totals_ = dealer_.weigh(cells_);
+      totals_ = cell_allocator_.weigh(cells_);
       if (const auto coverage = layout.data().coverage; !coverage.empty()) [[unlikely]] {
         totals_ *= simd::load_as<Real>(&coverage[cell], observed_.size());
       }
       if (measure) log_odds += batch_log_odds();
       draw_latent_counts(rng, source);
-      Likelihood::is_binary ? dealer_.deal_mostly_ones(rng, cells_) : dealer_.deal(rng, cells_);
+      Likelihood::is_binary ? cell_allocator_.allocate_mostly_ones(rng, cells_)
+                            : cell_allocator_.allocate(rng, cells_);
     }
-    dealer_.close_tile(rng, tile.starts.size() - 1);
+    cell_allocator_.close_tile(rng, tile.starts.size() - 1);
     return simd::sum(log_odds);
   }
 
   // Of the last tile's features.
   [[nodiscard]] std::span<const BurstCounts> bursts() const { return bursts_; }
-  [[nodiscard]] const BlockCounts& feature_counts() const { return dealer_.feature_counts(); }
+  [[nodiscard]] const BlockCounts& feature_counts() const {
+    return cell_allocator_.feature_counts();
+  }
 
  private:
   using Reals = simd::Vec<Real>;
@@ -97,7 +101,7 @@ class Allocator {
     auto awkward = cells_.counts > (Likelihood::has_bursts ? 48 : largest_noted_count - 1);
     if constexpr (!counts_are_latent) {
       const Reals rates = totals_ * simd::gather(weights_->rounded_scales(), cells_.steps);
-      awkward |= totals_ <= Dealer<Real>::smallest_total;
+      awkward |= totals_ <= CellAllocator<Real>::smallest_total;
       if constexpr (Likelihood::is_binary) awkward |= rates >= Real{largest_small_rate};
       awkward &= cells_.counts > 0;
       const auto seen = awkward ? Reals{} : __builtin_convertvector(cells_.counts, Reals);
@@ -146,7 +150,7 @@ class Allocator {
     count = binomial(rng, count, kept_);
     const bool fits = count < largest_noted_count;
     cells_.counts[cell] = fits ? static_cast<Index>(count) : 0;
-    if (!fits) dealer_.deal_alone(rng, cell, count);
+    if (!fits) cell_allocator_.allocate_alone(rng, cell, count);
   }
 
   [[nodiscard]] simd::Doubles batch_log_odds() const {
@@ -164,7 +168,7 @@ class Allocator {
     return sum;
   }
 
-  typename Dealer<Real>::Cells cells_{};  // Their counts are as noted, and then latent
+  typename CellAllocator<Real>::Cells cells_{};  // Their counts are as noted, and then latent
   Reals totals_{};
   std::span<const std::int64_t> observed_;
 
@@ -172,7 +176,7 @@ class Allocator {
   double kept_ = 1;
   Tile tile_{};
   std::vector<BurstCounts> bursts_;
-  Dealer<Real> dealer_;
+  CellAllocator<Real> cell_allocator_;
 };
 
 }  // namespace gpdpfa

@@ -6,7 +6,7 @@
 
 #include <vector>
 
-#include "gpdpfa/loadings.hpp"
+#include "gpdpfa/allocation/loadings.hpp"
 
 namespace gpdpfa {
 

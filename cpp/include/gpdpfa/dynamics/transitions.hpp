@@ -7,12 +7,12 @@
 
 #include <vector>
 
-#include "gpdpfa/gamma_chain.hpp"
-#include "gpdpfa/hyperparameters.hpp"
-#include "gpdpfa/inheritance.hpp"
+#include "gpdpfa/dynamics/gamma_chain.hpp"
+#include "gpdpfa/dynamics/inheritance.hpp"
+#include "gpdpfa/updates/hyperparameters.hpp"
 
 #if __has_include(<Eigen/Core>)
-#include "gpdpfa/maps.hpp"
+#include "gpdpfa/support/maps.hpp"
 #endif
 
 namespace gpdpfa {

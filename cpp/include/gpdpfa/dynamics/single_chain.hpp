@@ -4,7 +4,7 @@
 
 #include <cmath>
 
-#include "gpdpfa/gamma_chain.hpp"
+#include "gpdpfa/dynamics/gamma_chain.hpp"
 
 namespace gpdpfa {
 

@@ -4,8 +4,8 @@
 #include <array>
 #include <cstdint>
 
+#include "gpdpfa/model/state.hpp"
 #include "gpdpfa/random/rows.hpp"
-#include "gpdpfa/state.hpp"
 
 namespace gpdpfa {
 

@@ -4,8 +4,8 @@
 #include <algorithm>
 #include <vector>
 
-#include "gpdpfa/hyperparameters.hpp"
-#include "gpdpfa/state.hpp"
+#include "gpdpfa/model/state.hpp"
+#include "gpdpfa/updates/hyperparameters.hpp"
 
 namespace gpdpfa {
 

@@ -7,8 +7,8 @@
 #include <cmath>
 #include <limits>
 
-#include "gpdpfa/metropolis.hpp"
-#include "gpdpfa/state.hpp"
+#include "gpdpfa/model/state.hpp"
+#include "gpdpfa/updates/metropolis.hpp"
 
 namespace gpdpfa {
 

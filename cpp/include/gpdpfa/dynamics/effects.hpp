@@ -4,8 +4,8 @@
 #include <cmath>
 #include <span>
 
-#include "gpdpfa/metropolis.hpp"
-#include "gpdpfa/state.hpp"
+#include "gpdpfa/model/state.hpp"
+#include "gpdpfa/updates/metropolis.hpp"
 
 namespace gpdpfa {
 

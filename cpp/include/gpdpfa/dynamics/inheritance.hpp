@@ -1,12 +1,12 @@
-// With transitions, a factor's tables at one step are dealt back to the factors of the step before,
-// each in proportion to its theta times its transition.
+// With transitions, a factor's tables at one step are passed back to the factors of the step
+// before, each in proportion to its theta times its transition.
 #pragma once
 
 #include <span>
 
 #include "gpdpfa/random/categorical.hpp"
 #include "gpdpfa/random/multinomials.hpp"
-#include "gpdpfa/table.hpp"
+#include "gpdpfa/support/table.hpp"
 
 namespace gpdpfa {
 
@@ -29,10 +29,10 @@ class Inheritance {
     for (std::size_t k = 0; k < into_.rows(); ++k) {
       heirs_[size] = k;
       size += tables[k] > 0 ? 1 : 0;
-      if (size == width) deal(rng, tables, std::exchange(size, 0));
+      if (size == width) allocate(rng, tables, std::exchange(size, 0));
     }
-    if (size > 0) deal(rng, tables, size);
-    deal_large(rng);
+    if (size > 0) allocate(rng, tables, size);
+    allocate_large(rng);
   }
 
  private:
@@ -40,7 +40,7 @@ class Inheritance {
   static constexpr std::size_t width = simd::lanes<float>;
   static constexpr double most_tokens = 200;  // Binomials cost about as much as this many.
 
-  void deal(Stream& rng, std::span<const double> tables, std::size_t size) {
+  void allocate(Stream& rng, std::span<const double> tables, std::size_t size) {
     std::array<std::uint32_t, width> rows{};
     const std::array<std::uint32_t, width> zeros{};
     for (std::size_t i = 0; i < size; ++i)
@@ -58,7 +58,7 @@ class Inheritance {
         large_heirs_[large_.size()] = k;
         large_.add(static_cast<std::int64_t>(tables[k]), into_[k], relative_.data(),
                    into_.stride());
-        if (large_.size() == large_heirs_.size()) deal_large(rng);
+        if (large_.size() == large_heirs_.size()) allocate_large(rng);
       }
     }
     odds_.draw(rng, simd::load(tokens.data()), [&](Indices members, Indices picks, int n) {
@@ -67,7 +67,7 @@ class Inheritance {
     });
   }
 
-  void deal_large(Stream& rng) {
+  void allocate_large(Stream& rng) {
     large_.draw(rng, [&](std::size_t member, std::size_t first, simd::Doubles shares) {
       simd::for_each_lane(simd::bits(shares > 0), [&](std::size_t lane) {
         give(large_heirs_[member], first + lane, shares[lane]);

@@ -7,9 +7,9 @@
 #include <span>
 #include <vector>
 
-#include "gpdpfa/data.hpp"
-#include "gpdpfa/prior.hpp"
-#include "gpdpfa/table.hpp"
+#include "gpdpfa/model/data.hpp"
+#include "gpdpfa/model/prior.hpp"
+#include "gpdpfa/support/table.hpp"
 
 namespace gpdpfa {
 

@@ -2,8 +2,9 @@
 #pragma once
 
 #include <Eigen/Core>
+#include <utility>
 
-#include "gpdpfa/state.hpp"
+#include "gpdpfa/support/table.hpp"
 
 namespace gpdpfa {
 

@@ -6,7 +6,7 @@
 #include <limits>
 #include <optional>
 
-#include "gpdpfa/check.hpp"
+#include "gpdpfa/support/check.hpp"
 
 namespace gpdpfa {
 

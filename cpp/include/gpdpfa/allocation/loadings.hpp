@@ -9,8 +9,8 @@
 #include <limits>
 #include <vector>
 
+#include "gpdpfa/allocation/step_weights.hpp"
 #include "gpdpfa/random/gamma.hpp"
-#include "gpdpfa/step_weights.hpp"
 
 namespace gpdpfa {
 

@@ -7,8 +7,8 @@
 #include <utility>
 #include <vector>
 
+#include "gpdpfa/model/state.hpp"
 #include "gpdpfa/simd/lookup.hpp"
-#include "gpdpfa/state.hpp"
 
 namespace gpdpfa {
 

@@ -5,9 +5,9 @@
 #include <numeric>
 #include <vector>
 
-#include "gpdpfa/allocation.hpp"
-#include "gpdpfa/modes.hpp"
-#include "gpdpfa/options.hpp"
+#include "gpdpfa/allocation/latent_counts.hpp"
+#include "gpdpfa/allocation/modes.hpp"
+#include "gpdpfa/model/options.hpp"
 
 namespace gpdpfa {
 
@@ -93,7 +93,7 @@ class FeaturePass {
 
  private:
   struct alignas(64) Worker {
-    Allocator<Likelihood, Real> allocator;
+    TileAllocator<Likelihood, Real> allocator;
     BlockLoadings<Real> loadings;
     Table<Real> products;              // A tile of a tensor's loadings
     std::vector<std::int64_t> totals;  // By factor
