@@ -4,9 +4,11 @@
 #include <pybind11/numpy.h>
 
 #include <algorithm>
+#include <functional>
 #include <span>
 #include <vector>
 
+#include "gpdpfa/model/state.hpp"
 #include "gpdpfa/support/maps.hpp"
 
 namespace bindings {
@@ -56,16 +58,32 @@ inline Array<double> to_array(const gpdpfa::Table<double>& table) {
   return to_array(as_matrix(table));
 }
 
-// One member of all the blocks, end to end.
-template <class T>
-Array<T> join(const std::vector<gpdpfa::BlockCounts>& blocks,
-              std::vector<T> gpdpfa::BlockCounts::* member) {
+// One part of all the blocks, end to end.
+template <class Block, class Part>
+auto join(const std::vector<Block>& blocks, Part part) {
+  using T = std::ranges::range_value_t<std::invoke_result_t<Part, const Block&>>;
   std::size_t size = 0;
-  for (const auto& block : blocks) size += (block.*member).size();
+  for (const Block& block : blocks) size += std::invoke(part, block).size();
   Array<T> array(static_cast<py::ssize_t>(size));
   T* out = array.mutable_data();
-  for (const auto& block : blocks) out = std::ranges::copy(block.*member, out).out;
+  for (const Block& block : blocks) out = std::ranges::copy(std::invoke(part, block), out).out;
   return array;
+}
+
+inline std::vector<std::vector<gpdpfa::Token>> split_tokens(const gpdpfa::Layout& layout,
+                                                            std::span<const gpdpfa::Token> tokens) {
+  std::vector<std::vector<gpdpfa::Token>> blocks(tokens.empty() ? 0 : layout.n_own_blocks());
+  auto next = tokens.begin();
+  for (std::size_t own = 0; own < blocks.size(); ++own) {
+    const auto first = next;
+    const auto starts = layout.block_starts(own);
+    for (auto cells = starts.back() - starts.front(); cells > 0 && next != tokens.end(); ++next) {
+      cells -= *next >= gpdpfa::ends_cell ? 1 : 0;
+    }
+    blocks[own].assign(first, next);
+  }
+  gpdpfa::require(next == tokens.end(), "the state has more tokens than the data");
+  return blocks;
 }
 
 inline std::vector<gpdpfa::BlockCounts> split_into_blocks(const gpdpfa::Layout& layout,

@@ -34,7 +34,8 @@ inline gpdpfa::Prior to_prior(py::handle prior) {
           .start_rate = to_gamma_prior(prior.attr("start_rate")),
           .lambda_prior = to_gamma_prior(prior.attr("lambda_prior")),
           .fixed_lambda = prior.attr("fixed_lambda").cast<std::optional<double>>(),
-          .transitions = prior.attr("transitions").cast<bool>()};
+          .transitions = prior.attr("transitions").cast<bool>(),
+.learn_eta = prior.attr("learn_eta").cast<bool>()};
 }
 
 // From pairs of a number of levels and an array of them.
@@ -55,7 +56,8 @@ class AnySampler {
         steps_(data.attr("steps")),
         counts_(data.attr("counts")),
         coverage_(data.attr("coverage")),
-        add_over_shards_(std::move(add_over_shards)) {
+        add_over_shards_(std::move(add_over_shards)),
+ prior_eta_(prior.attr("eta").cast<double>()) {
     gpdpfa::Data cells{.n_steps = data.attr("n_steps").cast<std::size_t>(),
                        .n_features = data.attr("n_features").cast<std::size_t>(),
                        .column_starts = view(starts_),
@@ -90,6 +92,18 @@ class AnySampler {
     std::visit([&](auto& sampler) { sampler->sweep(measure); }, sampler_);
   }
 
+  void set_burnin(std::uint64_t n_burnin) {
+    std::visit([&](auto& sampler) { sampler->set_burnin(n_burnin); }, sampler_);
+  }
+
+  [[nodiscard]] bool is_collapsed() const {
+    return std::visit([](const auto& sampler) { return sampler->is_collapsed(); }, sampler_);
+  }
+
+  [[nodiscard]] double log_likelihood() const {
+    return std::visit([](const auto& sampler) { return sampler->log_likelihood(); }, sampler_);
+  }
+
   [[nodiscard]] std::uint64_t sweeps() const { return state().sweeps; }
 
   [[nodiscard]] py::dict get_state() const {
@@ -98,6 +112,7 @@ class AnySampler {
     result["theta0"] = to_array(state().theta0);
     result["theta"] = to_array(state().theta);
     result["popularity"] = to_array(state().popularity);
+    result["tokens"] = join(state().tokens, std::identity{});
     return result;
   }
 
@@ -123,7 +138,9 @@ class AnySampler {
                .pool_mean = given["pool_mean"].cast<double>(),
                .log_dispersions = to_vector<double>(given["log_dispersions"]),
                .transitions = to_table(given["transitions"]),
-               .popularity = to_table(given["popularity"])});
+               .popularity = to_table(given["popularity"]),
+.eta = given["eta"].cast<double>(),
+.tokens = split_tokens(sampler->layout(), view(given["tokens"].cast<Array<gpdpfa::Token>>()))});
         },
         sampler_);
   }
@@ -156,6 +173,7 @@ class AnySampler {
     py::dict result;
     result["gamma0"] = now.gamma0;
     result["c"] = now.c;
+    result["eta"] = now.eta.value_or(prior_eta_);
     result["lambda"] = to_array(now.lambda);
     result["c0"] = to_array(now.c0);
     result["c_t"] = to_array(now.c_t);
@@ -185,6 +203,7 @@ class AnySampler {
   Array<std::int64_t> counts_;
   Array<float> coverage_;
   py::object add_over_shards_;
+  double prior_eta_;
   std::variant<std::unique_ptr<Counts>, std::unique_ptr<Binary>, std::unique_ptr<Bursts>> sampler_;
 };
 
@@ -198,6 +217,9 @@ inline void bind_sampler(py::module_& module) {
            "add_over_shards"_a = py::none())
       .def("sweep", &AnySampler::sweep, "measure"_a = false)
       .def_property_readonly("sweeps", &AnySampler::sweeps)
+      .def_property_readonly("is_collapsed", &AnySampler::is_collapsed)
+      .def_property_readonly("log_likelihood", &AnySampler::log_likelihood)
+      .def("set_burnin", &AnySampler::set_burnin)
       .def("get_state", &AnySampler::get_state)
       .def("set_state", &AnySampler::set_state)
       .def("get_draw", &AnySampler::get_draw);

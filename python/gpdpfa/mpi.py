@@ -78,7 +78,8 @@ def fit(
         plan = model._plan(_own_columns(data, n_features, shards), shards)
     # With random_state=None each rank has drawn a seed of its own.
     plan.seed = shards.everyones(plan.seed)[0]
-    _require_agreement(plan, controls.callback is None and checkpoint is None)
+    unwatched = controls.callback is None and checkpoint is None
+    _require_agreement(plan, unwatched, controls.deadline is None)
     blanks = plan.data.missing_by_step()
     shards.add(blanks)
     plan.data = plan.data.without_steps(blanks == plan.data.n_features)
@@ -129,9 +130,9 @@ def _own_columns(data: Data, n_features: int | None, shards: Shards) -> Data:
     return replace(data, n_features=total, first_feature=own.start, feature_labels=labels)
 
 
-def _require_agreement(plan: Fit, unwatched: bool) -> None:
+def _require_agreement(plan: Fit, unwatched: bool, untimed: bool) -> None:
     data = plan.data
-    settings = (astuple(plan.prior), astuple(plan.schedule), len(plan.chains), plan.max_draw_memory)
+    settings = (astuple(plan.prior), astuple(plan.schedule), len(plan.chains), plan.max_draw_memory, plan.stops_early)
     facts = {
         "the model's settings": settings,
         "the number of steps or features": (data.n_steps, data.n_features),
@@ -140,6 +141,7 @@ def _require_agreement(plan: Fit, unwatched: bool) -> None:
         "the covariates": [(c.name, c.levels.tolist(), c.codes.tobytes()) for c in data.covariates],
         "whether any cell is partly seen": data.unseen is None,
         "the use of a callback or checkpoint": unwatched,
+        "the use of max_time": untimed,
     }
     everyones = plan.shards.everyones(facts)
     for rank, theirs in enumerate(everyones):
@@ -149,7 +151,7 @@ def _require_agreement(plan: Fit, unwatched: bool) -> None:
 
 
 def _join(parts: list[dict[str, Any]]) -> dict[str, Array]:
-    return {name: np.concatenate([part[name] for part in parts]) for name in BY_FEATURE}
+    return {name: np.concatenate([part[name] for part in parts]) for name in BY_FEATURE if name in parts[0]}
 
 
 def _join_chains(chains: tuple[Chain, ...]) -> Chain:
@@ -159,4 +161,4 @@ def _join_chains(chains: tuple[Chain, ...]) -> Chain:
         detail = first.detail and replace(first.detail, **_join([vars(p.detail) for p in parts]))
         draws.append(Draw(first.traces, first.nbytes, detail))
     states = [chain.state for chain in chains if chain.state is not None]
-    return Chain(states[0] | _join(states) if states else None, draws)
+    return Chain(states[0] | _join(states) if states else None, draws, chains[0].scores)

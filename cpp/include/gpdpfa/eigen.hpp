@@ -133,7 +133,7 @@ Factors fit(const Eigen::SparseMatrixBase<Derived>& matrix, const Prior& prior =
   for (std::size_t sweep = 0; sweep < schedule.n_burnin; ++sweep) sampler.sweep();
   for (std::size_t draw = 0; draw < schedule.n_samples; ++draw) {
     for (std::size_t sweep = 0; sweep < schedule.thin; ++sweep) sampler.sweep();
-    sums.add(sampler, prior.eta);
+    sums.add(sampler, eta_of(prior, sampler.state()));
   }
   return sums.means();
 }

@@ -7,13 +7,15 @@
 #include <utility>
 #include <vector>
 
-#include "gpdpfa/allocation/feature_pass.hpp"
+#include "gpdpfa/allocation/collapsed_route.hpp"
+#include "gpdpfa/allocation/drawn_route.hpp"
 #include "gpdpfa/dynamics/effects.hpp"
 #include "gpdpfa/dynamics/gamma_chain.hpp"
 #include "gpdpfa/dynamics/single_chain.hpp"
 #include "gpdpfa/dynamics/transitions.hpp"
 #include "gpdpfa/search/round.hpp"
 #include "gpdpfa/search/start.hpp"
+#include "gpdpfa/updates/eta.hpp"
 #include "gpdpfa/updates/hyperparameters.hpp"
 #include "gpdpfa/updates/rescaling.hpp"
 
@@ -30,6 +32,7 @@ class Sampler {
         search_(layout_, prior_, options_) {
     validate(prior_);
     refuse_clashes();
+    is_collapsed_ = suits_collapsed_route(layout_, prior_, options_);
     // Allocation addresses steps x factors with 32 bits, and pads a row by up to 15.
     require(layout_.n_steps() * (prior_.n_factors + 15) <= std::size_t{1} << 32,
             "steps x (n_factors + 15) must be at most 2^32: lower n_factors, or use coarser steps");
@@ -38,6 +41,7 @@ class Sampler {
     State start =
         initial_state(layout_, prior_, options_.initial_level.value_or(data_level(dispersions)));
     if (!options_.frozen) spread_over_time(key(starts), layout_, start.theta);
+    if (is_collapsed_) roughen(start);
     start.log_dispersions = std::move(dispersions);
     set_state(std::move(start));
   }
@@ -49,10 +53,10 @@ class Sampler {
     Stopwatch watch;
 
     search();  // Only in a burn-in
-    weights_.update(layout_, state_, sums_, threads_);
+    weights_.update(layout_, state_, sums_, threads_, !is_collapsed_);
     timings_.weights += watch.lap();
 
-    draw_loadings_and_allocate(measure, watch);  // Eqs. 2, 9 and 1
+    allocate(measure, watch);  // Eqs. 2, 9 and 1, or the same with the loadings integrated out
 
     if (!options_.frozen) draw_effects();  // Of seasons and covariates, if any
     if (is_time_to_rescale()) rescale();   // Not in the paper; it only speeds up mixing
@@ -62,12 +66,13 @@ class Sampler {
 
     draw_rates();                          // Eq. 6
     if (!options_.frozen) draw_weights();  // Eqs. 8, 3 and 7, in that order
+    if (!options_.frozen && prior_.learn_eta) draw_eta();
     timings_.hyperparameters += watch.lap();
     ++state_.sweeps;
   }
 
   void set_state(State state) {
-    validate(state, layout_, prior_);
+    validate(state, layout_, prior_, Likelihood::is_binary);
     require(
         state.log_dispersions.size() == (Likelihood::has_bursts ? layout_.n_own_features() : 0) &&
             std::ranges::all_of(state.log_dispersions, finite_positive),
@@ -80,12 +85,20 @@ class Sampler {
     sum_theta(layout_, state_, 1, sums_);
   }
 
+  // Moves the end of the burn-in, and with it the stages of its search.
+  void set_burnin(std::uint64_t n_burnin) {
+    options_.n_burnin = n_burnin;
+    search_ = SearchPlan(layout_, prior_, options_);
+  }
+
+  // Whether allocation integrates the loadings out.
+  [[nodiscard]] bool is_collapsed() const { return is_collapsed_; }
   [[nodiscard]] const State& state() const { return state_; }
   [[nodiscard]] const Layout& layout() const { return layout_; }
   [[nodiscard]] const Timings& timings() const { return timings_; }
   // n[., ., k] of the last sweep, over all shards; padded with zeros.
   [[nodiscard]] const std::vector<std::int64_t>& factor_totals() const {
-    return features_.factor_totals();
+    return counts_.totals();
   }
   // Of the observed cells, at the rates that the last measured sweep allocated with.
   [[nodiscard]] double log_likelihood() const { return log_likelihood_; }
@@ -101,7 +114,9 @@ class Sampler {
     effects,
     pool,
     births,
-    starts
+    starts,
+    eta,
+    lambda
   };
 
   [[nodiscard]] Key key(Stage stage) const {
@@ -124,37 +139,42 @@ class Sampler {
   }
 
   void search() {
-    kept_ = search_.kept(state_.sweeps, total_rate());
+    kept_ = is_collapsed_ ? 1 : search_.kept(state_.sweeps, total_rate());
     if (!search_.merges(state_.sweeps)) return;
     SearchRound<Likelihood, Real> round(layout_, prior_, options_.exchange, threads_, state_);
-    round.merge_idle_pairs(kept_, weights_);
-    round.transfer_contained_parts();
-    round.merge_redundant(kept_);
+    const std::string off = getenv("OFF") ? getenv("OFF") : "";auto on=[&](char c){return off.find(c)==off.npos;}; //TMP
+    if (on('m')) round.merge_idle_pairs(kept_, weights_);
+    if (on('t')) round.transfer_contained_parts();
+    if (on('r')) round.merge_redundant(kept_);
     round.pack();
-    if (search_.adds(state_.sweeps)) round.add_factors(key(births), search_.birth(state_.sweeps));
+    if (search_.adds(state_.sweeps) && on("fbs"[int(search_.birth(state_.sweeps))])) round.add_factors(key(births), search_.birth(state_.sweeps));
     sum_theta(layout_, state_, threads_, sums_);
   }
 
-  void draw_loadings_and_allocate(bool measure, Stopwatch& watch) {
-    // With no counts yet the expected loadings are flat, so the first sweep allocates by theta
-    // alone.
-    const bool expected = options_.frozen || state_.sweeps == 0;
-    const typename FeaturePass<Likelihood, Real>::Request request{
-        layout_,  prior_,   options_,
-        weights_, threads_, expected ? Loadings::expected : Loadings::drawn,
-        kept_,    measure,  10 * state_.sweeps < 9 * options_.n_burnin};
-    features_.draw_block_shares(request, key(block_shares), state_);
+  void allocate(bool measure, Stopwatch& watch) {
+    const AllocationRequest<Real> request{layout_, prior_,   options_, weights_,
+                                          counts_, threads_, kept_,    measure};
+    counts_.begin(layout_, prior_, threads_);
+    log_odds_.begin(layout_);
+    is_collapsed_ ? collapsed_.draw_odds(request, key(block_shares), state_, sums_.by_factor)
+                  : drawn_.draw_block_shares(request, key(block_shares), state_);
     timings_.loadings += watch.lap();
 
-    features_.draw_loadings_and_allocate(request, key(features), state_);
-    if (measure) log_likelihood_ = features_.log_odds() - total_rate();
+    is_collapsed_ ? collapsed_.allocate(request, key(features), state_, log_odds_)
+                  : drawn_.allocate(request, key(features), state_, log_odds_);
+    counts_.merge(weights_.factors(), options_.exchange, threads_);
+    if (measure) log_likelihood_ = log_odds_.total(options_.exchange) - total_rate();
+    if (is_collapsed_) {  // Lambda was integrated out with the loadings.
+      Stream rng(key(lambda));
+      draw_lambda(rng, lambda_prior(), factor_totals(), sums_.by_factor, state_.lambda);
+    }
     const double seconds = watch.lap();
-    timings_.loadings += seconds * features_.loadings_time_share();
-    timings_.allocation += seconds * (1 - features_.loadings_time_share());
+    timings_.loadings += seconds * drawn_.loadings_time_share();
+    timings_.allocation += seconds * (1 - drawn_.loadings_time_share());
   }
 
   void draw_effects() {
-    gpdpfa::draw_effects(key(effects), layout_, prior_, features_.step_counts(), kept_,
+    gpdpfa::draw_effects(key(effects), layout_, prior_, counts_.by_step(), kept_,
                          prior_.fixed_lambda ? std::nullopt : std::optional(lambda_prior()),
                          threads_, state_);
   }
@@ -163,7 +183,7 @@ class Sampler {
   [[nodiscard]] bool is_time_to_rescale() const {
     const bool can =
         !options_.frozen && !prior_.fixed_lambda && prior_.dynamics != Dynamics::independent;
-    return can && state_.sweeps % 8 == 0 && (state_.sweeps >= 200 || prior_.n_factors == 1);
+    return can && state_.sweeps % 8 == 0 && (state_.sweeps >= 200 || prior_.n_factors == 1 || is_collapsed_);
   }
 
   void rescale() {
@@ -175,15 +195,15 @@ class Sampler {
                  [&](std::size_t group, std::size_t) {
                    Stream rng(key(rescaling) / group);
                    Rescaling(layout_, prior_, state_, group * simd::lanes<double>, kept_)
-                       .attempt(rng, features_.step_counts(), lambda_prior());
+                       .attempt(rng, counts_.by_step(), lambda_prior());
                  });
   }
 
   void draw_theta() {
-    const ChainRequest request{layout_, prior_, features_.step_counts(), kept_, options_.frozen};
+    const ChainRequest request{layout_, prior_, counts_.by_step(), kept_, options_.frozen};
     prior_.transitions ? transitions_.draw(request, key(chains), threads_, state_)
                        : draw_chains(request);
-    features_.note_step_counts_cleared();
+    counts_.note_cleared();
   }
 
   void draw_chains(const ChainRequest& request) {
@@ -224,6 +244,10 @@ class Sampler {
     if (is_gamma_process) draw_c(rng, prior_, state_.lambda, state_);
   }
 
+  void draw_eta() {
+    gpdpfa::draw_eta(key(eta), layout_, prior_, factor_totals(), options_.exchange, threads_, state_);
+  }
+
   [[nodiscard]] GammaPrior lambda_prior() const {
     return prior_.lambda_prior.value_or(process_prior(prior_, state_));
   }
@@ -257,7 +281,11 @@ class Sampler {
   State state_;
   ThetaSums sums_;
   StepWeights<Real> weights_;
-  FeaturePass<Likelihood, Real> features_;
+  DrawnRoute<Likelihood, Real> drawn_;
+  CollapsedRoute<Likelihood, Real> collapsed_;
+  bool is_collapsed_ = false;
+  StepCounts counts_;
+  LogOdds log_odds_;
   std::vector<Table<double>> chain_rates_;  // Scratch for each thread
   Transitions transitions_;
   double kept_ = 1;  // The share of the latent counts that this sweep keeps

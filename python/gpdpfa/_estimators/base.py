@@ -162,6 +162,11 @@ class Estimator(Fitter):
         return self._fitted.data.step_labels
 
     @property
+    def n_sweeps_(self) -> int:
+        """The sweeps that each chain has made."""
+        return self._fitted.sweeps
+
+    @property
     def n_stored_draws_(self) -> int:
         """The draws behind rates, intervals and forecasts: all, unless `max_draw_memory` binds."""
         return len(self._posterior.draws)

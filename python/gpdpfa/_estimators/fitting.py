@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from functools import partial
@@ -11,19 +12,21 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
-from gpdpfa._checks import positive, seed_from, warn, whole
+from gpdpfa._checks import positive, seed_from, switch, warn, whole
 from gpdpfa._data import alignment
 from gpdpfa._data.observations import Data
 from gpdpfa._data.validation import prepare
 from gpdpfa._forecast.future import last_exposure
 from gpdpfa._machine import require_memory
 from gpdpfa._posterior import new_steps
+from gpdpfa._posterior.settling import has_settled
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._sampling import core
 from gpdpfa._sampling.chain import Chain
 from gpdpfa._sampling.fit import Fit
 from gpdpfa._sampling.loop import Callback, Controls, default_threads, run
 from gpdpfa._sampling.memory import fit_needs
+from gpdpfa._sampling.pacing import SHORTEST_BURNIN
 from gpdpfa._sampling.sampler import with_seasons
 from gpdpfa._sampling.settings import Prior, Schedule
 from gpdpfa._sampling.shards import Shards
@@ -36,6 +39,8 @@ class Fitter(BaseEstimator, ABC):  # type: ignore[misc]
     n_burnin: int
     n_samples: int
     thin: int
+    early_stopping: bool
+    max_time: float | None
     n_chains: int
     n_threads: int | None
     n_jobs: int | None
@@ -113,7 +118,8 @@ class Fitter(BaseEstimator, ABC):  # type: ignore[misc]
             controls = self._controls(callback, checkpoint, checkpoint_every, fit.shards.rank)
             if n_samples is not None:
                 total = fit.n_draws + whole("n_samples", n_samples)
-                fit = replace(fit, schedule=replace(fit.schedule, n_samples=total))
+                schedule = replace(fit.schedule, n_samples=total)
+                fit = replace(fit, schedule=schedule, ceiling=None, stops_early=False)
         return self._run(replace(fit, chains=[chain.copy() for chain in fit.chains]), controls)
 
     def partial_fit(
@@ -182,12 +188,17 @@ class Fitter(BaseEstimator, ABC):  # type: ignore[misc]
         """With `rejoins`, the first new step is the rest of the last fitted one."""
         fit, controls = self._fit, self._controls(None, None, 0)
         full = Schedule(self.n_burnin, self.n_samples, self.thin)
+        if self.early_stopping:  # The first fit has shown how long these data take.
+            n_burnin = min(full.n_burnin, 2 * max(fit.n_search, SHORTEST_BURNIN))
+            full = Schedule(n_burnin, min(full.n_samples, fit.n_draws), full.thin)
         fitted, more = alignment.with_shared_features(
             fit.data, more, grow=True, tensor=fit.prior.tensor
         )
         data = fitted.followed_by(more)
         data = data.with_step_rejoined(fitted.n_steps, fit.prior.binary) if rejoins else data
-        return self._run(new_steps.extend(self._posterior, data, full), controls)
+        longer = new_steps.extend(self._posterior, data, full)
+        longer.ceiling = None if self.max_time is None else longer.schedule
+        return self._run(longer, controls)
 
     def _warn_of_omitted(self, exposure: Any) -> None:
         if exposure is None and (self._fitted.data.given_exposure != 1).any():
@@ -204,11 +215,14 @@ class Fitter(BaseEstimator, ABC):  # type: ignore[misc]
                 "nothing in X is observed: every cell is missing, so results and forecasts "
                 "mean nothing"
             )
+        stops_early = switch("early_stopping", self.early_stopping)
         return Fit(
             with_seasons(data, prior),
             prior,
             schedule,
             n_search=schedule.n_burnin,
+            ceiling=schedule if stops_early or self.max_time is not None else None,
+            stops_early=stops_early,
             seed=seed_from(self.random_state),
             max_draw_memory=positive("max_draw_memory", self.max_draw_memory),
             chains=[Chain() for _ in range(whole("n_chains", self.n_chains, 1, 10_000))],
@@ -236,6 +250,10 @@ class Fitter(BaseEstimator, ABC):  # type: ignore[misc]
             callback=callback,
             checkpoint=None if checkpoint is None else partial(self.save, checkpoint),
             checkpoint_every=positive("checkpoint_every", every, or_zero=True),
+            deadline=None
+            if self.max_time is None
+            else time.monotonic() + positive("max_time", self.max_time),
+            has_settled=has_settled,
         )
 
     def _run(self, fit: Fit, controls: Controls) -> Self:

@@ -55,6 +55,8 @@ class GPAR(Estimator):
         n_burnin: int = 2000,
         n_samples: int = 1000,
         thin: int = 10,
+        early_stopping: bool = False,
+        max_time: float | None = None,
         n_chains: int = 1,
         n_threads: int | None = None,
         n_jobs: int | None = None,
@@ -76,6 +78,8 @@ class GPAR(Estimator):
         self.n_burnin = n_burnin
         self.n_samples = n_samples
         self.thin = thin
+        self.early_stopping = early_stopping
+        self.max_time = max_time
         self.n_chains = n_chains
         self.n_threads = n_threads
         self.n_jobs = n_jobs

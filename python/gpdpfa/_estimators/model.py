@@ -31,9 +31,12 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
     tensor : gives each level of the features' MultiIndex loadings of its own
     innovation : above 0, lets a factor that has faded return
     eta : the Dirichlet prior on loadings; smaller gives sparser factors
+    learn_eta : draws eta too, under an exponential prior whose mean is `eta`
     e0, f0 : shape and rate of the gamma prior on gamma0, c and each c_t
     theta_start : the shape of the chains' step 0
     n_burnin, n_samples, thin : a chain makes n_burnin + n_samples * thin sweeps
+    early_stopping : makes those ceilings; each phase ends once more sweeps would hardly pay
+    max_time : seconds; the whole schedule shrinks to about that time
     n_chains : independent chains
     n_threads : by default, all cores; it changes no bit of the result
     n_jobs : joblib workers for the chains
@@ -58,12 +61,15 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
         tensor: bool = False,
         innovation: float = 0.0,
         eta: float = 0.1,
+        learn_eta: bool = False,
         e0: float = 1.0,
         f0: float = 1.0,
         theta_start: float = 0.01,
         n_burnin: int = 2000,
         n_samples: int = 100,
         thin: int = 10,
+        early_stopping: bool = False,
+        max_time: float | None = None,
         n_chains: int = 1,
         n_threads: int | None = None,
         n_jobs: int | None = None,
@@ -79,12 +85,15 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
         self.tensor = tensor
         self.innovation = innovation
         self.eta = eta
+        self.learn_eta = learn_eta
         self.e0 = e0
         self.f0 = f0
         self.theta_start = theta_start
         self.n_burnin = n_burnin
         self.n_samples = n_samples
         self.thin = thin
+        self.early_stopping = early_stopping
+        self.max_time = max_time
         self.n_chains = n_chains
         self.n_threads = n_threads
         self.n_jobs = n_jobs
@@ -262,6 +271,7 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
             seasons=self.seasons,
             transitions=self.transitions,
             tensor=self.tensor,
+            learn_eta=self.learn_eta,
         )
 
     def _labelled(self) -> tuple[dict[str, Any], dict[str, Any]]:

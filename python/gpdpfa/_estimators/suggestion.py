@@ -15,6 +15,9 @@ from gpdpfa._data.validation import prepare
 
 BURSTY = 1.5  # Variance over mean
 INNOVATION = 0.01
+# From this many features, with fewer non-zeros than this in the median one, the default eta would
+# outweigh a small factor's counts.
+MANY_FEATURES, FEW_CELLS = 1000, 30
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,7 @@ class Choice:
 def suggest(
     X: Any, *, missing: Any = None, exposure: Any = None, lengths: Any = None
 ) -> dict[str, Any]:
-    """`seasons`, `likelihood`, `dynamics` and `innovation` for `Model(**suggest(X))`."""
+    """`seasons`, `likelihood`, `dynamics`, `innovation` and `learn_eta`, for `Model(**suggest(X))`."""
     data = prepare(
         series_as_matrix(X), binary=False, missing=missing, exposure=exposure, lengths=lengths
     )
@@ -52,7 +55,15 @@ def choices(data: Data) -> dict[str, Choice]:
             "pooled", "it learns how much the total moves, which gaps and forecasts need"
         ),
         "innovation": _innovation(data, series, bool(seasons)),
+        "learn_eta": _learn_eta(data),
     }
+
+
+def _learn_eta(data: Data) -> Choice:
+    cells = np.median(np.diff(data.seen().indptr))
+    if data.n_features >= MANY_FEATURES and cells < FEW_CELLS:
+        return Choice(True, "the features are many and thin, so the data should set how sparse factors are")
+    return Choice(False, "the features are few, or have counts enough to outweigh eta")
 
 
 def _likelihood(data: Data, series: Series, periods: list[int]) -> Choice:

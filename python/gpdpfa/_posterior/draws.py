@@ -9,7 +9,7 @@ from scipy import sparse
 
 from gpdpfa._checks import fraction
 from gpdpfa._data.covariates import Covariate
-from gpdpfa._sampling.chain import Detail, mean_bursts
+from gpdpfa._sampling.chain import Chain, Detail, mean_bursts
 from gpdpfa._sampling.fit import Fit
 from gpdpfa._sampling.sampler import mode_sizes
 from gpdpfa._types import Array
@@ -22,7 +22,7 @@ class FullDraw:
 
     def __init__(self, fit: Fit, traces: dict[str, Any], detail: Detail) -> None:
         self.detail, self.traces, self.covariates = detail, traces, fit.data.covariates
-        self.eta, self.rates, self.totals = fit.prior.eta, traces["c_t"], traces["totals"]
+        self.eta, self.rates, self.totals = traces.get("eta", fit.prior.eta), traces["c_t"], traces["totals"]
         self.masses = self.eta * fit.data.n_features + self.totals  # The Dirichlets' sums
         self.burst_sizes = traces.get("burst_sizes", np.ones(len(self.totals)))
         self.weights = traces["lambda"] * self.burst_sizes
@@ -145,6 +145,11 @@ class TensorDraw(FullDraw):
 
     def random_loadings(self, rng: np.random.Generator, features: Array) -> Array:
         return self._product(features, lambda used, masses: self._betas(rng, used, masses))
+
+
+def full_draws(fit: Fit, chain: Chain, n_draws: int | None = None) -> list[FullDraw]:
+    kind = TensorDraw if fit.prior.tensor else FullDraw
+    return [kind(fit, d.traces, d.detail) for d in chain.draws[:n_draws] if d.detail is not None]
 
 
 def as_codes(labels: Any, features: Array) -> Array:

@@ -27,6 +27,7 @@ class Factors:
         self.fit, self.draws, self.slots, self.shares = fit, draws, slots, shares
         self.labels = fit.data.feature_labels
         self.mode_sizes = mode_sizes(self.labels, fit.prior)
+        self.eta = draws[0].eta if not fit.prior.learn_eta else np.mean([d.eta for d in draws])
         self.n_columns = sum(self.mode_sizes) or len(self.labels)
 
     def __len__(self) -> int:
@@ -99,12 +100,12 @@ class Factors:
 
     def columns(self, chosen: Array) -> Array:
         """Factors x columns."""
-        counted, eta = self._counted[chosen].toarray().T, self.fit.prior.eta
+        counted, eta = self._counted[chosen].toarray().T, self.eta
         if self.mode_sizes:
             sizes = np.repeat(self.mode_sizes, self.mode_sizes)[chosen]
             totals = np.mean([draw.totals[self.slots] for draw in self.draws], axis=0)
             return np.asarray((eta + counted) / (eta * sizes + totals[:, None]))
-        floors = np.array([(eta / d.masses / d.burst_sizes)[self.slots] for d in self.draws])
+        floors = np.array([(d.eta / d.masses / d.burst_sizes)[self.slots] for d in self.draws])
         if not self.fit.prior.bursts:
             return np.asarray(counted + floors.mean(axis=0)[:, None])
         bursts = mean_bursts(np.array([d.detail.log_dispersions[chosen] for d in self.draws]))

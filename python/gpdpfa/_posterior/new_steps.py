@@ -30,7 +30,7 @@ def strengths(
     last = np.mean([d.detail.strengths[-1, factors] for d in draws], axis=0, dtype=float) / weights
     # The counts of all the draws, with as many times eta, have the posterior mean as their mean.
     counts = sparse.csr_array(sum(draw.counts() for draw in draws))[:, factors].sorted_indices()
-    prior = replace(fit.prior, n_factors=len(factors), eta=fit.prior.eta * len(draws))
+    prior = replace(fit.prior, n_factors=len(factors), eta=posterior.factors.eta * len(draws), learn_eta=False)
     sampler = make_sampler(more, prior, seed=fit.seed, threads=threads, frozen=True)
     state = sampler.get_state() | _frozen_options(posterior, more, factors)
     # Every factor starts alive, so that the data decide which of them continue.
@@ -96,11 +96,14 @@ def extend(posterior: Posterior, data: Data, full: Schedule) -> Fit:
             state["log_dispersions"] = _padded(
                 state["log_dispersions"], columns[0], columns[1], usual
             )
-        chains.append(Chain(state | {"sweeps": sweeps}))
+        chains.append(Chain(state | {"sweeps": sweeps, "tokens": np.zeros(0, np.uint16)}))
+    schedule = Schedule(sweeps + full.n_burnin // 10, full.n_samples, max(1, full.thin // 5))
     return replace(
         fit,
         data=data,
-        schedule=Schedule(sweeps + full.n_burnin // 10, full.n_samples, max(1, full.thin // 5)),
+        schedule=schedule,
+        ceiling=None,
+        stops_early=False,
         chains=chains,
         reported_chain=posterior.reported_chain,
         factor_order=posterior.factors.slots.tolist(),

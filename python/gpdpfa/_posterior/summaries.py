@@ -9,7 +9,7 @@ import pandas as pd
 from gpdpfa._data.labels import combinations, positions
 from gpdpfa._data.observations import Data
 from gpdpfa._machine import chunks
-from gpdpfa._posterior.draws import FullDraw, TensorDraw, as_codes, band
+from gpdpfa._posterior.draws import FullDraw, as_codes, band, full_draws
 from gpdpfa._posterior.factors import Factors, grid
 from gpdpfa._posterior.grouping import Members
 from gpdpfa._sampling.fit import Fit
@@ -30,11 +30,7 @@ class Posterior:
 
     @cached_property
     def by_chain(self) -> list[list[FullDraw]]:
-        kind = TensorDraw if self.fit.prior.tensor else FullDraw
-        return [
-            [kind(self.fit, d.traces, d.detail) for d in chain.draws[: self.n_draws] if d.detail]
-            for chain in self.fit.chains
-        ]
+        return [full_draws(self.fit, chain, self.n_draws) for chain in self.fit.chains]
 
     @cached_property
     def draws(self) -> list[FullDraw]:

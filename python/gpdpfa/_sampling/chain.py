@@ -9,7 +9,8 @@ from scipy.special import exprel
 from gpdpfa._types import Array
 
 # The arrays of a state or a detail that ranks hold in runs
-BY_FEATURE = ("sizes", "factors", "counts", "log_dispersions")
+BY_FEATURE = ("sizes", "factors", "counts", "log_dispersions", "tokens")
+ENDS_CELL = 0x8000  # The bit that marks the last token of a cell
 
 
 def _absent() -> Array:
@@ -59,6 +60,8 @@ class Draw:
 class Chain:
     state: dict[str, Any] | None = None  # As `core.Sampler` gives it; None before the start
     draws: list[Draw] = field(default_factory=list)
+    # With early stopping: the log-likelihood at regular sweeps of the burn-in
+    scores: list[float] = field(default_factory=list)
 
     @property
     def sweeps(self) -> int:
@@ -66,7 +69,7 @@ class Chain:
 
     def copy(self) -> "Chain":
         """Shares the arrays, which nothing ever changes."""
-        return Chain(self.state, [replace(draw) for draw in self.draws])
+        return Chain(self.state, [replace(draw) for draw in self.draws], list(self.scores))
 
 
 class Thinner:

@@ -9,6 +9,7 @@ from gpdpfa._data.axis import first_steps
 from gpdpfa._sampling import core
 from gpdpfa._sampling.chain import Chain, Detail, Draw, Thinner, mean_bursts
 from gpdpfa._sampling.fit import Fit
+from gpdpfa._sampling.pacing import SWEEPS_PER_SCORE
 from gpdpfa._sampling.sampler import make_sampler, n_loadings
 from gpdpfa._types import Array
 
@@ -18,6 +19,7 @@ class Runner:
         self.fit, self.chain = fit, fit.chains[number]
         self.thinner = Thinner(self.chain.draws, fit.chain_budget)
         self.sequence_starts = first_steps(fit.data.lengths)
+        self.n_search = fit.n_search
         self.sampler = make_sampler(
             fit.data,
             fit.prior,
@@ -34,18 +36,28 @@ class Runner:
                 self.sampler.set_state(self.chain.state)
 
     def advance_to(self, sweep: int) -> None:
+        if self.n_search != self.fit.n_search:
+            self.n_search = self.fit.n_search
+            self.sampler.set_burnin(self.n_search)
         for number in range(self.sampler.sweeps + 1, sweep + 1):
-            kept = self._owes_draw(number)
-            self.sampler.sweep(kept)
-            if kept:
-                self._keep()
+            self.sampler.sweep(self._owes_draw(number) or self._owes_score(number))
+            self._pay_dues()
 
     def store_state(self) -> None:
         """Brings the chain up to date, wherever an interrupt fell."""
-        if self._owes_draw(self.sampler.sweeps):
-            self._keep()
+        self._pay_dues()
         self.thinner = Thinner(self.chain.draws, self.fit.chain_budget)
         self.chain.state = self.sampler.get_state()
+
+    def _pay_dues(self) -> None:
+        if self._owes_score(self.sampler.sweeps):
+            self.chain.scores.append(self.sampler.log_likelihood)
+        if self._owes_draw(self.sampler.sweeps):
+            self._keep()
+
+    def _owes_score(self, sweep: int) -> bool:
+        scored = min(sweep, self.fit.n_search) // SWEEPS_PER_SCORE
+        return self.fit.stops_early and scored > len(self.chain.scores)
 
     def _owes_draw(self, sweep: int) -> bool:
         return self.fit.schedule.draws_by(sweep) > len(self.chain.draws)
@@ -68,17 +80,18 @@ class Runner:
         names = ["gamma0", "c", "totals", "log_likelihood"]
         names += ["effect_shapes"] * bool(data.covariates)
         names += ["pool_shape", "pool_mean"] * (prior.dynamics == "pooled")
+        names += ["eta"] * prior.learn_eta
         traces = {name: raw[name] for name in names}
         traces |= {"lambda": raw["lambda"][0], "c_t": self._rates(raw)}
         detail = Detail(raw["strengths"], raw["sizes"], raw["factors"], counts, **options)
         if prior.bursts:
-            traces["burst_sizes"] = self._burst_sizes(detail, raw["totals"])
+            traces["burst_sizes"] = self._burst_sizes(detail, raw["totals"], raw["eta"])
         self.chain.draws.append(Draw(traces, nbytes, detail))
         self.thinner.note_last_draw()
 
-    def _burst_sizes(self, detail: Detail, totals: Array) -> Array:
+    def _burst_sizes(self, detail: Detail, totals: Array, eta: float) -> Array:
         """The mean size of each factor's bursts. Sums by block have the same bits on any ranks."""
-        data, eta, n_factors = self.fit.data, self.fit.prior.eta, len(totals)
+        data, n_factors = self.fit.data, len(totals)
         starts = core.block_starts(data.n_features)
         features = np.arange(len(detail.sizes))
         blocks = np.searchsorted(starts, data.first_feature + features, side="right") - 1
@@ -103,7 +116,8 @@ def parcel_for(fit: Fit, number: int) -> Fit:
     """What a worker needs to continue one chain: no other chain, and no old draw's content."""
     chains = [Chain() for _ in fit.chains]
     chain = fit.chains[number]
-    chains[number] = Chain(chain.state, [Draw({}, draw.nbytes, None) for draw in chain.draws])
+    blanks = [Draw({}, draw.nbytes, None) for draw in chain.draws]
+    chains[number] = Chain(chain.state, blanks, list(chain.scores))
     return replace(fit, chains=chains, catch_up=None)
 
 
@@ -114,4 +128,4 @@ def advance_parcel(parcel: Fit, number: int, threads: int, sweep: int) -> Chain:
     runner = Runner(parcel, number, threads)
     runner.advance_to(sweep)
     runner.store_state()
-    return Chain(runner.chain.state, runner.chain.draws[known:])
+    return Chain(runner.chain.state, runner.chain.draws[known:], runner.chain.scores)

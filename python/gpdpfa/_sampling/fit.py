@@ -19,6 +19,9 @@ class Fit:
     chains: list[Chain]
     initial_level: float | None = None
     n_search: int = 0  # The first sweeps, which search for the factors
+    # While `early_stopping` or `max_time` may still change the schedule: the most that it may be.
+    ceiling: Schedule | None = None
+    stops_early: bool = False
     # After `partial_fit`: the chain reported before, and the order of its factors.
     reported_chain: int | None = None
     factor_order: list[int] = field(default_factory=list)

@@ -16,6 +16,7 @@ from gpdpfa._sampling import core
 from gpdpfa._sampling.chain import Chain, Thinner
 from gpdpfa._sampling.driver import Runner, advance_parcel, parcel_for
 from gpdpfa._sampling.fit import Fit
+from gpdpfa._sampling.pacing import Pacer
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,8 @@ class Controls:
     callback: Callback | None
     checkpoint: Callable[[], None] | None
     checkpoint_every: float
+    deadline: float | None  # On the monotonic clock
+    has_settled: Callable[[Fit], bool]  # Whether more draws would hardly move the rates
 
 
 def default_threads() -> int:
@@ -51,13 +54,19 @@ def threads_per_worker(threads: int, workers: int) -> int:
     return max(1, core.usable_threads(threads or default_threads()) // workers)
 
 
+def _next_round(sweeps: int, started: float, wanted_seconds: float) -> int:
+    """A coarse clock may show no time at all, and a round grows at most eightfold."""
+    seconds = max(time.monotonic() - started, wanted_seconds / 8)
+    return max(1, int(sweeps * wanted_seconds / seconds)) if seconds > 0 else 1
+
+
 class _InProcess:
     """The chains take turns, so that they have the same draws wherever the run stops."""
 
     def __init__(self, fit: Fit, threads: int) -> None:
         self.runners = [Runner(fit, number, threads) for number in range(len(fit.chains))]
 
-    def advance(self, sweep: int) -> int:
+    def advance(self, sweep: int, limit: int) -> int:
         for runner in self.runners:
             runner.advance_to(sweep + 1)
         return sweep + 1
@@ -74,15 +83,14 @@ class _SideBySide(_InProcess):
 
     def __init__(self, fit: Fit, threads: int, workers: int) -> None:
         super().__init__(fit, threads // workers)
-        self.workers, self.last_sweep, self.sweeps_per_round = workers, fit.schedule.last_sweep, 1
+        self.workers, self.sweeps_per_round = workers, 1
 
-    def advance(self, sweep: int) -> int:
-        started, target = time.monotonic(), min(sweep + self.sweeps_per_round, self.last_sweep)
+    def advance(self, sweep: int, limit: int) -> int:
+        started, target = time.monotonic(), min(sweep + self.sweeps_per_round, limit)
         with ThreadPoolExecutor(self.workers) as pool:  # On Ctrl-C it finishes the round.
             for task in [pool.submit(runner.advance_to, target) for runner in self.runners]:
                 task.result()
-        growth = min(4.0, self.ROUND_SECONDS / (time.monotonic() - started))
-        self.sweeps_per_round = max(1, int(self.sweeps_per_round * growth))
+        self.sweeps_per_round = _next_round(target - sweep, started, self.ROUND_SECONDS)
         return target
 
 
@@ -98,20 +106,19 @@ class _OnWorkers:
         self.seconds = min(self.ROUND_SECONDS, controls.checkpoint_every)
         self.sweeps_per_round = 10
 
-    def advance(self, sweep: int) -> int:
+    def advance(self, sweep: int, limit: int) -> int:
         fit, started = self.fit, time.monotonic()
-        target = min(sweep + self.sweeps_per_round, fit.schedule.last_sweep)
+        target = min(sweep + self.sweeps_per_round, limit)
         results = self.parallel(
             joblib.delayed(advance_parcel)(parcel_for(fit, number), number, self.threads, target)
             for number in range(len(fit.chains))
         )
         fit.chains = [
-            Chain(news.state, chain.draws + news.draws)
+            Chain(news.state, chain.draws + news.draws, news.scores)
             for chain, news in zip(fit.chains, results, strict=True)
         ]
         self.store()
-        growth = min(8.0, self.seconds / (time.monotonic() - started))
-        self.sweeps_per_round = max(10, int(self.sweeps_per_round * growth))
+        self.sweeps_per_round = max(10, _next_round(target - sweep, started, self.seconds))
         return target
 
     def store(self) -> None:
@@ -139,8 +146,12 @@ def run(fit: Fit, controls: Controls) -> None:
     save = controls.checkpoint or engine.store  # Saving catches up first.
     try:
         with _progress_bar(fit, controls.progress) as bar:
-            while sweep < fit.schedule.last_sweep:
-                sweep = engine.advance(sweep)
+            pacer = Pacer(fit, controls.deadline, controls.has_settled)
+            limit = pacer.next_stop(sweep)
+            while sweep < limit:
+                sweep = engine.advance(sweep, limit)
+                limit = pacer.next_stop(sweep) if sweep == limit else limit
+                bar.total = fit.schedule.last_sweep
                 bar.update(sweep - bar.n)
                 if controls.callback is None and controls.checkpoint is None:
                     continue

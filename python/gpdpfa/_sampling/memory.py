@@ -1,6 +1,7 @@
 """How much memory a fit needs."""
 
 from gpdpfa._sampling.fit import Fit
+from gpdpfa._sampling.pacing import SHORTEST_BURNIN
 from gpdpfa._sampling.sampler import n_loadings
 
 
@@ -15,6 +16,9 @@ def fit_needs(fit: Fit, threads: int) -> dict[str, float]:
     features = 28 * entries + 8 * threads * n_factors * (data.n_features / 2048 + 512)
     if fit.prior.tensor:  # Its loadings and their counts are dense.
         features = 28 * entries + 16 * own_features * n_factors
+    if fit.data.n_features >= 256:  # The collapsed route's tables, and the search's pairs
+        steps += 9 * rows * n_factors
+    steps += 48 * n_factors**2 * (fit.n_search >= SHORTEST_BURNIN)
     steps += (60 + 8 * threads) * n_factors**2 * fit.prior.transitions
     one_draw = 4 * rows * n_factors + 2 * own_features + 6 * entries
     draws = n_chains * fit.schedule.n_samples

@@ -29,6 +29,7 @@ class Prior:
     seasons: Any = ()  # Becomes a tuple of periods
     transitions: bool = False
     tensor: bool = False
+    learn_eta: bool = False
 
     def __post_init__(self) -> None:
         self.n_factors = whole("n_factors", self.n_factors, 1, 65_535)
@@ -44,9 +45,8 @@ class Prior:
         if self.innovation > 0 and self.dynamics == "static":
             raise ValueError("innovation must be 0 with dynamics='static', which has no chain")
         self.seasons = _periods(self.seasons)
-        self.transitions, self.tensor = (
-            switch(n, getattr(self, n)) for n in ("transitions", "tensor")
-        )
+        for name in ("transitions", "tensor", "learn_eta"):
+            setattr(self, name, switch(name, getattr(self, name)))
         if self.transitions and self.dynamics == "static":
             raise ValueError(
                 "transitions cannot be combined with dynamics='static', which has no chain"

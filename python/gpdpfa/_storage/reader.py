@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpdpfa._checks import MAX_COUNT, positive, whole
+from gpdpfa._checks import MAX_COUNT, positive, switch, whole
 from gpdpfa._data.covariates import Covariate
 from gpdpfa._data.observations import MISSING, Data
 from gpdpfa._data.validation import check_exposure, check_lengths
-from gpdpfa._sampling.chain import Chain, Detail, Draw
+from gpdpfa._sampling.chain import ENDS_CELL, Chain, Detail, Draw
 from gpdpfa._sampling.fit import Fit
 from gpdpfa._sampling.sampler import n_loadings, with_seasons
 from gpdpfa._sampling.settings import Prior, Schedule
@@ -32,6 +32,7 @@ ADDED_IN_2: dict[str, Any] = {
     "reading": None,
     "covariates": [],
 }
+ADDED_IN_3: dict[str, Any] = {"ceiling": None, "stops_early": False}
 
 
 def load_fit(path: PathLike, shards: Shards) -> tuple[Fit, dict[str, Any]]:
@@ -52,7 +53,7 @@ def load_fit(path: PathLike, shards: Shards) -> tuple[Fit, dict[str, Any]]:
         if shards.size > 1 and header.get("prior", {}).get("tensor"):
             raise ValueError(f"{path} is a tensor, which cannot be combined with MPI")
         try:
-            header = (ADDED_IN_2 if version < 2 else {}) | header
+            header = (ADDED_IN_2 if version < 2 else {}) | (ADDED_IN_3 if version < 3 else {}) | header
             return _Reader(archive, header, shards).fit(), header
         except UNREADABLE as error:
             raise ValueError(f"{path} is a damaged gpdpfa model: {error}") from None
@@ -97,6 +98,8 @@ class _Reader:
             chains=chains,
             initial_level=None if level is None else positive("initial_level", level),
             n_search=whole("n_search", header["n_search"], 0, self.schedule.n_burnin),
+            ceiling=header["ceiling"] and Schedule(**header["ceiling"]),
+            stops_early=switch("stops_early", header["stops_early"]),
             shards=self.shards,
         )
         if reported is not None:
@@ -229,7 +232,22 @@ class _Reader:
                 place, strengths=self.data.n_steps, effects=self.n_effects, transitions=linked
             )
             draws[number].detail = Detail(**tables, **self._by_feature(place))
-        return Chain(self._state(f"{folder}/state") | {"sweeps": sweeps}, draws)
+        scores = [float(score) for score in entry.get("scores", [])]
+        return Chain(self._state(f"{folder}/state") | {"sweeps": sweeps}, draws, scores)
+
+    def _tokens(self, folder: str) -> Array:
+        """Those of this rank's cells. The sampler checks them against the counts."""
+        if self.header["version"] < 3:
+            return np.zeros(0, np.uint16)
+        tokens = StoredArray(self.archive, f"{folder}/tokens", "u").read()
+        _require(tokens.ndim == 1 and tokens.dtype == np.uint16, f"{folder}/tokens")
+        if len(tokens) == 0:
+            return tokens
+        sizes = self._array("data/sizes", (self.n_features,), "iu")
+        bounds = np.append(0, np.flatnonzero(tokens >= ENDS_CELL) + 1)
+        _require(len(bounds) == sizes.sum() + 1, f"{folder}/tokens")
+        start, stop = bounds[_starts(sizes)[[self.own.start, self.own.stop]]]
+        return tokens[start:stop].copy()
 
     def _state(self, folder: str) -> dict[str, Any]:
         n_steps, n_factors = self.data.n_steps, self.prior.n_factors
@@ -238,10 +256,12 @@ class _Reader:
         rows = {"lambda": 1, "theta0": n_sequences, "theta": n_steps, "effects": self.n_effects}
         state: dict[str, Any] = {"pool_shape": 10.0, "pool_mean": 1.0, "effect_shapes": np.zeros(0)}
         state |= self._tables(folder, **rows, transitions=n_factors * linked, popularity=linked)
-        state |= self._by_feature(folder)
+        state |= self._by_feature(folder) | {"tokens": self._tokens(folder), "eta": self.prior.eta}
         positives = {"c": (), "c0": (n_sequences,), "c_t": (n_steps,)}
         if self.header["version"] > 1:
             positives |= {"pool_shape": (), "pool_mean": ()}
+        if self.prior.learn_eta:
+            positives["eta"] = ()
         if n_covariates:
             positives["effect_shapes"] = (n_covariates,)
         state["gamma0"] = float(self._array(f"{folder}/gamma0", ()))
@@ -271,6 +291,7 @@ class _Reader:
         }
         optional = {
             "effect_shapes": (self.data.covariates, (count, len(self.data.covariates))),
+            "eta": (self.prior.learn_eta, (count,)),
             "burst_sizes": (self.prior.bursts, (count, n_factors)),
             **dict.fromkeys(
                 ("pool_shape", "pool_mean"), (self.prior.dynamics == "pooled", (count,))

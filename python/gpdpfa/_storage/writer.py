@@ -16,7 +16,7 @@ from gpdpfa._storage.archive import atomic_file, write_array, write_json
 from gpdpfa._types import Array, PathLike
 
 FORMAT = "gpdpfa"
-VERSION = 2
+VERSION = 3
 
 
 def save(path: PathLike, fit: Fit, estimator: str, parameters: dict[str, Any]) -> None:
@@ -62,6 +62,8 @@ def _header(fit: Fit, estimator: str, parameters: dict[str, Any]) -> dict[str, A
         "max_draw_memory": fit.max_draw_memory,
         "initial_level": fit.initial_level,
         "n_search": fit.n_search,
+        "ceiling": fit.ceiling and asdict(fit.ceiling),
+        "stops_early": fit.stops_early,
         "reported_chain": fit.reported_chain,
         "factor_order": fit.factor_order,
         "unit": fit.data.unit,
@@ -75,6 +77,7 @@ def _header(fit: Fit, estimator: str, parameters: dict[str, Any]) -> dict[str, A
         "chains": [
             {
                 "sweeps": chain.sweeps,
+                "scores": [str(score) for score in chain.scores],  # JSON has no infinity.
                 "details": [i for i, draw in enumerate(chain.draws) if draw.detail is not None],
             }
             for chain in fit.chains

@@ -13,6 +13,25 @@
 
 namespace gpdpfa {
 
+inline constexpr std::uint16_t largest_noted_count =
+    std::numeric_limits<std::uint16_t>::max() / features_per_tile;
+
+// For each cell: the place of its feature in its tile, plus features_per_tile times its count.
+// A count that is missing or does not fit reads as largest_noted_count.
+inline std::vector<std::uint16_t> note_cells(const Layout& layout) {
+  std::vector<std::uint16_t> notes(layout.data().counts.size());
+  for (std::size_t own = 0, cell = 0; own < layout.n_own_blocks(); ++own) {
+    const auto starts = layout.block_starts(own);
+    for (std::size_t v = 0; v + 1 < starts.size(); ++v) {
+      for (; std::cmp_less(cell, starts[v + 1]); ++cell) {
+        const auto count = std::min<std::uint64_t>(layout.data().counts[cell], largest_noted_count);
+        notes[cell] = static_cast<std::uint16_t>(v % features_per_tile + features_per_tile * count);
+      }
+    }
+  }
+  return notes;
+}
+
 // One thread's workspace. Cells go through it in batches, one to a vector lane.
 template <class Likelihood, class Real>
 class TileAllocator {
@@ -27,6 +46,7 @@ class TileAllocator {
 
   struct Tile {
     std::span<const std::int64_t> starts;  // They bound the cells of its features
+    std::span<const std::uint16_t> notes;  // Of all cells
     const Real* phi;
     double* log_dispersions;  // With bursts
     bool steers;              // Whether to note the fit that steer_dispersions needs
@@ -78,7 +98,7 @@ class TileAllocator {
   // The lanes past the last cell get a count of zero.
   void load_batch(const Layout& layout, std::size_t first, std::size_t size) {
     observed_ = layout.data().counts.subspan(first, size);
-    const Indices notes = read_ahead(std::span(layout.cell_notes()), first, size);
+    const Indices notes = read_ahead(tile_.notes, first, size);
     cells_ = {read_ahead(layout.data().steps, first, size), notes & Index{features_per_tile - 1},
               notes >> std::countr_zero(features_per_tile)};
   }

@@ -14,9 +14,10 @@ namespace gpdpfa {
 template <class Real>
 class StepWeights {
  public:
-  void update(const Layout& layout, const State& state, const ThetaSums& sums,
-              std::size_t threads) {
-    choose_live_factors(state, sums);
+  // Unless it `packs`, each factor up to the last live one keeps its own slot.
+  void update(const Layout& layout, const State& state, const ThetaSums& sums, std::size_t threads,
+              bool packs = true) {
+    choose_live_factors(state, sums, packs);
     const bool is_single = state.theta.is_bare();
     if (!is_single) relative_.reshape(layout.n_steps(), factors_.size());
     if (is_single && relative_.rows() == 0)
@@ -45,13 +46,18 @@ class StepWeights {
   [[nodiscard]] const Real* rounded_scales() const { return rounded_scale_.data(); }
 
  private:
-  void choose_live_factors(const State& state, const ThetaSums& sums) {
+  void choose_live_factors(const State& state, const ThetaSums& sums, bool packs) {
     const std::size_t n_factors = state.lambda.columns();
+    // Factor 0 always stays, so that a count has somewhere to go if every weight underflows.
+    const auto is_dead = [&](std::size_t k) {
+      return k > 0 && state.lambda[0][k] * sums.by_factor[k] == 0;
+    };
+    std::size_t end = n_factors;
+    while (is_dead(end - 1)) --end;
     factors_.clear();
     slots_.assign(n_factors, static_cast<Factor>(n_factors));
-    for (std::size_t k = 0; k < n_factors; ++k) {
-      // Factor 0 always stays, so that a count has somewhere to go if every weight underflows.
-      if (k > 0 && state.lambda[0][k] * sums.by_factor[k] == 0) continue;
+    for (std::size_t k = 0; k < end; ++k) {
+      if (packs && is_dead(k)) continue;
       slots_[k] = static_cast<Factor>(factors_.size());
       factors_.push_back(static_cast<Factor>(k));
       if (slots_[k] == k) n_in_place_ = k + 1;

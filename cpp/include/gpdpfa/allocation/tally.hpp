@@ -12,6 +12,9 @@
 
 namespace gpdpfa {
 
+// A block's features are allocated a tile at a time.
+inline constexpr std::size_t features_per_tile = 64;
+
 // It counts by slot, and only the features of the current tile have dense rows. A place is an
 // offset into one of the two tables.
 template <class Place>

@@ -54,11 +54,6 @@ inline Runs feature_blocks(std::size_t n_features) {
   return {n_features, std::min(n_features, std::clamp<std::size_t>(n_features / 256, 64, 2048))};
 }
 
-// A block's features are allocated a tile at a time.
-inline constexpr std::size_t features_per_tile = 64;
-inline constexpr std::uint16_t largest_noted_count =
-    std::numeric_limits<std::uint16_t>::max() / features_per_tile;
-
 struct Sequence {
   std::size_t begin = 0;
   std::size_t observed_end = 0;  // The steps from here on are a forecast
@@ -78,7 +73,6 @@ class Layout {
     check_cells(largest_count);
     first_block_ = block_starting_at(data_.first_feature);
     end_block_ = block_starting_at(data_.first_feature + data_.column_starts.size() - 1);
-    note_cells();
     check_modes();
     stack_covariates();
   }
@@ -112,9 +106,14 @@ class Layout {
   [[nodiscard]] std::span<const std::uint32_t> effect_rows(std::size_t step) const {
     return {effect_rows_.data() + step * data_.covariates.size(), data_.covariates.size()};
   }
-  // For each cell: the place of its feature in its tile, plus features_per_tile times its count.
-  // A count that is missing or does not fit reads as largest_noted_count.
-  [[nodiscard]] const std::vector<std::uint16_t>& cell_notes() const { return notes_; }
+  // Of one of the own blocks: its first column, and the bounds of its features' cells.
+  [[nodiscard]] std::size_t first_column(std::size_t own) const {
+    return blocks_.begin(first_block_ + own) - data_.first_feature;
+  }
+  [[nodiscard]] std::span<const std::int64_t> block_starts(std::size_t own) const {
+    return data_.column_starts.subspan(first_column(own), blocks_.length(first_block_ + own) + 1);
+  }
+  [[nodiscard]] bool has_missing_cells() const { return has_missing_cells_; }
 
  private:
   void find_sequences() {
@@ -152,6 +151,7 @@ class Layout {
               "a cell lies in an unobserved step");
       require(count == missing_count || (count >= 1 && count <= largest_count),
               "a cell's count is out of range");
+      has_missing_cells_ |= count == missing_count;
       total_ += std::max<std::int64_t>(count, 0);
       require(total_ <= max_count, "the counts add up to more than 2^53");
     }
@@ -192,29 +192,15 @@ class Layout {
     return block;
   }
 
-  void note_cells() {
-    notes_.resize(data_.counts.size());
-    std::size_t cell = 0;
-    for (std::size_t block = first_block_, column = 0; block < end_block_; ++block) {
-      for (std::size_t v = 0; v < blocks_.length(block); ++v) {
-        for (++column; std::cmp_less(cell, data_.column_starts[column]); ++cell) {
-          const auto count = std::min<std::uint64_t>(data_.counts[cell], largest_noted_count);
-          notes_[cell] =
-              static_cast<std::uint16_t>(v % features_per_tile + features_per_tile * count);
-        }
-      }
-    }
-  }
-
   Data data_;
   Runs blocks_;
   std::vector<Sequence> sequences_;
-  std::vector<std::uint16_t> notes_;
   std::vector<std::size_t> first_effects_{0};
   std::vector<std::uint32_t> effect_rows_;
   std::size_t first_block_ = 0;
   std::size_t end_block_ = 0;
   std::int64_t total_ = 0;
+  bool has_missing_cells_ = false;
 };
 
 }  // namespace gpdpfa

@@ -31,6 +31,7 @@ struct Prior {
   std::optional<double> fixed_lambda{};
   bool transitions = false;
   GammaPrior spread{1, 2};  // For how much a covariate's effects, or pooled rates, vary
+  bool learn_eta = false;   // `eta` is then the mean of an exponential prior
 };
 
 inline void validate(const Prior& prior) {

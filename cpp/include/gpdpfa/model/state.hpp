@@ -4,11 +4,13 @@
 #include <algorithm>
 #include <cstdint>
 #include <numeric>
+#include <optional>
 #include <span>
 #include <vector>
 
 #include "gpdpfa/model/data.hpp"
 #include "gpdpfa/model/prior.hpp"
+#include "gpdpfa/model/tokens.hpp"
 #include "gpdpfa/support/table.hpp"
 
 namespace gpdpfa {
@@ -69,9 +71,22 @@ struct State {
   std::vector<double> log_dispersions{};  // By feature
   Table<double> transitions{};            // From x to
   Table<double> popularity{};             // One row
+  std::optional<double> eta{};            // Where it is learned
+
+  // By block, on the collapsed route. Without them, the next sweep makes them from the counts.
+  std::vector<std::vector<Token>> tokens{};
 
   bool operator==(const State&) const = default;
 };
+
+inline double eta_of(const Prior& prior, const State& state) { return state.eta.value_or(prior.eta); }
+
+// A learned eta starts low and rises, since a high one starves small factors, which never return.
+inline double initial_eta(const Layout& layout, const Prior& prior) {
+  constexpr double prior_counts = 100;  // In each factor
+  const double low = prior_counts / static_cast<double>(layout.n_loadings());
+  return prior.learn_eta ? std::min(prior.eta, low) : prior.eta;
+}
 
 // The functions below work on as many factors, from `first` on, as a vector holds.
 inline auto is_factor(const Prior& prior, std::size_t first) {
@@ -139,6 +154,7 @@ inline State initial_state(const Layout& layout, const Prior& prior, double leve
   for (const std::size_t size : layout.count_blocks()) {
     state.feature_counts.emplace_back().sizes.resize(size);
   }
+  if (prior.learn_eta) state.eta = initial_eta(layout, prior);
   state.effects = {layout.n_effects(), prior.n_factors, 1};
   state.effect_shapes.assign(layout.data().covariates.size(), 10);
   if (prior.transitions) {
@@ -150,7 +166,36 @@ inline State initial_state(const Layout& layout, const Prior& prior, double leve
   return state;
 }
 
-inline void validate(const State& state, const Layout& layout, const Prior& prior) {
+// Whether the tokens fill the block's cells, and add up to its counts.
+inline bool agree(std::span<const Token> tokens, const BlockCounts& block, const Layout& layout,
+                  std::size_t own, std::size_t n_factors, bool is_binary) {
+  const auto starts = layout.block_starts(own);
+  std::vector<std::int64_t> left(n_factors);
+  std::size_t next = 0;
+  for (std::size_t v = 0, first = 0; v < block.sizes.size(); first += block.sizes[v++]) {
+    std::int64_t unplaced = 0;
+    for (std::size_t i = first; i < first + block.sizes[v]; ++i) {
+      left[block.factors[i]] += block.counts[i];
+      unplaced += std::min<std::int64_t>(block.counts[i], std::ssize(tokens) + 1);
+    }
+    for (auto cell = starts[v]; cell < starts[v + 1]; ++cell) {
+      const std::size_t begin = next;
+      do {
+        if (next == tokens.size()) return false;
+        const Factor k = factor_of(tokens[next]);
+        if (k != no_factor && (k >= n_factors || --left[k] < 0)) return false;
+        unplaced -= k != no_factor ? 1 : 0;
+      } while (tokens[next++] < ends_cell);
+      const std::int64_t seen = layout.data().counts[static_cast<std::size_t>(cell)];
+      if (!is_binary && seen != missing_count && !std::cmp_equal(seen, next - begin)) return false;
+    }
+    if (unplaced != 0) return false;
+  }
+  return next == tokens.size();
+}
+
+inline void validate(const State& state, const Layout& layout, const Prior& prior,
+ bool is_binary) {
   const auto fits = [&](const Table<double>& table, std::size_t rows) {
     return table.rows() == rows && (rows == 0 || table.columns() == prior.n_factors) &&
            std::ranges::all_of(table.cells(), finite_non_negative);
@@ -182,7 +227,12 @@ inline void validate(const State& state, const Layout& layout, const Prior& prio
                 std::ranges::all_of(factors, [&](Factor k) { return k < prior.n_factors; }) &&
                 std::ranges::all_of(counts, [](std::int64_t n) { return n > 0; }),
             "the state's feature counts have a wrong shape or value");
+    require(state.tokens.empty() ||
+                (state.tokens.size() == blocks.size() && layout.data().modes.empty() &&
+                 agree(state.tokens[own], state.feature_counts[own], layout, own, prior.n_factors, is_binary)),
+            "the state's tokens do not agree with its counts or with the data");
   }
+  require(finite_positive(eta_of(prior, state)), "the state's eta must be finite and positive");
 }
 
 }  // namespace gpdpfa

@@ -119,4 +119,17 @@ inline std::int64_t truncated_poisson(Stream& rng, double rate) {
   }
 }
 
+// Logarithmic(p) with q = -ln(1 - p). It is above 1 where `u` is below the chance of that. Beyond
+// 1 it is geometric, with a ratio that is itself drawn (Kemp 1981).
+inline std::int64_t logarithmic(Stream& rng, double q, double u) {
+  const double p = -std::expm1(-q);
+  if (u * q >= q - p) return 1;
+  double ratio = 0;
+  do {
+    ratio = -std::expm1(-q * rng.uniform());
+  } while (rng.uniform() * p > ratio);
+  const double more = std::log(rng.uniform()) / std::log(ratio);
+  return 2 + static_cast<std::int64_t>(std::min(more, static_cast<double>(max_count)));
+}
+
 }  // namespace gpdpfa

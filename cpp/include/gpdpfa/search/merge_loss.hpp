@@ -19,7 +19,7 @@ class MergeLoss {
       : layout_(layout),
         state_(state),
         weights_(weights),
-        eta_(prior.eta),
+        eta_(eta_of(prior, state)),
         n_pairs_(pairs.size()),
         totals_(weights.stride() + simd::padded<Real>(pairs.size())),
         merged_column_(prior.n_factors, 0),

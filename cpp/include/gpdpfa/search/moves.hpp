@@ -62,6 +62,7 @@ class Moves {
 
   // The first of each pair takes over the second.
   void merge(std::span<const Pair> pairs, const Census& census) {
+    if (pairs.empty()) return;
     for (const auto [j, k] : pairs) {
       const double part = static_cast<double>(census.counts[k]) /
                           static_cast<double>(census.counts[j] + census.counts[k]);
@@ -106,6 +107,7 @@ class Moves {
   // The second of each pair, which must be empty, takes part of the first: mostly its later
   // steps, or mostly a random half of its features.
   void split(Key key, std::span<const Pair> pairs, bool in_time) {
+    if (pairs.empty()) return;
     constexpr double lean = 0.4;
     Stream rng(key);
     for (const auto [j, k] : pairs) {
@@ -128,6 +130,7 @@ class Moves {
   // have shared out between them comes back by no split of either.
   void bridge(std::span<const Pair> pairs, std::span<const Factor> empty, const Census& before,
               const Exchange& exchange) {
+    if (pairs.empty()) return;
     const auto size = [&](Factor k) { return static_cast<double>(before.counts[k]); };
     rewrite_counts([&](std::size_t, std::size_t, std::span<std::int64_t> row) {
       for (std::size_t p = 0; p < pairs.size(); ++p) {
@@ -160,6 +163,7 @@ class Moves {
       while (census.counts[last] == 0) ++last;
       swaps.push_back({static_cast<Factor>(hole), static_cast<Factor>(last++)});
     }
+    if (swaps.empty()) return;
     for (Table<double>* table : {&state_.lambda, &state_.theta0, &state_.theta, &state_.effects,
                                  &state_.transitions, &state_.popularity}) {
       for (std::size_t row = 0; row < table->rows(); ++row) {
@@ -261,6 +265,7 @@ class Moves {
 
   // Calls change(block, feature in it, n[feature, .]) for each feature in order.
   void rewrite_counts(auto change) {
+    state_.tokens.clear();
     std::vector<std::int64_t> row(state_.lambda.columns());
     for (std::size_t own = 0; own < state_.feature_counts.size(); ++own) {
       const BlockCounts old = std::exchange(state_.feature_counts[own], {});

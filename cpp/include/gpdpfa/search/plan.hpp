@@ -13,7 +13,7 @@
 
 #include "gpdpfa/model/data.hpp"
 #include "gpdpfa/model/options.hpp"
-#include "gpdpfa/model/prior.hpp"
+#include "gpdpfa/model/state.hpp"
 
 namespace gpdpfa {
 
@@ -30,7 +30,7 @@ class SearchPlan {
         // Fewer counts would blur close factors, leave the chains nothing to follow, or drown in
         // the loadings' prior.
         fewest_counts_(std::max({1e5, 4.0 * static_cast<double>(layout.n_steps()),
-                                 20 * prior.eta * static_cast<double>(layout.n_loadings())})) {}
+                                 20 * initial_eta(layout, prior) * static_cast<double>(layout.n_loadings())})) {}
 
   // The share of `total` latent counts that this sweep keeps.
   [[nodiscard]] double kept(std::uint64_t sweep, double total) const {

@@ -97,7 +97,7 @@ class SearchRound {
     const std::vector<Factor> order = census.largest_first();
     const auto empty = std::span(order).subspan(census.n_used());
     Moves moves(layout_, state_);
-    moves.lift_zero_thetas(census);
+    if (!getenv("OFF") || !strchr(getenv("OFF"),'l')) moves.lift_zero_thetas(census);
     if (birth == Birth::bridge) {
       std::vector<Pair> pairs = disjoint(pairs_by_closeness(layout_, state_, census, exchange_),
                                          [](Pair) { return true; });

@@ -1,0 +1,94 @@
+"""Fits a run's schedule to `early_stopping` and `max_time`, while it runs."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from gpdpfa._sampling.fit import Fit
+from gpdpfa._sampling.settings import Schedule
+
+SWEEPS_PER_SCORE = 5
+SHORTEST_BURNIN = 100  # The least that has a search
+FEWEST_DRAWS = 10  # In a chain, for split R-hat and for the halves that are compared
+# A small problem's sweeps are nearly free, and its scores are noisy: each phase gets at least this
+# many cells' worth of sweeps, which is about a second.
+LEAST_WORK = 3e7
+# In nats for each latent count, and so a share of perplexity: what the last third of a burn-in
+# must gain for it to be doubled.
+LEAST_GAIN = 0.004
+
+
+class Pacer:
+    """Early stopping reads the chains alone, at sweeps that are fixed in advance. So the same seed
+    stops at the same sweep, however the run is divided or broken off."""
+
+    def __init__(self, fit: Fit, deadline: float | None, has_settled: Callable[[Fit], bool]) -> None:
+        self.fit, self.deadline, self.has_settled = fit, deadline, has_settled
+        self.start = fit.sweeps
+        self.marks = [(self.start, time.monotonic())]
+        if fit.stops_early:
+            self.n_counts = max(sum(fit.shards.everyones(int(abs(fit.data.counts).sum()))), 1)
+            cells = sum(fit.shards.everyones(len(fit.data.counts)))
+            self.fewest_sweeps = LEAST_WORK / (cells + fit.data.n_steps * fit.prior.n_factors)
+
+    def next_stop(self, sweep: int) -> int:
+        """Revises the schedule, and gives the sweep by which it must be asked again."""
+        fit = self.fit
+        if fit.ceiling is None:
+            return fit.schedule.last_sweep
+        most, stop = fit.ceiling, fit.ceiling.last_sweep
+        if self.deadline is not None:
+            most, stop = self._affordable(sweep, fit.ceiling, self.deadline)
+        if fit.stops_early:
+            most = self._needed(sweep, most)
+            stop = min(stop, most.n_burnin if sweep < most.n_burnin else most.last_sweep)
+        if fit.n_search == fit.schedule.n_burnin:  # Not so when steps are added to a fit.
+            fit.n_search = most.n_burnin
+        fit.schedule = most
+        if sweep >= most.last_sweep:
+            fit.ceiling, fit.stops_early = None, False
+        return min(stop, most.last_sweep)
+
+    def _needed(self, sweep: int, most: Schedule) -> Schedule:
+        """Each phase is doubled for as long as that pays."""
+        fit, now = self.fit, self.fit.schedule
+        if sweep == 0:
+            doublings = max(int(np.log2(self.fewest_sweeps / SHORTEST_BURNIN)), 0)
+            n_draws = max(FEWEST_DRAWS, int(self.fewest_sweeps / 2 / most.thin))
+            now = Schedule(SHORTEST_BURNIN << doublings, n_draws, most.thin)
+        elif sweep == now.n_burnin and self._is_gaining():
+            now = replace(now, n_burnin=2 * sweep)
+        elif sweep == now.last_sweep and fit.n_draws < most.n_samples and not self.has_settled(fit):
+            now = replace(now, n_samples=2 * now.n_samples)
+        n_burnin = now.n_burnin if sweep > now.n_burnin else min(now.n_burnin, most.n_burnin)
+        return Schedule(n_burnin, min(now.n_samples, most.n_samples), most.thin)
+
+    def _is_gaining(self) -> bool:
+        scores = np.mean([chain.scores for chain in self.fit.chains], axis=0)
+        if len(scores) < 6:
+            return True
+        earlier, later = np.array_split(scores[len(scores) // 3 :], 2)
+        return bool(later.mean() - earlier.mean() > LEAST_GAIN * self.n_counts)
+
+    def _affordable(self, sweep: int, ceiling: Schedule, deadline: float) -> tuple[Schedule, int]:
+        """The ceiling, shrunk in proportion to the time left, and when to look at the clock next."""
+        now = self.fit.schedule
+        if sweep == self.start:
+            kept = now if sweep > now.n_burnin else ceiling
+            return replace(kept, n_samples=ceiling.n_samples), sweep + 1
+        self.marks.append((sweep, time.monotonic()))
+        # Sweeps get quicker as factors empty, so only the later ones tell their pace.
+        (then, earlier), later = self.marks[(len(self.marks) - 1) // 2], self.marks[-1][1]
+        each = max(later - earlier, 1e-6) / (sweep - then)
+        left = min(self.fit.shards.everyones(int(max(deadline - later, 0) / each)))
+        n_burnin, thin = now.n_burnin, now.thin
+        if sweep <= n_burnin:
+            share = min((sweep + left - self.start) / (ceiling.last_sweep - self.start), 1)
+            n_burnin = max(self.start + int(share * (ceiling.n_burnin - self.start)), sweep)
+            thin = int(np.clip((sweep + left - n_burnin) // ceiling.n_samples, 1, ceiling.thin))
+        n_samples = min(max((sweep + left - n_burnin) // thin, 1), ceiling.n_samples)
+        stride = max(min(left // 8, sweep - self.start), 1)
+        stop = min(sweep + stride, n_burnin) if sweep < n_burnin else sweep + stride
+        return Schedule(n_burnin, n_samples, thin), stop
