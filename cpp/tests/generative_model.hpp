@@ -15,6 +15,7 @@ struct Scenario {
   bool binary = false;
   bool bursts = false;
   bool in_double = false;
+  bool is_thin = false;  // The sampler must then take the collapsed route.
   std::size_t n_features = 2;
   std::vector<double> exposure{1, 1, 1};
   std::vector<std::size_t> lengths{3};
@@ -60,6 +61,11 @@ class GenerativeModel {
       state.lambda[0][k] = prior.fixed_lambda.value_or(gamma(prior.lambda_prior.value_or(process)));
     }
     if (prior.transitions) draw_transitions(state);
+    if (prior.learn_eta) {
+      const auto sizes = block_sizes();
+      const double least = gpdpfa::initial_eta(std::reduce(sizes.begin(), sizes.end()), prior);
+      state.eta = (scenario_.binary ? least : 0) + gamma({1, 1 / prior.eta});
+    }
     draw_options(state);
     for (const std::size_t length : scenario_.lengths) draw_sequence(length, state);
     return state;
@@ -70,8 +76,13 @@ class GenerativeModel {
     const auto phi = draw_loadings(state);
     Observations seen;
     gpdpfa::Table<std::int64_t> counts(phi.rows(), phi.columns());
-    for (std::size_t v = 0; v < scenario_.n_features; ++v)
-      observe_feature(state, v, phi, seen, counts);
+    state.tokens.assign(blocks_.count(), {});
+    for (std::size_t block = 0; block < blocks_.count(); ++block) {
+      for (std::size_t v = blocks_.begin(block); v < blocks_.end(block); ++v) {
+        observe_feature(state, v, phi, seen, counts, state.tokens[block]);
+      }
+    }
+    if (!scenario_.is_thin) state.tokens.clear();
     state.feature_counts.clear();
     std::size_t row = 0;
     for (const std::size_t size : block_sizes()) {
@@ -206,10 +217,14 @@ class GenerativeModel {
     for (const std::size_t size :
          scenario_.modes.empty() ? std::vector{phi.rows()} : block_sizes()) {
       for (std::size_t k = 0; k < phi.columns(); ++k) {
-        double sum = 0;
+        double peak = -1e300;  // In logarithms, since a small eta makes gammas underflow.
         for (std::size_t v = first; v < first + size; ++v) {
-          sum += phi[v][k] = gamma({scenario_.prior.eta + phi[v][k], 1});
+          const double shape = gpdpfa::eta_of(scenario_.prior, state) + phi[v][k];
+          phi[v][k] = std::log(gamma({shape + 1, 1})) - gamma({1, shape});
+          peak = std::max(peak, phi[v][k]);
         }
+        double sum = 0;
+        for (std::size_t v = first; v < first + size; ++v) sum += phi[v][k] = std::exp(phi[v][k] - peak);
         for (std::size_t v = first; v < first + size; ++v) phi[v][k] /= sum;
       }
       first += size;
@@ -217,10 +232,25 @@ class GenerativeModel {
     return phi;
   }
 
+  // A cell's counts in random order. Of a burst, the first to come bears its factor.
+  void add_tokens(std::vector<gpdpfa::Factor> factors, const std::vector<std::int64_t>& burst_sizes,
+                  std::vector<gpdpfa::Token>& tokens) {
+    std::vector<std::size_t> order;
+    for (std::size_t i = 0; i < factors.size(); ++i) {
+      order.insert(order.end(), burst_sizes.empty() ? 1 : burst_sizes[i], i);
+    }
+    std::ranges::shuffle(order, engine_);
+    for (const std::size_t i : order) tokens.push_back(std::exchange(factors[i], gpdpfa::no_factor));
+    if (order.empty()) tokens.push_back(gpdpfa::no_factor);
+    tokens.back() |= gpdpfa::ends_cell;
+  }
+
   void observe_feature(const gpdpfa::State& state, std::size_t v, const gpdpfa::Table<double>& phi,
-                       Observations& seen, gpdpfa::Table<std::int64_t>& counts) {
+                       Observations& seen, gpdpfa::Table<std::int64_t>& counts,
+ std::vector<gpdpfa::Token>& tokens) {
     const auto rows = scenario_.modes.empty() ? std::vector{v} : rows_of(scenario_.modes, v);
     for (std::size_t t = 0; t < scenario_.exposure.size(); ++t) {
+      std::vector<gpdpfa::Factor> factors;  // Of the latent counts
       std::int64_t count = 0;
       for (std::size_t k = 0; k < phi.columns(); ++k) {
         double rate = scenario_.exposure[t] * state.lambda[0][k] * state.theta[t][k];
@@ -230,17 +260,19 @@ class GenerativeModel {
         const std::int64_t part = poisson(rate);
         for (const std::size_t row : rows) counts[row][k] += part;
         count += part;
+        if (scenario_.is_thin) factors.insert(factors.end(), part, static_cast<gpdpfa::Factor>(k));
       }
       const float part = std::ranges::count(scenario_.partly_seen, std::pair(t, v)) > 0 ? 0.25 : 1;
       if (part < 1) {
         count = std::binomial_distribution<std::int64_t>(count, part)(engine_);
         seen.add(t, gpdpfa::missing_count, 1 - part);
       }
-      for (std::int64_t bursts = scenario_.bursts ? count : 0; bursts > 0; --bursts) {
-        count += logarithmic(state.log_dispersions[v]) - 1;
-      }
+      const bool is_missing = std::ranges::count(scenario_.missing, std::pair(t, v)) > 0;
+      std::vector<std::int64_t> sizes(scenario_.bursts && !is_missing ? count : 0);
+      for (std::int64_t& size : sizes) count += (size = logarithmic(state.log_dispersions[v])) - 1;
+      if (scenario_.is_thin && (count > 0 || is_missing)) add_tokens(factors, sizes, tokens);
       if (scenario_.binary) count = std::min<std::int64_t>(count, 1);
-      if (std::ranges::count(scenario_.missing, std::pair(t, v)) > 0) count = gpdpfa::missing_count;
+      if (is_missing) count = gpdpfa::missing_count;
       seen.add(t, count, part);
     }
     seen.starts.push_back(std::ssize(seen.steps));

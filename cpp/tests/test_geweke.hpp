@@ -60,7 +60,12 @@ inline std::vector<double> statistics(const GenerativeModel& model, const gpdpfa
          state.popularity[0][0], state.popularity[0][k]});
   }
   add({counts[counts.rows() - 1][0]});
-  if (state.feature_counts.size() > 1) add({concentration(counts)});
+  if (state.eta) add({3 * *state.eta});
+  if (state.feature_counts.size() > 1) {
+    const auto& cells = counts.cells();
+    add({5 * concentration(counts), std::reduce(cells.begin(), cells.end()) / 50,
+         static_cast<double>(std::ranges::count_if(cells, [](double n) { return n > 0; })) / 20});
+  }
   for (double& value : values) value = value / (1 + value) - 0.5;
   const std::size_t singles = values.size();
   for (std::size_t i = 0; i < singles; ++i) {
@@ -73,13 +78,14 @@ template <class Likelihood, class Real>
 void sweep_keeps_the_prior(const Scenario& scenario) {
   constexpr int rounds = 6;
   // A slip in the effects' prior or in the modes' loadings moves the statistics only a little.
-  const int care = scenario.name == "season" || scenario.name == "tensor+sharp" ? 8 : 1;
+  const int care = scenario.name == "season" || scenario.name.ends_with("sharp") ? 8 : 1;
   const int replicates =
       care * (scenario.n_features > 10 || scenario.lengths.size() > 10 ? 1'000 : 5'000) /
       effort_divisor;
   GenerativeModel model(scenario);
   std::vector<Moments> changes;
   std::uint64_t sweeps = 1000;
+  int collapsed = 0;
   for (int replicate = 0; replicate < replicates; ++replicate) {
     gpdpfa::State state = model.draw_parameters();
     std::vector<double> before;
@@ -94,12 +100,15 @@ void sweep_keeps_the_prior(const Scenario& scenario) {
       state.sweeps = sweeps += 4;  // Every other sweep then includes the rescaling move.
       sampler.set_state(state);
       sampler.sweep();
+      collapsed += sampler.is_collapsed() ? 1 : 0;
       state = sampler.state();
     }
     const auto after = statistics(model, state);
     changes.resize(after.size());
     for (std::size_t i = 0; i < after.size(); ++i) changes[i].add(after[i] - before[i]);
   }
+  // Now and then the prior gives counts so large that they suit the other route.
+  check(scenario.is_thin == (collapsed > 0.8 * rounds * replicates), "the wrong route was taken");
   for (std::size_t i = 0; i < changes.size(); ++i) {
     check(std::abs(changes[i].z()) < z_limit, "statistic " + std::to_string(i) + " is " +
                                                   std::to_string(changes[i].z()) +
@@ -126,6 +135,17 @@ inline void add_options(Scenario& scenario, auto has) {
     scenario.prior.n_factors = 6;
     scenario.prior.eta = 0.05;
     scenario.exposure = {3, 3, 3};
+  }
+  scenario.prior.learn_eta = has("eta");
+  if (has("thin")) {
+    scenario.is_thin = true;
+    scenario.n_features = 256;
+    scenario.prior.n_factors = std::max<std::size_t>(scenario.prior.n_factors, 3);
+    scenario.prior.eta = has("eta") ? 0.3 : 0.016;
+    for (double& exposure : scenario.exposure) exposure *= 8;
+    for (std::size_t v = 2; has("cells") && v < scenario.n_features; v += 2) {
+      scenario.missing.emplace_back(v % 4, v);
+    }
   }
   if (has("triples")) {
     scenario.n_features = 8;
@@ -227,10 +247,12 @@ inline Suite geweke_suite() {
                                  "transitions+many",
                                  "transitions+bursts+pooled+innovation+trailing",
                                  "tensor",
-                                 "tensor+sharp",
+                                 "tensor+sharp", "triples+sharp",
                                  "triples+binary+exposure",
                                  "tensor+season+cells",
-                                 "tensor+transitions+lengths"}) {
+                                 "tensor+transitions+lengths",
+"eta", "eta+binary", "eta+tensor", "thin", "thin+binary", "thin+double", "thin+many", "thin+bursts", "thin+eta",
+"thin+binary+eta+cells", "thin+cells+exposure+gap", "thin+bursts+cells+season", "thin+binary+static+lengths", "thin+season+covariate+pooled+innovation+lengths+trailing"}) {
     suite.push_back({"geweke/" + name, [scenario = scenario_named(name)] {
                        using gpdpfa::Bernoulli, gpdpfa::Poisson;
                        if (scenario.binary)

@@ -7,13 +7,13 @@
 
 namespace tests {
 
-inline Observations scattered_cells(std::size_t n_steps, std::size_t n_features) {
+inline Observations scattered_cells(std::size_t n_steps, std::size_t n_features, std::int64_t largest = 5000) {
   Observations cells;
   for (std::size_t v = 0; v < n_features; ++v) {
     for (std::size_t t = v % 7; t < n_steps; t += 7) {
       cells.steps.push_back(static_cast<std::int32_t>(t));
       const auto hash = static_cast<std::int64_t>(gpdpfa::scramble(v * n_steps + t) % 100);
-      cells.counts.push_back(hash == 0 ? gpdpfa::missing_count : (hash == 1 ? 5000 : hash % 4 + 1));
+      cells.counts.push_back(hash == 0 ? gpdpfa::missing_count : (hash == 1 ? largest : hash % 4 + 1));
     }
     cells.starts.push_back(std::ssize(cells.steps));
   }
@@ -52,6 +52,26 @@ void options_change_no_bit(gpdpfa::Prior prior, bool is_tensor) {
     auto resumed = build(2);
     resumed.set_state(state);
     resumed.sweep();
+    state = resumed.state();
+  }
+  check(state == unbroken.state(), "states differ");
+}
+
+inline void collapsed_route_changes_no_bit() {
+  const Observations cells = scattered_cells(14, 3000, 3);
+  const gpdpfa::Data data{14, 3000, cells.starts, cells.steps, cells.counts};
+  const auto build = [&](std::size_t threads) {
+    return gpdpfa::Sampler<gpdpfa::NegativeBinomial>(data, {.n_factors = 20, .learn_eta = true},
+                                                     {.threads = threads, .n_burnin = 100});
+  };
+  auto unbroken = build(1);
+  check(unbroken.is_collapsed(), "the wrong route was taken");
+  gpdpfa::State state = unbroken.state();
+  for (int i = 0; i < 110 / std::min(effort_divisor, 2); ++i) {
+    unbroken.sweep();
+    auto resumed = build(2);
+    resumed.set_state(state);
+    resumed.sweep(true);
     state = resumed.state();
   }
   check(state == unbroken.state(), "states differ");
@@ -117,6 +137,7 @@ inline Suite sampler_suite() {
            [] {
              options_change_no_bit<gpdpfa::Poisson>({.n_factors = 12, .transitions = true}, true);
            }},
+          {"sampler/collapsed", collapsed_route_changes_no_bit},
           {"sampler/bad_indices", bad_indices_are_refused},
           {"sampler/extremes", extreme_states_stay_finite}};
 }

@@ -245,7 +245,7 @@ class Sampler {
   }
 
   void draw_eta() {
-    gpdpfa::draw_eta(key(eta), layout_, prior_, factor_totals(), options_.exchange, threads_, state_);
+    gpdpfa::draw_eta(key(eta), layout_, prior_, Likelihood::is_binary, factor_totals(), options_.exchange, threads_, state_);
   }
 
   [[nodiscard]] GammaPrior lambda_prior() const {

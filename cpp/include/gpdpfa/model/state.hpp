@@ -82,10 +82,13 @@ struct State {
 inline double eta_of(const Prior& prior, const State& state) { return state.eta.value_or(prior.eta); }
 
 // A learned eta starts low and rises, since a high one starves small factors, which never return.
-inline double initial_eta(const Layout& layout, const Prior& prior) {
-  constexpr double prior_counts = 100;  // In each factor
-  const double low = prior_counts / static_cast<double>(layout.n_loadings());
-  return prior.learn_eta ? std::min(prior.eta, low) : prior.eta;
+// On binary data it also stays above its start: a one sets no bound on its latent count, and as
+// eta falls the counts behind a crowded step grow exponentially.
+inline double initial_eta(std::size_t n_loadings, const Prior& prior) {
+  constexpr double most_prior_counts = 250;  // In each factor
+  constexpr double part_of_prior_mean = 0.05;
+  if (!prior.learn_eta) return prior.eta;
+  return std::min(part_of_prior_mean * prior.eta, most_prior_counts / static_cast<double>(n_loadings));
 }
 
 // The functions below work on as many factors, from `first` on, as a vector holds.
@@ -154,7 +157,7 @@ inline State initial_state(const Layout& layout, const Prior& prior, double leve
   for (const std::size_t size : layout.count_blocks()) {
     state.feature_counts.emplace_back().sizes.resize(size);
   }
-  if (prior.learn_eta) state.eta = initial_eta(layout, prior);
+  if (prior.learn_eta) state.eta = initial_eta(layout.n_loadings(), prior);
   state.effects = {layout.n_effects(), prior.n_factors, 1};
   state.effect_shapes.assign(layout.data().covariates.size(), 10);
   if (prior.transitions) {
@@ -195,7 +198,7 @@ inline bool agree(std::span<const Token> tokens, const BlockCounts& block, const
 }
 
 inline void validate(const State& state, const Layout& layout, const Prior& prior,
- bool is_binary) {
+ bool is_binary = false) {
   const auto fits = [&](const Table<double>& table, std::size_t rows) {
     return table.rows() == rows && (rows == 0 || table.columns() == prior.n_factors) &&
            std::ranges::all_of(table.cells(), finite_non_negative);

@@ -30,7 +30,7 @@ class SearchPlan {
         // Fewer counts would blur close factors, leave the chains nothing to follow, or drown in
         // the loadings' prior.
         fewest_counts_(std::max({1e5, 4.0 * static_cast<double>(layout.n_steps()),
-                                 20 * initial_eta(layout, prior) * static_cast<double>(layout.n_loadings())})) {}
+                                 20 * initial_eta(layout.n_loadings(), prior) * static_cast<double>(layout.n_loadings())})) {}
 
   // The share of `total` latent counts that this sweep keeps.
   [[nodiscard]] double kept(std::uint64_t sweep, double total) const {

@@ -40,7 +40,7 @@ inline void spread_over_time(Key key, const Layout& layout, Table<double>& theta
 // Lambda sets how rough a factor is, and hardly moves in a short run. On thin features a smooth
 // start blurs what occurs together, so this moves weight from theta to lambda. No rate changes.
 inline void roughen(State& state) {
-  const double rough = getenv("ROUGH") ? atof(getenv("ROUGH")) : 30;
+  const double rough = getenv("ROUGH") ? atof(getenv("ROUGH")) : 300;
   const double scale = std::max(rough / state.lambda[0][0], 1.0);
   for (double& lambda : state.lambda.cells()) lambda *= scale;
   for (double& theta : state.theta0.cells()) theta /= scale;

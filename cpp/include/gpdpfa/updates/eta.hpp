@@ -13,7 +13,7 @@
 
 namespace gpdpfa {
 
-inline void draw_eta(Key key, const Layout& layout, const Prior& prior,
+inline void draw_eta(Key key, const Layout& layout, const Prior& prior, bool is_binary,
                      std::span<const std::int64_t> totals, const Exchange& exchange,
                      std::size_t threads, State& state) {
   const double eta = eta_of(prior, state);
@@ -44,7 +44,9 @@ inline void draw_eta(Key key, const Layout& layout, const Prior& prior,
     }
   }
   constexpr double smallest_eta = 1e-12;  // Its inverse must suit single precision.
-  state.eta = std::max(gamma(rng, 1 + static_cast<double>(tables)) / rate, smallest_eta);
+  const double drawn = gamma(rng, 1 + static_cast<double>(tables)) / rate;
+  // Refusing what lies below the prior's lower end is a Metropolis step.
+  if (drawn >= (is_binary ? initial_eta(layout.n_loadings(), prior) : smallest_eta)) state.eta = drawn;
 }
 
 }  // namespace gpdpfa
