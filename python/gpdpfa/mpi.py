@@ -132,7 +132,13 @@ def _own_columns(data: Data, n_features: int | None, shards: Shards) -> Data:
 
 def _require_agreement(plan: Fit, unwatched: bool, untimed: bool) -> None:
     data = plan.data
-    settings = (astuple(plan.prior), astuple(plan.schedule), len(plan.chains), plan.max_draw_memory, plan.stops_early)
+    settings = (
+        astuple(plan.prior),
+        astuple(plan.schedule),
+        len(plan.chains),
+        plan.max_draw_memory,
+        plan.stops_early,
+    )
     facts = {
         "the model's settings": settings,
         "the number of steps or features": (data.n_steps, data.n_features),
@@ -151,7 +157,11 @@ def _require_agreement(plan: Fit, unwatched: bool, untimed: bool) -> None:
 
 
 def _join(parts: list[dict[str, Any]]) -> dict[str, Array]:
-    return {name: np.concatenate([part[name] for part in parts]) for name in BY_FEATURE if name in parts[0]}
+    return {
+        name: np.concatenate([part[name] for part in parts])
+        for name in BY_FEATURE
+        if name in parts[0]
+    }
 
 
 def _join_chains(chains: tuple[Chain, ...]) -> Chain:

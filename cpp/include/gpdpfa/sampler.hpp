@@ -141,7 +141,7 @@ class Sampler {
   void search() {
     kept_ = is_collapsed_ ? 1 : search_.kept(state_.sweeps, total_rate());
     if (!search_.merges(state_.sweeps)) return;
-    SearchRound<Likelihood, Real> round(layout_, prior_, options_.exchange, threads_, state_);
+    SearchRound<Likelihood, Real> round(layout_, prior_, options_.exchange, threads_, is_collapsed_, state_);
     const std::string off = getenv("OFF") ? getenv("OFF") : "";auto on=[&](char c){return off.find(c)==off.npos;}; //TMP
     if (on('m')) round.merge_idle_pairs(kept_, weights_);
     if (on('t')) round.transfer_contained_parts();

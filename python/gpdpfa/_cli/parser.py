@@ -35,12 +35,16 @@ def _at_least(low: int) -> Callable[[str], int]:
 _COUNT, _NATURAL = _at_least(1), _at_least(0)
 
 
-def _periods(text: str) -> list[int]:
+def _periods(text: str) -> list[int | str]:
     try:
-        return [] if text.lower() in {"0", "none"} else [int(part) for part in text.split(",")]
+        return (
+            []
+            if text.lower() in {"0", "none"}
+            else [p if p == "month" else int(p) for p in text.split(",")]
+        )
     except ValueError:
         raise argparse.ArgumentTypeError(
-            f"a period is a whole number of steps, not {text!r}"
+            f"a period is a whole number of steps, or month, not {text!r}"
         ) from None
 
 
@@ -170,7 +174,7 @@ def _add_model(add: Callable[..., object]) -> None:
     add(
         "--auto",
         action="store_true",
-        help="choose from the data what the flags leave open, and run 4 chains",
+        help="choose from the data what the flags leave open, run 4 chains, and stop early",
     )
     add("--likelihood", choices=LIKELIHOODS, help="(poisson)")
     add(
@@ -179,7 +183,7 @@ def _add_model(add: Callable[..., object]) -> None:
         nargs="+",
         type=_periods,
         metavar="PERIOD",
-        help="in steps, as in 24,168; 0 for none",
+        help="in steps, as in 24,168, or month; 0 for none",
     )
     add("--holidays", metavar="COUNTRY", help="give its holidays effects, as in US or DE-BY")
     add("--transitions", action="store_const", const=True, help="let factors lead to each other")
@@ -189,12 +193,19 @@ def _add_model(add: Callable[..., object]) -> None:
     add("--dynamics", choices=DYNAMICS, help="(per_step)")
     add("--innovation", type=float, metavar="X", help="above 0, faded factors can return (0)")
     add("--eta", type=float, metavar="X", help="smaller gives sparser factors (0.1)")
+    add("--learn-eta", action=argparse.BooleanOptionalAction, help="let the data set eta")
 
 
 def _add_running(add: Callable[..., object]) -> None:
     add("--burnin", type=_NATURAL, metavar="N", help="sweeps before the first draw (2000)")
     add("--samples", type=_COUNT, metavar="N", help="draws to keep (100)")
     add("--thin", type=_COUNT, metavar="N", help="sweeps from draw to draw (10)")
+    add(
+        "--early-stopping",
+        action=argparse.BooleanOptionalAction,
+        help="end the burn-in and the sampling once more would hardly pay",
+    )
+    add("--max-time", type=float, metavar="SECONDS", help="fit the whole run into about this time")
     add("--chains", type=_COUNT, metavar="N", help="(1)")
     add("--seed", type=_NATURAL, metavar="N", help="makes the run repeatable")
     add("--threads", type=_COUNT, metavar="N", help="(all cores, or 1 for each MPI rank)")

@@ -5,7 +5,8 @@ from typing import Any
 
 from gpdpfa._checks import positive
 from gpdpfa._data.observations import Data
-from gpdpfa._estimators.suggestion import choices
+from gpdpfa._estimators.suggestion import Choice, choices
+from gpdpfa._sampling.settings import as_periods
 from gpdpfa._sampling.shards import Shards
 
 AUTO_CHAINS = 4
@@ -17,6 +18,9 @@ _PARAMETERS = {
     "transitions": "transitions",
     "tensor": "tensor",
     "eta": "eta",
+    "learn_eta": "learn_eta",
+    "early_stopping": "early_stopping",
+    "max_time": "max_time",
     "burnin": "n_burnin",
     "samples": "n_samples",
     "thin": "thin",
@@ -38,8 +42,10 @@ def given(arguments: Namespace) -> dict[str, Any]:
         found["max_draw_memory"] = 1e9 * positive("--draw-memory", arguments.draw_memory)
     if arguments.seasons is not None:
         found["seasons"] = (
-            tuple(sorted({period for part in arguments.seasons for period in part})) or None
+            as_periods([period for part in arguments.seasons for period in part]) or None
         )
+    if arguments.max_time is not None:
+        positive("--max-time", arguments.max_time)
     return found
 
 
@@ -63,6 +69,8 @@ def completed(
         del open_choices["likelihood"]
     if settings.get("dynamics") == "static" or data.n_features == 1:
         open_choices.pop("innovation", None)
+    if "learn_eta" in open_choices and ("eta" in settings or not open_choices["learn_eta"].value):
+        del open_choices["learn_eta"]
     if not auto:
         ignored = [
             choice.reason
@@ -72,24 +80,23 @@ def completed(
         return settings, [
             f"This fit ignores that {', and that '.join(ignored)}; --auto would heed it."
         ] * bool(ignored)
-    lines = [
-        f"Chose --{name} {_spelled(choice.value)}: {choice.reason}."
-        for name, choice in open_choices.items()
-    ]
     if "n_chains" not in settings:
-        lines.append(f"Chose --chains {AUTO_CHAINS}: several chains show which factors are stable.")
-    chosen = {name: choice.value for name, choice in open_choices.items()}
-    return {"n_chains": AUTO_CHAINS} | chosen | settings, [
-        *lines,
-        "Pass any of these flags to override it.",
-    ] * bool(lines)
+        open_choices["n_chains"] = Choice(
+            AUTO_CHAINS, "several chains show which factors are stable"
+        )
+    if not settings.keys() & {"early_stopping", "n_burnin", "n_samples"}:
+        open_choices["early_stopping"] = Choice(
+            True, "the run ends once more sweeps would hardly pay"
+        )
+    lines = [
+        f"Chose {_spelled(name, one.value)}: {one.reason}." for name, one in open_choices.items()
+    ]
+    lines += ["Pass any of these flags to override it."] * bool(lines)
+    return {name: choice.value for name, choice in open_choices.items()} | settings, lines
 
 
-def _spelled(value: Any) -> str:
-    return (
-        ",".join(map(str, value))
-        if isinstance(value, tuple)
-        else "none"
-        if value is None
-        else str(value)
-    )
+def _spelled(name: str, value: Any) -> str:
+    flag = f"--{name.removeprefix('n_').replace('_', '-')}"
+    if value is True:
+        return flag
+    return f"{flag} {','.join(map(str, value)) if isinstance(value, tuple) else str(value).lower()}"

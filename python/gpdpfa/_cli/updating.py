@@ -15,7 +15,7 @@ from gpdpfa._data.labels import as_text
 from gpdpfa._data.observations import Data
 from gpdpfa._estimators.gpar import GPAR
 from gpdpfa._estimators.model import Model
-from gpdpfa._posterior.surprises import find_surprises
+from gpdpfa._forecast.unusual import Unusual
 from gpdpfa._report.words import number
 from gpdpfa._sampling.shards import Shards
 from gpdpfa.io._time.sequel import NothingNewError, Sequel
@@ -112,7 +112,7 @@ def _as_next(fitted: Data, more: Data) -> tuple[Data, bool]:
 
 
 def _print_surprises(model: Model | GPAR, more: Data, n: int) -> None:
-    found = find_surprises(model._posterior, model._with_fitted_features(more), n)
+    found = Unusual(model._posterior, model._with_fitted_features(more)).surprises(n)
     cells = int(more.observed.sum()) * model._fit.data.n_features
     found = found[found["p_value"] < 0.05]
     if found.empty:

@@ -207,7 +207,7 @@ class Axis:
         return round(months) if months > 0.9 and not fixed else 0
 
     @property
-    def _weekdays(self) -> list[int]:
+    def weekdays(self) -> list[int]:
         """Those that have steps, if steps are working days."""
         if not isinstance(self.spacing, offsets.BusinessDay) or self.spacing.n != 1:
             return []
@@ -219,8 +219,8 @@ class Axis:
         width = self.width
         if width is None:
             return []
-        if self._weekdays:
-            return [len(self._weekdays)]
+        if self.weekdays:
+            return [len(self.weekdays)]
         periods = [int(span // width) for span in (3600, DAY, 7 * DAY) if span % width == 0]
         return [p for p in periods + [round(YEAR / width)] * (width >= DAY) if p >= 2]
 
@@ -229,7 +229,7 @@ class Axis:
         numbers: list[Any] = list(range(period))
         if self.dates is None or self.width is None:
             return np.arange(len(self.labels)) % period, numbers
-        seconds, width, days = wall_seconds(self.dates), self.width, self._weekdays
+        seconds, width, days = wall_seconds(self.dates), self.width, self.weekdays
         if apart := self._months:
             phases = months_of(seconds) // apart % period
             first = int(months_of(seconds[:1])[0]) % apart

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from gpdpfa import _extras
-from gpdpfa._data.axis import DAY, Axis, as_dates, first_steps
+from gpdpfa._data.axis import DAY, YEAR, Axis, as_dates, first_steps
 from gpdpfa._data.frames import as_pandas
 from gpdpfa._types import Array
 
 BLANK = "(none)"
+MONTH = "month"  # As a season: the day of the month
 MOST_NUMBERED_LEVELS = 60
 
 
@@ -28,6 +29,10 @@ class Covariate:
     def is_given(self) -> bool:
         """Whether only the user knows its future."""
         return not (self.period or self.country)
+
+    @property
+    def is_monthly(self) -> bool:
+        return self.name == f"season {MONTH}" and self.period > 0
 
     @property
     def usual_level(self) -> Any:
@@ -51,8 +56,16 @@ def _keys(levels: pd.Index) -> pd.Index:
     return pd.Index([str(int(x) if isinstance(x, numbers) and x % 1 == 0 else x) for x in levels])
 
 
-def season(period: int, steps: pd.Index, lengths: Array) -> Covariate:
+def season(period: int | str, steps: pd.Index, lengths: Array) -> Covariate:
     axis = Axis(steps)
+    if isinstance(period, str):
+        if axis.dates is None or (axis.width or DAY) > DAY:
+            raise ValueError(
+                f"seasons={MONTH!r} is the day of the month, so it needs dated steps of a day or less"
+            )
+        levels = pd.Index([*range(1, 31), "last"], dtype=object)
+        steps_in_month = round(YEAR / 12 / (axis.width or DAY))
+        return Covariate(f"season {MONTH}", levels, _days_of_month(axis), steps_in_month)
     if axis.dates is None:  # Each sequence starts a cycle.
         phases = (np.arange(len(steps)) - np.repeat(first_steps(lengths), lengths)) % period
         names = list(range(period))
@@ -61,6 +74,14 @@ def season(period: int, steps: pd.Index, lengths: Array) -> Covariate:
     return Covariate(
         f"season {period}", pd.Index(names, dtype=object), phases.astype(np.int32), period
     )
+
+
+def _days_of_month(axis: Axis) -> Array:
+    """The last day is one level, whatever the month's length; in working days, the last of those."""
+    assert axis.dates is not None
+    days = axis.dates.tz_localize(None).normalize()
+    following = days + (axis.spacing if axis.weekdays else pd.Timedelta(days=1))
+    return np.where(following.month != days.month, 30, days.day - 1).astype(np.int32)
 
 
 def holidays(country: str, steps: pd.Index, width: float | None) -> list[Covariate]:
@@ -173,8 +194,12 @@ def _later_phases(
     if as_dates(past) is not None and as_dates(steps) is not None:
         axis, later = Axis(past), Axis(steps)
         later.spacing = axis.spacing
+        if fitted.is_monthly:
+            return _days_of_month(later)
         if axis.width is not None and axis.phases(fitted.period)[0][-1] == fitted.codes[-1]:
             return later.phases(fitted.period)[0].astype(np.int32)
+    if fitted.is_monthly:
+        raise ValueError(f"the model was fitted with seasons={MONTH!r}, so X needs dates")
     if lengths is not None:
         return season(fitted.period, pd.RangeIndex(len(steps)), lengths).codes
     return ((fitted.codes[-1] + 1 + np.arange(len(steps))) % fitted.period).astype(np.int32)

@@ -50,6 +50,11 @@ class Data:
         """What was seen of each step. To the sampler an unobserved step is one without any."""
         return np.where(self.observed, self.given_exposure * self.step_coverage, 0.0)
 
+    def last_observed_steps(self) -> Array:
+        """Those of the last sequence."""
+        steps = np.flatnonzero(self.observed)
+        return steps[steps >= self.n_steps - self.lengths[-1]]
+
     def columns(self) -> sparse.csc_array:
         shape = (self.n_steps, len(self.starts) - 1)
         return sparse.csc_array((self.counts, self.steps, self.starts), shape)

@@ -8,8 +8,8 @@ import scipy  # Its signal module is large, and loads on first use.
 from scipy import sparse
 from scipy.ndimage import uniform_filter1d
 
-from gpdpfa._data.axis import Axis
-from gpdpfa._data.covariates import season
+from gpdpfa._data.axis import DAY, Axis
+from gpdpfa._data.covariates import MONTH, season
 from gpdpfa._data.observations import Data
 from gpdpfa._types import Array
 
@@ -17,6 +17,7 @@ CUSTOMARY_PERIODS = (4, 7, 12, 24, 52, 168, 365)
 # How many standard errors the cycles must agree by, for each kind of candidate.
 BARS = {"calendar": 3.0, "customary": 4.5, "other": 8.0}
 LEAST_AGREEMENT = 0.04
+MONTH_DAYS, FEWEST_MONTHS = 31, 3
 MOST_STEPS, MOST_SERIES, MOST_CYCLES = 20_000, 64, 80
 
 
@@ -106,7 +107,7 @@ def _repeating_lags(roots: Array, longest: int) -> list[int]:
     return [int(lag) for lag in lags if lag >= 2]
 
 
-def find_seasons(data: Data, series: Series) -> dict[int, float]:
+def find_seasons(data: Data, series: Series) -> dict[int | str, float]:
     """Each period, with the correlation between its cycles."""
     longest = min(int(data.lengths.max()), len(series.counts)) // 2
     if longest < 3 or not np.nansum(series.counts):
@@ -118,12 +119,14 @@ def find_seasons(data: Data, series: Series) -> dict[int, float]:
         if calendar
         else dict.fromkeys(CUSTOMARY_PERIODS, "customary")
     )
+    monthly = _monthly_agreement(data, series, roots)
     known = [period for period, kind in candidates.items() if kind != "other"]
     scores = {}
     for period, kind in candidates.items():
         is_near_known = kind == "other" and any(
             abs(period - other) <= 0.06 * other for other in known
         )
+        is_near_known |= kind == "other" and bool(monthly) and period > 3 * max(calendar[:1])
         if period <= longest and not is_near_known:
             scores[period] = season(period, data.step_labels, data.lengths).codes[series.rows]
 
@@ -150,7 +153,21 @@ def find_seasons(data: Data, series: Series) -> dict[int, float]:
         is_day = candidates[period] == "calendar" or (longer == 7 * period and period >= 24)
         if period in found and not is_day and not judge(period, judge(longer, roots)[1])[0]:
             del found[period]
-    return found
+    return {**found, **monthly}
+
+
+def _monthly_agreement(data: Data, series: Series, roots: Array) -> dict[int | str, float]:
+    """For daily steps. The week is taken out first, since it too repeats in some months."""
+    axis = Axis(data.step_labels[-data.lengths[-1] :])
+    if axis.width != DAY or len(roots) < FEWEST_MONTHS * MONTH_DAYS or len(data.lengths) > 1:
+        return {}
+    week = axis.calendar_periods()[0]
+    weekdays, days = (
+        season(p, data.step_labels, data.lengths).codes[series.rows] for p in (week, MONTH)
+    )
+    rest = roots - _agreement(roots, weekdays, week)[2][weekdays]
+    correlation, z, _ = _agreement(rest, days, MONTH_DAYS)
+    return {MONTH: correlation} if z > BARS["customary"] and correlation > LEAST_AGREEMENT else {}
 
 
 def find_dispersion(series: Series, lags: list[int]) -> float:

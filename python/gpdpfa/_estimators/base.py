@@ -18,8 +18,8 @@ from gpdpfa._estimators.fitting import Fitter
 from gpdpfa._forecast.forecast import Forecast, choose_rule
 from gpdpfa._forecast.future import Future, last_exposure
 from gpdpfa._forecast.sequences import score_sequences
+from gpdpfa._forecast.unusual import Unusual
 from gpdpfa._posterior.diagnostics import Diagnostics, diagnose
-from gpdpfa._posterior.surprises import find_surprises
 from gpdpfa._report import page
 from gpdpfa._report.results import Results
 from gpdpfa._storage.archive import atomic_file, check_writable
@@ -81,11 +81,34 @@ class Estimator(Fitter):
         Columns: step, feature, observed, expected, and a two-sided p_value. A fitted cell is judged
         by the other steps, and a new one by the fitted steps.
         """
-        posterior, more = self._whole_posterior, None
-        if X is not None:
-            exposure = last_exposure(posterior.fit.data) if exposure is None else exposure
-            more = self._following(X, missing=missing, exposure=exposure, covariates=covariates)[0]
-        return find_surprises(posterior, more, whole("n", n))
+        given = {"missing": missing, "exposure": exposure, "covariates": covariates}
+        return self._unusual(X, **given).surprises(whole("n", n))
+
+    def episodes(
+        self,
+        X: Any = None,
+        n: int = 20,
+        *,
+        missing: Any = None,
+        exposure: Any = None,
+        covariates: Any = None,
+    ) -> pd.DataFrame:
+        """The `n` stretches of steps that were furthest from expected, as `surprises` judges them.
+
+        Returns
+        -------
+        DataFrame, least likely first, with the columns first, last, feature (missing for the
+        total), observed, expected and p_value. The stretches of one feature do not overlap.
+        """
+        given = {"missing": missing, "exposure": exposure, "covariates": covariates}
+        return self._unusual(X, **given).episodes(whole("n", n))
+
+    def _unusual(self, X: Any, *, exposure: Any = None, **given: Any) -> Unusual:
+        posterior = self._whole_posterior
+        if X is None:
+            return Unusual(posterior)
+        exposure = last_exposure(posterior.fit.data) if exposure is None else exposure
+        return Unusual(posterior, self._following(X, exposure=exposure, **given)[0])
 
     def diagnostics(self) -> Diagnostics:
         """R-hat, effective sample sizes and the factors' stability. Print it for plain words."""

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 from sklearn.base import TransformerMixin
 
-from gpdpfa._checks import one_of, warn
+from gpdpfa._checks import one_of, switch, warn, whole
 from gpdpfa._data.labels import as_coordinate, positions
 from gpdpfa._estimators.base import Estimator
+from gpdpfa._expectation import gaps
 from gpdpfa._forecast.forecast import Forecast, make_forecast
 from gpdpfa._forecast.future import Future
 from gpdpfa._posterior import new_steps
@@ -197,9 +198,35 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
         """Steps x features: the posterior mean of the Poisson rate, per unit of exposure."""
         return self._posterior.rate(*self._cells(steps, features))
 
-    def predict(self, steps: Any = None, features: Any = None) -> Array:
-        """Steps x features: the expected count, or for a binary fit the probability of a 1."""
+    def predict(self, steps: Any = None, features: Any = None, *, blend: bool = False) -> Array:
+        """The expected count, or for a binary fit the probability of a 1.
+
+        With `blend`, each feature also follows its own level, which fills gaps better.
+
+        Returns
+        -------
+        array of shape (steps, features)
+        """
+        if switch("blend", blend):
+            return gaps.expected(self._whole_posterior, *self._cells(steps, features))
         return self._posterior.expected(*self._cells(steps, features))
+
+    def recommend(self, steps: Any = None, n: int = 10) -> pd.DataFrame:
+        """Each step's `n` likeliest features, among those that are zero or missing in it.
+
+        Returns
+        -------
+        DataFrame with the columns step, rank, feature and expected, as `predict(blend=True)`
+
+        Examples
+        --------
+        >>> X = np.array([[1, 1, 0]] * 30 + [[1, 0, 0]])
+        >>> model = Model(1, likelihood="bernoulli", n_burnin=100, random_state=0).fit(X)
+        >>> model.recommend(-1, n=1)["feature"].tolist()
+        [1]
+        """
+        posterior = self._whole_posterior
+        return gaps.recommend(posterior, positions(steps, self.steps_, "steps"), whole("n", n))
 
     def interval(
         self, level: float = 0.9, *, of: str = "rate", steps: Any = None, features: Any = None
@@ -226,9 +253,18 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
     ) -> Forecast:
         """The next `horizon` steps of the last sequence.
 
-        The default holds the level, at a blend of recent steps whose weights and spread are
-        learned from the past. `blend=False` runs the model's own chain on from the last step,
-        and `trend=True` runs it with the fitted trend.
+        By default each feature holds its own level, with its seasons, and `trend=True` carries its
+        rise or fall on. `blend=False` runs the model's own chain on from the last step.
+
+        Returns
+        -------
+        Forecast, whose `mean` has shape (horizon, features)
+
+        Examples
+        --------
+        >>> X = np.random.default_rng(0).poisson([5, 50], (40, 2))
+        >>> Model(1, n_burnin=100, random_state=0).fit(X).forecast(3).mean.shape
+        (3, 2)
         """
         future = Future.after(self._fitted.data, horizon, exposure, covariates)
         return make_forecast(self._whole_posterior, future, trend=trend, blend=blend)

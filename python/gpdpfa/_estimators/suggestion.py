@@ -43,14 +43,15 @@ def choices(data: Data) -> dict[str, Choice]:
     seasons = find_seasons(data, series) if data.observed.any() else {}
     unit = "step" if data.unit == "step" else data.unit
     repeats = " and ".join(
-        f"every {counted(period, unit)} (correlation {r:.2f})" for period, r in seasons.items()
+        f"every {period if isinstance(period, str) else counted(period, unit)} (correlation {r:.2f})"
+        for period, r in seasons.items()
     )
     return {
         "seasons": Choice(
             tuple(seasons) or None,
             f"the counts repeat {repeats}" if seasons else "no period repeats",
         ),
-        "likelihood": _likelihood(data, series, list(seasons)),
+        "likelihood": _likelihood(data, series, [p for p in seasons if isinstance(p, int)]),
         "dynamics": Choice(
             "pooled", "it learns how much the total moves, which gaps and forecasts need"
         ),
@@ -62,7 +63,9 @@ def choices(data: Data) -> dict[str, Choice]:
 def _learn_eta(data: Data) -> Choice:
     cells = np.median(np.diff(data.seen().indptr))
     if data.n_features >= MANY_FEATURES and cells < FEW_CELLS:
-        return Choice(True, "the features are many and thin, so the data should set how sparse factors are")
+        return Choice(
+            True, "the features are many and thin, so the data should set how sparse factors are"
+        )
     return Choice(False, "the features are few, or have counts enough to outweigh eta")
 
 

@@ -1,130 +1,191 @@
-"""The default forecast's distribution: a gamma level times Dirichlet shares, and Poisson noise."""
+"""The default forecast: negative binomial cells around the expectation, tied by a shared shock."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
-from scipy.special import gammaincinv, gammaln, ndtr, softmax
+from scipy.special import gammaincinv, ndtr
 
 from gpdpfa._data.observations import Data
+from gpdpfa._expectation.ahead import Ahead
+from gpdpfa._expectation.panels import DensePanel
+from gpdpfa._expectation.spread import LEAST_EXCESS, log_density
+from gpdpfa._expectation.trends import Lines
+from gpdpfa._expectation.within import LARGEST_CHANCE
 from gpdpfa._forecast.future import Future
-from gpdpfa._forecast.level import log_negative_binomial
+from gpdpfa._machine import chunks
+from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._types import Array
 
-LARGEST_CHANCE = 0.999
-CONCENTRATIONS = np.geomspace(0.1, 1e10, 100)
-
-
-@dataclass(frozen=True)
-class Blend:
-    levels: Array  # By step ahead, the total per unit of exposure
-    shapes: Array  # Of its gamma
-    shares: Callable[[Array], Array]  # Of these features, in one row or one for each step
-    concentration: float  # Of a Dirichlet around the shares
+UNLISTED = -1  # The position of a tensor's combination that has not occurred
 
 
 class BlendRule:
-    def __init__(self, blend: Blend, future: Future, data: Data, binary: bool) -> None:
-        self.blend, self.future, self.binary = blend, future, binary
-        self.totals, self.shapes = blend.levels * future.exposure, blend.shapes
-        self.all_features = np.arange(data.n_features)
-        self.last_exposure = data.exposure[data.observed][-1]
+    """`features` are positions, or for a tensor also rows of codes."""
+
+    def __init__(self, posterior: Posterior, future: Future, trend: bool) -> None:
+        self.posterior, self.future, self.trend = posterior, future, trend
+        self.layer = layer = posterior.derived(Ahead)
+        self.is_binary, basis = posterior.fit.prior.binary, layer.basis
+        self.last_exposure = basis.exposure[-2]
+        # The chance of a one is not proportional to exposure, so `_exposed` applies that.
+        exposure = (
+            np.full(len(future.steps), self.last_exposure) if self.is_binary else future.exposure
+        )
+        flat = exposure[:, None] * layer.flat_at(future.covariates)
+        total, courses = layer.total_course[-1:], layer.courses[-1:]
+        if trend:
+            total = self._carried(layer.totals, layer.flat_totals, total)
+            courses = self._carried(basis.allocated, layer.flat, courses)
+        self.offsets = layer.offsets_for(flat, total, courses)
+        self.flat_totals = flat.sum(axis=1)
+
+    def _carried(self, counts: Array, offsets: Array, levels: Array) -> Array:
+        lines = Lines.of(DensePanel(counts, [offsets], both_sides=False))
+        return lines.carry(levels, self.future.leads, slice(None))
 
     def mean(self, features: Array) -> Array:
-        shares = self.blend.shares(features)
-        if self.binary:
-            return np.asarray(-np.expm1(-self._hazards(shares)))
-        return np.asarray(self.totals[:, None] * shares)
+        positions, layer = self.posterior.positions_of(features), self.layer
+        loadings = layer.loadings(features)
+        offsets = [a @ b.T + 1e-100 for a, b in zip(self.offsets, loadings, strict=True)]
+        means = np.einsum("ktv,kv->tv", offsets, layer.ends.levels[:, positions])
+        if self.trend:
+            places = layer.ends.places[positions]
+            means = offsets[0] * layer.ends.lines.carry(
+                means / offsets[0], self.future.leads, places
+            )
+        means *= layer.index(self.future.covariates, positions)
+        if (positions == UNLISTED).any():
+            means = np.where(
+                positions == UNLISTED, offsets[2] * self._unlisted_levels[:, None], means
+            )
+        return self._exposed(means)
+
+    def _exposed(self, means: Array) -> Array:
+        if not self.is_binary:
+            return means
+        hazards = -np.log1p(-np.minimum(means, LARGEST_CHANCE))
+        return np.asarray(-np.expm1(-hazards * self.future.exposure[:, None] / self.last_exposure))
+
+    def _listed(self) -> Iterator[Array]:
+        features = np.arange(self.posterior.fit.data.n_features)
+        size = len(self.future.steps) + len(self.layer.basis.mix)
+        return (features[part] for part in chunks(len(features), 4 * size))
+
+    @cached_property
+    def _unlisted_totals(self) -> Array:
+        """By step: what a tensor expects on all the combinations that have not occurred."""
+        labels = self.posterior.fit.data.feature_labels
+        if not self.posterior.fit.prior.tensor or len(labels) == np.prod(
+            labels.levshape, dtype=float
+        ):
+            return np.zeros(len(self.future.steps))
+        return self.novel_totals
+
+    @property
+    def novel_totals(self) -> Array:
+        """By step: the counts that are expected on features which have never occurred."""
+        return np.asarray(self.layer.novelty * self.flat_totals)
+
+    @cached_property
+    def _unlisted_levels(self) -> Array:
+        listed = sum(self.layer.basis.loadings(features).sum(axis=1) for features in self._listed())
+        return np.asarray(
+            self._unlisted_totals / (self.offsets[2] @ np.maximum(1 - listed, 1e-12) + 1e-100)
+        )
+
+    @cached_property
+    def _spreads(self) -> tuple[Array, Array]:
+        return self.layer.spreads(self.future.leads)
+
+    def moments(self, features: Array) -> tuple[Array, Array]:
+        """Steps x features: the means, and the variances beyond them."""
+        means, (terms, shared) = self.mean(features) + 1e-100, self._spreads
+        if self.is_binary:
+            return means, -(means**2)
+        positions = self.posterior.positions_of(features)
+        excess = np.where(positions == UNLISTED, 0, self.layer.excess(means, terms, positions))
+        return means, np.maximum(excess, shared[:, None] * means**2)
+
+    def _sums(self, more: Data | None = None) -> Array:
+        """Over all features, or their parts that `more` saw: means, their squares, and excess."""
+        unlisted = self._unlisted_totals * (
+            self.future.exposure / self.last_exposure if self.is_binary else 1
+        )
+        sums = np.array([unlisted + 1e-100, 0 * unlisted, 0 * unlisted])
+        gaps = None if more is None else more.gaps()
+        for features in self._listed():
+            means, excess = self.moments(features)
+            seen = 1 if gaps is None else 1 - gaps[:, features].toarray()
+            sums += [
+                (seen * means).sum(axis=1),
+                ((seen * means) ** 2).sum(axis=1),
+                (seen**2 * excess).sum(axis=1),
+            ]
+        return sums
+
+    def total_moments(self, more: Data | None = None) -> tuple[Array, Array]:
+        means, squares, excess = self._sums(more)
+        return means, np.maximum(excess + self._spreads[1] * (means**2 - squares), 0)
+
+    @cached_property
+    def total_mean(self) -> Array:
+        return self.total_moments()[0]
 
     def sample(self, rng: np.random.Generator, n: int, features: Array) -> Array:
-        shares, surprises = self.blend.shares(features), self._surprises(rng, n)[..., None]
-        if self.binary:
-            chances = self._chances(shares, surprises)
-            return np.asarray(rng.random(chances.shape) < chances, np.int64)
-        alpha = self.blend.concentration * np.column_stack([shares, _rest(shares)])
-        by_step = np.broadcast_to(alpha, (len(self.totals), alpha.shape[1]))
-        drawn = np.stack([rng.dirichlet(row, n)[:, :-1] for row in by_step], axis=1)
-        return np.asarray(rng.poisson(self.totals[:, None] * surprises * drawn))
+        (means, excess), shared = self.moments(features), self._spreads[1][:, None]
+        shocks = self._shocks(rng, n)[..., None]
+        if self.is_binary:  # At the rates that make the chance of a one come out as `means`
+            rates = (
+                np.expm1(np.minimum(-np.log1p(-np.minimum(means, 1 - 1e-12)) * shared, 500))
+                / shared
+            )
+            return np.asarray(rng.random((n, *means.shape)) < -np.expm1(-rates * shocks), np.int64)
+        own = _own_variation(means, excess, shared)
+        return np.asarray(rng.poisson(means * shocks * rng.gamma(1 / own, own, (n, *means.shape))))
 
     def sample_totals(self, rng: np.random.Generator, n: int) -> Array:
-        surprises = self._surprises(rng, n)
-        if not self.binary:
-            return np.asarray(rng.poisson(self.totals * surprises))
-        # Features whose shares lie within 5% of each other take one binomial.
-        each = self.blend.shares(self.all_features)
-        bins = np.round(20 * np.log(each.mean(axis=0)))
-        _, groups, sizes = np.unique(bins, return_inverse=True, return_counts=True)
-        shares = np.array([np.bincount(groups, row) for row in each]) / sizes
-        listed = [
-            rng.binomial(sizes, self._chances(shares, s[:, None])).sum(axis=1) for s in surprises
-        ]
-        return np.asarray(listed + rng.poisson(self.totals * _rest(each) * surprises))
+        means, excess = self.total_moments()
+        variation = np.maximum(excess / means**2, LEAST_EXCESS / np.maximum(means, 1))
+        totals = rng.poisson(rng.gamma(1 / variation, variation * means, (n, len(means))))
+        if self.is_binary and not self.posterior.fit.prior.tensor:
+            return np.minimum(totals, self.posterior.fit.data.n_features)
+        return np.asarray(totals)
 
     def log_density(self, more: Data, features: Array) -> float:
-        """`features` are the columns of `more`."""
-        cells, gaps = more.seen().tocsr(), more.gaps().tocsr()
-        shares = self.blend.shares(features)
-        hazards = self._hazards(shares) if self.binary else None
-        total = 0.0
-        for step in np.flatnonzero(more.observed):
-            stored, row = slice(*cells.indptr[step : step + 2]), shares[step % len(shares)]
-            present, counts = cells.indices[stored], cells.data[stored]
-            seen = 1 - gaps[[step]].toarray()[0]
-            rest = float(_rest(row[None])[0])  # A tensor's combinations that are not listed
-            if hazards is not None:
-                exposed = hazards[step] * seen
-                total += np.log(-np.expm1(-exposed[present])).sum()
-                total -= exposed.sum() - exposed[present].sum() + self.totals[step] * rest
-                continue
-            visible = row @ seen + rest
-            total += float(
-                log_negative_binomial(counts.sum(), self.totals[step] * visible, self.shapes[step])
-            )
-            total += float(
-                log_dirichlet_multinomial(
-                    counts, (row * seen)[present] / visible, self.blend.concentration * visible
+        """`features` are the columns of `more`. The cells are taken as independent but for their
+        total, which gets the spread that the shared shock gives it."""
+        cells, gaps, by_step = more.seen(), more.gaps(), np.zeros(more.n_steps)
+        unlisted, shared = self._unlisted_totals.copy(), self._spreads[1][:, None]
+        apart = np.zeros(more.n_steps)
+        for part in chunks(len(features), 4 * (more.n_steps + len(self.layer.basis.mix))):
+            counts, seen = cells[:, part].toarray(), 1 - gaps[:, part].toarray()
+            means, excess = self.moments(features[part])
+            unlisted -= means @ (self.posterior.positions_of(features[part]) == UNLISTED)
+            if self.is_binary:
+                hazards = -np.log1p(-np.minimum(means, 1 - 1e-12)) * seen
+                by_step += np.where(counts > 0, np.log(-np.expm1(-hazards) + 1e-300), -hazards).sum(
+                    axis=1
                 )
-            )
-        return float(total)
+                continue
+            excess = _own_variation(means, excess, shared) * (seen * means) ** 2
+            by_step += log_density(counts, seen * means + 1e-100, excess).sum(axis=1)
+            apart += excess.sum(axis=1)
+        by_step -= np.maximum(unlisted, 0)
+        if not self.is_binary:
+            totals, (means, excess) = cells.sum(axis=1), self.total_moments(more)
+            by_step += log_density(totals, means, excess) - log_density(totals, means, apart)
+        return float(by_step[more.observed].sum())
 
-    def _surprises(self, rng: np.random.Generator, n: int) -> Array:
+    def _shocks(self, rng: np.random.Generator, n: int) -> Array:
         """Gammas of mean 1, tied from step to step as the points of a random walk are."""
-        leads = self.future.leads
-        walk = np.cumsum(
-            np.sqrt(np.diff(leads, prepend=0)) * rng.standard_normal((n, len(leads))), axis=1
+        leads, shapes = self.future.leads, 1 / self._spreads[1]
+        steps = np.sqrt(np.diff(leads, prepend=0)) * rng.standard_normal((n, len(leads)))
+        return np.asarray(
+            gammaincinv(shapes, ndtr(np.cumsum(steps, axis=1) / np.sqrt(leads))) / shapes
         )
-        return np.asarray(gammaincinv(self.shapes, ndtr(walk / np.sqrt(leads))) / self.shapes)
-
-    def _hazards(self, shares: Array) -> Array:
-        """-ln P(0) by step and feature, which unlike P(1) is proportional to the exposure."""
-        last = self.last_exposure
-        chances = np.minimum(self.blend.levels[:, None] * last * shares, LARGEST_CHANCE)
-        return np.asarray(self.future.exposure[:, None] / last * -np.log1p(-chances))
-
-    def _chances(self, shares: Array, surprises: Array) -> Array:
-        """P(1) given the surprises, at the rates that make its mean come out as `mean()`."""
-        shapes = self.shapes[:, None]
-        rates = shapes * np.expm1(np.minimum(self._hazards(shares) / shapes, 500))
-        return np.asarray(-np.expm1(-rates * surprises))
 
 
-def _rest(shares: Array) -> Array:
-    rest = 1 - shares.sum(axis=1)
-    return np.where(rest > 1e-9, rest, 0)
-
-
-def fit_concentration(trials: Iterable[tuple[float, Array, Array]]) -> float:
-    """From past steps: each one's weight, its non-zeros, and the shares forecast for them."""
-    evidence = np.zeros(len(CONCENTRATIONS))
-    for weight, counts, shares in trials:
-        evidence += weight * log_dirichlet_multinomial(counts, shares, CONCENTRATIONS)
-    return float(np.exp(softmax(evidence) @ np.log(CONCENTRATIONS)))
-
-
-def log_dirichlet_multinomial(counts: Array, shares: Array, concentration: Array | float) -> Array:
-    """The categories with a count of zero may be left out, which SciPy's version does not allow."""
-    alpha, total = np.multiply.outer(concentration, shares), counts.sum()
-    cells = (gammaln(counts + alpha) - gammaln(alpha)).sum(axis=-1) - gammaln(counts + 1).sum()
-    return np.asarray(
-        cells + gammaln(total + 1) + gammaln(concentration) - gammaln(total + concentration)
-    )
+def _own_variation(means: Array, excess: Array, shared: Array) -> Array:
+    """Squared: that of the gamma which, times the shared shock, gives a cell its variance."""
+    return np.clip((excess / means**2 - shared) / (1 + shared), 1e-12, 1e12)

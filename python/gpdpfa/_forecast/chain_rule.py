@@ -1,13 +1,15 @@
 """The model's own forecast: each draw's gamma chains run on from the last step."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from scipy.special import exprel, gammaln, logsumexp, xlogy
 
 from gpdpfa._data.observations import Data
+from gpdpfa._expectation.spread import log_density
 from gpdpfa._forecast.future import Future
-from gpdpfa._forecast.level import log_negative_binomial
+from gpdpfa._machine import chunks
 from gpdpfa._posterior.draws import FullDraw, TensorDraw
 from gpdpfa._posterior.summaries import Posterior, chance_of_any
 from gpdpfa._types import Array
@@ -43,6 +45,9 @@ class ChainRule:
 
     def _moments(self, draw: FullDraw, growth: Array) -> tuple[Array, Array]:
         """Eq. 10, for rates that may differ from step to step. It leaves out covariances."""
+        if self.fit.prior.dynamics == "static":
+            levels = self._static_levels(draw)
+            return np.outer(np.ones(self.horizon), levels.mean(axis=0)), levels.var(axis=0)[None]
         start, grown = draw.levels(-1).astype(float), np.cumprod(growth)
         if not self.fit.prior.transitions:
             spread = grown**2 * np.cumsum(growth / grown)
@@ -53,6 +58,21 @@ class ChainRule:
             means.append(rate * means[-1] @ matrix)
             variances.append(rate * draw.weights * means[-1] + rate**2 * variances[-1] @ matrix**2)
         return np.array(means[1:]), np.array(variances[1:])
+
+    @cached_property
+    def total_mean(self) -> Array:
+        if self.fit.prior.binary:
+            parts = chunks(len(self.all_features), self.fit.prior.n_factors + self.horizon)
+            if not self.fit.prior.tensor:
+                return np.asarray(sum(self.mean(self.all_features[p]).sum(axis=1) for p in parts))
+            return np.asarray(
+                self.sample_totals(np.random.default_rng(self.fit.seed), DENSITY_PATHS).mean(axis=0)
+            )
+        totals = [
+            (draw.effects(self.future.covariates) * self._moments(draw, growth)[0]).sum(axis=1)
+            for draw, growth in zip(self.draws, self.growths, strict=True)
+        ]
+        return np.asarray(self.future.exposure * np.mean(totals, axis=0))
 
     def sample(self, rng: np.random.Generator, n: int, features: Array) -> Array:
         result = np.zeros((n, self.horizon, len(features)), np.int64)
@@ -108,8 +128,7 @@ class ChainRule:
         if self.fit.prior.binary:
             return np.asarray(means + np.log(-np.expm1(-means)))
         if self.fit.prior.bursts:
-            shapes = means / np.expm1(q)
-            return np.asarray(log_negative_binomial(counts, means, shapes) + shapes * q)
+            return np.asarray(log_density(counts, means, means * np.expm1(q)) + means / exprel(q))
         return np.asarray(xlogy(counts, means) - gammaln(counts + 1))
 
     def _paths(self, rng: np.random.Generator, n: int) -> Iterator[tuple[FullDraw, Array, Array]]:
@@ -117,14 +136,26 @@ class ChainRule:
         picks = rng.integers(len(self.draws), size=n)
         for number in np.unique(picks):
             draw, rows = self.draws[number], np.flatnonzero(picks == number)
+            exposed = self.future.exposure[:, None] * draw.effects(self.future.covariates, rng)
+            if self.fit.prior.dynamics == "static":
+                yield (
+                    draw,
+                    rows,
+                    rng.choice(self._static_levels(draw), (len(rows), self.horizon)) * exposed,
+                )
+                continue
             start = draw.levels(-1).astype(float)
             theta = np.tile(start / np.where(start > 0, draw.weights, 1), (len(rows), 1))
             paths = np.empty((len(rows), self.horizon, theta.shape[1]))
             for step, growth in enumerate(self.growths[number]):
                 shapes = theta @ draw.detail.transitions if self.fit.prior.transitions else theta
                 paths[:, step] = theta = rng.standard_gamma(shapes) * growth
-            exposed = self.future.exposure[:, None] * draw.effects(self.future.covariates, rng)
             yield draw, rows, paths * draw.weights * exposed
+
+    def _static_levels(self, draw: FullDraw) -> Array:
+        """Without a chain the steps are exchangeable, so a new one is like any fitted one."""
+        observed = self.fit.data.observed
+        return draw.levels(observed if observed.any() else slice(None)).astype(float)
 
     def _growth(self, draw: FullDraw) -> Array:
         """1 / c for each step ahead."""
@@ -133,8 +164,8 @@ class ChainRule:
         totals = draw.levels(steps).sum(axis=1, dtype=float)
         fitted = totals[: np.flatnonzero(data.observed[steps]).max(initial=0) + 1]
         if prior.dynamics == "shared" and prior.innovation == 0:
-            log_growth = -np.log(draw.rates[-1])
-        elif prior.dynamics != "static" and fitted[:-1].sum() > 0 and fitted[1:].sum() > 0:
+            log_growth = -np.log(draw.step_rates[-1])
+        elif fitted[:-1].sum() > 0 and fitted[1:].sum() > 0:
             # Each c_t alone is noise, so this is the one rate that fits all the steps.
             log_growth = np.log(fitted[1:].sum() / fitted[:-1].sum())
         else:

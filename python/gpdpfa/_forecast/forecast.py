@@ -5,25 +5,30 @@ from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from gpdpfa._checks import generator, whole
+from gpdpfa._checks import generator, switch, warn, whole
+from gpdpfa._data.dataset import counted
 from gpdpfa._data.observations import Data
-from gpdpfa._forecast.blend import learn_blend, learn_tensor_blend
 from gpdpfa._forecast.blend_rule import BlendRule
 from gpdpfa._forecast.chain_rule import ChainRule
-from gpdpfa._forecast.future import Future, recent_steps
-from gpdpfa._forecast.seasonal import learn_seasonal_blend
-from gpdpfa._machine import chunks, require_memory
+from gpdpfa._forecast.future import Future
+from gpdpfa._forecast.top import top_features
+from gpdpfa._machine import available_bytes, chunks, require_memory
 from gpdpfa._posterior.draws import tail_of
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._types import Array, Seed
 
+NUMBERS_EACH = 8  # That a rule holds for each step and factor
 FEWEST_STEPS = 4  # For a blend to learn from
 INTERVAL_SAMPLES = 2000
 FEW_FEATURES = 1000  # Sampling this many costs less than the mean of a wide matrix.
 
 
 class Rule(Protocol):
+    @property
+    def total_mean(self) -> Array: ...
+
     def mean(self, features: Array) -> Array: ...
 
     def sample(self, rng: np.random.Generator, n: int, features: Array) -> Array:
@@ -48,6 +53,27 @@ class Forecast:
         """Horizon x features: expected counts, or probabilities of a 1."""
         self._require_room(1, len(self.features))
         return self._shaped(self._mean_of(np.arange(len(self.features))))
+
+    @property
+    def total_mean(self) -> Array:
+        """Each step's expected total. A tensor's includes combinations that have not occurred."""
+        return self._rule.total_mean
+
+    def top(self, n: int = 10, *, by: Any = None, new: bool = False) -> pd.DataFrame:
+        """Each step's `n` likeliest features.
+
+        Parameters
+        ----------
+        by : a level of the features' MultiIndex; each of its labels gets a list of its own
+        new : keeps to features that have never occurred; in a tensor, any combination of labels
+
+        Returns
+        -------
+        DataFrame with the columns step, rank, feature and expected
+        """
+        return top_features(
+            self._posterior, self._rule.mean, self.steps, whole("n", n), by, switch("new", new)
+        )
 
     def sample(self, n: int = 1, random_state: Seed = None, *, features: Any = None) -> Array:
         """n x horizon x features possible futures. Without a seed, it uses the model's."""
@@ -102,25 +128,23 @@ class Forecast:
         distinct, places = np.unique(chosen, return_inverse=True, axis=0)
         return self._rule.sample(rng, n, distinct)[..., places]
 
-    @property
-    def _total_mean(self) -> Array:
-        """For a tensor it includes the combinations that have not occurred yet."""
-        if self._posterior.fit.prior.tensor:
-            return np.asarray(
-                self._rule.sample_totals(generator(self._seed), INTERVAL_SAMPLES).mean(axis=0)
-            )
-        return np.asarray(self.mean.reshape(len(self.steps), -1).sum(axis=1))
-
     def _mean_of(self, chosen: Array) -> Array:
-        parts = chunks(max(len(chosen), 1), self._posterior.fit.prior.n_factors)
+        parts = chunks(
+            max(len(chosen), 1),
+            len(self._posterior.fit.chains) * self._posterior.fit.prior.n_factors
+            + 4 * len(self.steps),
+        )
         return np.hstack([self._rule.mean(chosen[part]) for part in parts])
 
     def _shaped(self, values: Array) -> Array:
         return values[..., 0] if self._is_series else values
 
     def _require_room(self, copies: int, n_features: int) -> None:
-        size = 8.0 * copies * len(self.steps) * n_features
-        require_memory({"the forecast (ask for fewer steps, samples or features)": size})
+        step_bytes = 8.0 * copies * n_features
+        if len(self.steps) * step_bytes > 1e7:
+            most = int(available_bytes() / step_bytes)
+            advice = f"the horizon's limit here is {most:,}; or ask for fewer samples or features"
+            require_memory({f"the forecast ({advice})": len(self.steps) * step_bytes})
 
 
 def _ends(samples: Array, level: float) -> Array:
@@ -131,6 +155,22 @@ def _ends(samples: Array, level: float) -> Array:
 def make_forecast(
     posterior: Posterior, future: Future, *, trend: bool, blend: bool, is_series: bool = False
 ) -> Forecast:
+    data, fit = posterior.fit.data, posterior.fit
+    step_bytes = 8.0 * NUMBERS_EACH * fit.prior.n_factors * len(fit.chains)
+    if (horizon := len(future.steps)) * step_bytes > 1e7 and horizon > (
+        most := int(available_bytes() / step_bytes)
+    ):
+        raise MemoryError(
+            f"a horizon of {horizon:,} steps does not fit in memory: the limit here is {most:,}"
+        )
+    blank = np.flatnonzero(
+        np.diff(sparse.csc_array(data.columns() < 0).indptr) == data.observed.sum()
+    )
+    if len(blank) and data.observed.any():
+        warn(
+            f"X has {counted(len(blank), 'feature')} that no step observed, such as "
+            f"{data.feature_labels[blank[0]]!r}; such a forecast is only the prior's guess"
+        )
     return Forecast(
         choose_rule(posterior, future, trend, blend), posterior, future.steps, is_series
     )
@@ -138,15 +178,8 @@ def make_forecast(
 
 def choose_rule(posterior: Posterior, future: Future, trend: bool, blend: bool) -> Rule:
     data, prior = posterior.fit.data, posterior.fit.prior
-    steps = recent_steps(data)
+    steps = data.last_observed_steps()
     has_history = len(steps) >= FEWEST_STEPS and (data.steps[data.counts > 0] >= steps[0]).any()
-    if not (blend and has_history and len(posterior.factors)) or trend or prior.transitions:
-        return ChainRule(posterior, future, trend)
-    learn = (
-        learn_tensor_blend
-        if prior.tensor
-        else learn_seasonal_blend
-        if data.covariates
-        else learn_blend
-    )
-    return BlendRule(learn(posterior, future), future, data, prior.binary)
+    if blend and has_history and len(posterior.factors) and not prior.transitions:
+        return BlendRule(posterior, future, trend)
+    return ChainRule(posterior, future, trend)

@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from gpdpfa._checks import whole
-from gpdpfa._data.axis import following
-from gpdpfa._data.covariates import Covariate, continued, from_table
+from gpdpfa._data.axis import DAY, Axis, following
+from gpdpfa._data.covariates import Covariate, continued, from_table, season
 from gpdpfa._data.observations import Data
 from gpdpfa._data.validation import check_exposure
 from gpdpfa._types import Array
+
+FEWEST_CYCLES = 3
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,8 @@ class Future:
     def after(cls, data: Data, horizon: int, exposure: Any, covariates: Any) -> Self:
         steps = following(data.step_labels, whole("horizon", horizon, 1, 1_000_000))
         ahead = check_exposure(last_exposure(data) if exposure is None else exposure, horizon)
+        if exposure is None:
+            ahead = ahead * _is_open(data, steps)
         given = [] if covariates is None else from_table(covariates, steps)
         return cls(
             steps,
@@ -39,15 +43,23 @@ class Future:
         return cls(more.step_labels, exposure, more.covariates, _leads(data, more.n_steps))
 
 
+def _is_open(data: Data, steps: pd.Index) -> Array:
+    """False at a time of the day or the week that has come several times, and never had a record."""
+    is_open, labels = np.ones(len(steps), bool), data.step_labels[-data.lengths[-1] :]
+    observed, axis = data.observed[-len(labels) :], Axis(labels)
+    for period in axis.calendar_periods() if observed.any() and not observed.all() else ():
+        if FEWEST_CYCLES * period <= len(labels) and period * (axis.width or 0) <= 7 * DAY:
+            fitted = season(period, labels, data.lengths[-1:])
+            records = np.bincount(fitted.codes, observed, period)
+            # Among many random gaps, a phase can lack records by chance.
+            if np.median(records[records > 0]) >= FEWEST_CYCLES - 1:
+                is_open &= records[continued([fitted], labels, steps, [])[0].codes] > 0
+    return is_open
+
+
 def last_exposure(data: Data) -> float:
     return float(data.given_exposure[data.given_exposure > 0][-1:].sum() or 1)
 
 
-def recent_steps(data: Data) -> Array:
-    """The observed ones of the last sequence."""
-    steps = np.flatnonzero(data.observed)
-    return steps[steps >= data.n_steps - data.lengths[-1]]
-
-
 def _leads(data: Data, horizon: int) -> Array:
-    return np.asarray(data.n_steps - recent_steps(data).max(initial=0) + np.arange(horizon))
+    return np.asarray(data.n_steps - data.last_observed_steps().max(initial=0) + np.arange(horizon))

@@ -12,7 +12,7 @@ from scipy.special import gammaln, logsumexp
 
 from gpdpfa._data.axis import first_steps, sequences
 from gpdpfa._data.observations import Data
-from gpdpfa._forecast.level import log_negative_binomial
+from gpdpfa._expectation.spread import log_density
 from gpdpfa._posterior.draws import FullDraw
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._sampling import core
@@ -60,7 +60,10 @@ def score_sequences(posterior: Posterior, more: Data, features: Array) -> float:
                 model, weights, seen, cells.indices[stored], cells.data[stored], prior.binary
             )
             total += particles.finish()
-            theta, rates = rng.standard_gamma(particles.shapes) / particles.rates, particles.chain_rates
+            theta, rates = (
+                rng.standard_gamma(particles.shapes) / particles.rates,
+                particles.chain_rates,
+            )
     return total
 
 
@@ -95,8 +98,8 @@ def _parameters(posterior: Posterior, more: Data, features: Array) -> Parameters
 def _fitted_rates(posterior: Posterior, draw: FullDraw) -> Array:
     data = posterior.fit.data
     if posterior.fit.prior.dynamics == "shared":
-        return np.asarray(draw.rates[1::2])
-    return np.asarray(np.delete(draw.rates, first_steps(data.lengths + 1))[data.observed])
+        return np.asarray(draw.step_rates[1::2])
+    return np.asarray(np.delete(draw.step_rates, first_steps(data.lengths + 1))[data.observed])
 
 
 class _Particles:
@@ -181,9 +184,8 @@ class _Particles:
         rate = np.maximum((self.shapes / self.rates) @ cell, 0.5)
         bursts = core.crt(np.full(len(rate), count), rate / q, int(self.rng.integers(2**63)))
         poisson = bursts * np.log(rate) - rate - gammaln(bursts + 1)
-        self.log_weights += (
-            log_negative_binomial(np.array(count), rate * np.expm1(q) / q, rate / q) - poisson
-        )
+        means = rate * np.expm1(q) / q
+        self.log_weights += log_density(np.array(count), means, means * np.expm1(q)) - poisson
         self._events(cell, bursts)
 
     def _resample_if_uneven(self) -> Array:

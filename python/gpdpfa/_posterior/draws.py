@@ -1,6 +1,6 @@
 """One kept draw as rates and loadings, in counts. Given its counts, phi[k] is a Dirichlet."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -22,8 +22,14 @@ class FullDraw:
 
     def __init__(self, fit: Fit, traces: dict[str, Any], detail: Detail) -> None:
         self.detail, self.traces, self.covariates = detail, traces, fit.data.covariates
-        self.eta, self.rates, self.totals = traces.get("eta", fit.prior.eta), traces["c_t"], traces["totals"]
+        self.eta, self.step_rates, self.totals = (
+            traces.get("eta", fit.prior.eta),
+            traces["c_t"],
+            traces["totals"],
+        )
         self.masses = self.eta * fit.data.n_features + self.totals  # The Dirichlets' sums
+        # By the whole matrix, so that a shard has the same bits.
+        self.is_sparse = self.totals.sum() < fit.data.n_features * len(self.totals) / 4
         self.burst_sizes = traces.get("burst_sizes", np.ones(len(self.totals)))
         self.weights = traces["lambda"] * self.burst_sizes
 
@@ -101,6 +107,28 @@ class FullDraw:
     def mean_loadings(self, features: Array) -> Array:
         return self.in_counts(self.concentrations(features) / self.masses[:, None], features)
 
+    def rates(self, strengths: Array, features: Array) -> Array:
+        """`strengths @ mean_loadings(features)`."""
+        scaled = strengths / (self.masses * self.burst_sizes)
+        rates = self._weighted(scaled, features, lambda shapes, _: shapes)
+        logarithms = self.detail.log_dispersions
+        return rates * mean_bursts(logarithms[features]) if logarithms.size else rates
+
+    def rate_variances(self, strengths: Array, features: Array) -> Array:
+        """For binary data: what the loadings' own spread adds."""
+        scaled = strengths**2 / (self.masses**2 * (self.masses + 1))
+        return self._weighted(scaled, features, lambda shapes, masses: shapes * (masses - shapes))
+
+    def _weighted(self, weights: Array, features: Array, term: Callable[..., Array]) -> Array:
+        """The sums over factors of weights times `term` of the Dirichlet's shape and mass."""
+        if not self.is_sparse:
+            return np.asarray(weights @ term(self.concentrations(features), self.masses[:, None]))
+        places, factors, counts = self.detail.entries(features)
+        floors = term(self.eta, self.masses) * np.ones(len(self.masses))
+        above = term(self.eta + counts, self.masses[factors]) - floors[factors]
+        table = sparse.csr_array((above, (places, factors)), (len(features), len(floors)))
+        return np.asarray((table @ weights.T).T + (weights @ floors)[:, None])
+
     def loading_variances(self, phi: Array, features: Array) -> Array:
         """For binary data, given the mean loadings."""
         return np.asarray(phi * (1 - phi) / (self.masses[:, None] + 1))
@@ -134,6 +162,14 @@ class TensorDraw(FullDraw):
     def mean_loadings(self, features: Array) -> Array:
         return self._product(
             features, lambda used, masses: self.concentrations(used) / masses[:, None]
+        )
+
+    def rates(self, strengths: Array, features: Array) -> Array:
+        return np.asarray(strengths @ self.mean_loadings(features))
+
+    def rate_variances(self, strengths: Array, features: Array) -> Array:
+        return np.asarray(
+            strengths**2 @ self.loading_variances(self.mean_loadings(features), features)
         )
 
     def loading_variances(self, phi: Array, features: Array) -> Array:

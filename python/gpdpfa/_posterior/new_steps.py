@@ -30,7 +30,9 @@ def strengths(
     last = np.mean([d.detail.strengths[-1, factors] for d in draws], axis=0, dtype=float) / weights
     # The counts of all the draws, with as many times eta, have the posterior mean as their mean.
     counts = sparse.csr_array(sum(draw.counts() for draw in draws))[:, factors].sorted_indices()
-    prior = replace(fit.prior, n_factors=len(factors), eta=posterior.factors.eta * len(draws), learn_eta=False)
+    prior = replace(
+        fit.prior, n_factors=len(factors), eta=posterior.factors.eta * len(draws), learn_eta=False
+    )
     sampler = make_sampler(more, prior, seed=fit.seed, threads=threads, frozen=True)
     state = sampler.get_state() | _frozen_options(posterior, more, factors)
     # Every factor starts alive, so that the data decide which of them continue.

@@ -1,7 +1,8 @@
 """Summaries of the kept draws."""
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -15,10 +16,19 @@ from gpdpfa._posterior.grouping import Members
 from gpdpfa._sampling.fit import Fit
 from gpdpfa._types import Array
 
+T = TypeVar("T")
+
 
 class Posterior:
     def __init__(self, fit: Fit) -> None:
         self.fit, self.n_draws = fit, fit.n_draws
+        self._derived: dict[Any, Any] = {}
+
+    def derived(self, make: Callable[["Posterior"], T]) -> T:
+        """What a later stage makes of this posterior, made once."""
+        if make not in self._derived:
+            self._derived[make] = make(self)
+        return cast(T, self._derived[make])
 
     @cached_property
     def traces(self) -> dict[str, Array]:
@@ -92,6 +102,12 @@ class Posterior:
         codes = combinations(features, labels) if self.fit.prior.tensor else None
         return positions(features, labels, "features") if codes is None else codes
 
+    def positions_of(self, features: Array) -> Array:
+        """Of what `locate` gives; -1 for a combination that has not occurred."""
+        if features.ndim == 1:
+            return features
+        return np.asarray(self.fit.data.feature_labels.get_indexer(self.labels_of(features)))
+
     def columns_of(self, more: Data) -> Array:
         """The features of a batch that has been lined up with the fitted ones."""
         features = np.arange(more.n_features)
@@ -112,7 +128,7 @@ class Posterior:
         for draw in self.draws:
             strengths = draw.strengths(steps).astype(float)
             for part in chunks(len(features), len(steps) + self.fit.prior.n_factors):
-                total[:, part] += strengths @ draw.mean_loadings(features[part])
+                total[:, part] += draw.rates(strengths, features[part])
         total /= len(self.draws)
         return total
 
@@ -124,9 +140,8 @@ class Posterior:
         for draw in self.draws:
             strengths = exposure * draw.strengths(steps)
             for part in chunks(len(features), len(steps) + self.fit.prior.n_factors):
-                phi = draw.mean_loadings(features[part])
-                spread = draw.loading_variances(phi, features[part])
-                total[:, part] += chance_of_any(strengths @ phi, strengths**2 @ spread)
+                moments = (draw.rates, draw.rate_variances)
+                total[:, part] += chance_of_any(*(of(strengths, features[part]) for of in moments))
         total /= len(self.draws)
         return total
 

@@ -8,11 +8,11 @@ import pandas as pd
 from gpdpfa._data.labels import as_text
 from gpdpfa._forecast.forecast import Forecast, make_forecast
 from gpdpfa._forecast.future import Future
+from gpdpfa._forecast.unusual import Unusual
 from gpdpfa._posterior.consensus import Consensus
 from gpdpfa._posterior.diagnostics import Diagnostics
 from gpdpfa._posterior.factors import Factors
 from gpdpfa._posterior.summaries import Posterior
-from gpdpfa._posterior.surprises import find_surprises
 from gpdpfa._types import Array
 
 LEVEL = 0.9
@@ -43,8 +43,7 @@ class Results:
 
     @cached_property
     def surprises(self) -> pd.DataFrame:
-        size = len(self.data.counts) + self.data.n_steps * len(self.posterior.factors)
-        return find_surprises(self.posterior, None, SURPRISES, quick=size > 1_000_000)
+        return Unusual(self.posterior).surprises(SURPRISES)
 
     @cached_property
     def totals(self) -> Array:
@@ -56,7 +55,7 @@ class Results:
         return pd.DataFrame(
             {
                 "step": self.forecast.steps,
-                "mean": self.forecast._total_mean,
+                "mean": self.forecast.total_mean,
                 "lower": lower,
                 "upper": upper,
             }

@@ -42,7 +42,11 @@ def what_was_assumed(fit: Fit) -> str:
         "bernoulli": "yes or no",
         "negative_binomial": "counts that come in bursts",
     }
-    parts = [f"a season of {counted(c.period, data.unit)}" for c in data.covariates if c.period]
+    parts = [
+        "the day of the month" if c.is_monthly else f"a season of {counted(c.period, data.unit)}"
+        for c in data.covariates
+        if c.period
+    ]
     parts += list(
         dict.fromkeys(
             f"the holidays of {c.country}" if c.country else f"the covariate {c.name!r}"

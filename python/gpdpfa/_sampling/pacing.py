@@ -24,7 +24,9 @@ class Pacer:
     """Early stopping reads the chains alone, at sweeps that are fixed in advance. So the same seed
     stops at the same sweep, however the run is divided or broken off."""
 
-    def __init__(self, fit: Fit, deadline: float | None, has_settled: Callable[[Fit], bool]) -> None:
+    def __init__(
+        self, fit: Fit, deadline: float | None, has_settled: Callable[[Fit], bool]
+    ) -> None:
         self.fit, self.deadline, self.has_settled = fit, deadline, has_settled
         self.start = fit.sweeps
         self.marks = [(self.start, time.monotonic())]

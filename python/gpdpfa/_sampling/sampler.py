@@ -17,9 +17,10 @@ from gpdpfa._types import Array
 def with_seasons(data: Data, prior: Prior) -> Data:
     """Adds the prior's seasons to the covariates, and refuses what does not suit the prior."""
     prior.check_covariates(bool(data.covariates))
-    if prior.seasons and prior.seasons[-1] > data.lengths.max():
+    longest = max((period for period in prior.seasons if isinstance(period, int)), default=0)
+    if longest > data.lengths.max():
         raise ValueError(
-            f"seasons has a period of {prior.seasons[-1]}, longer than the {data.lengths.max()} "
+            f"seasons has a period of {longest}, longer than the {data.lengths.max()} "
             "steps of the data: pass a period in steps that the data cover, better twice"
         )
     labels = data.feature_labels

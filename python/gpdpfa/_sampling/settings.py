@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpdpfa._checks import one_of, positive, switch, whole
+from gpdpfa._data.covariates import MONTH
 
 LIKELIHOODS = ("poisson", "bernoulli", "negative_binomial")
 DYNAMICS = ("per_step", "shared", "static", "pooled")
@@ -44,7 +45,7 @@ class Prior:
                 raise ValueError(f"{name} must lie between 1e-12 and 1e12, not {value!r}")
         if self.innovation > 0 and self.dynamics == "static":
             raise ValueError("innovation must be 0 with dynamics='static', which has no chain")
-        self.seasons = _periods(self.seasons)
+        self.seasons = as_periods(self.seasons)
         for name in ("transitions", "tensor", "learn_eta"):
             setattr(self, name, switch(name, getattr(self, name)))
         if self.transitions and self.dynamics == "static":
@@ -68,10 +69,13 @@ class Prior:
         return self.likelihood == "bernoulli"
 
 
-def _periods(seasons: Any) -> tuple[int, ...]:
+def as_periods(seasons: Any) -> tuple[int | str, ...]:
     periods = [] if seasons is None else np.ravel(np.array(seasons, object)).tolist()
-    periods = [int(p) if isinstance(p, float) and p.is_integer() else p for p in periods]
-    return tuple(sorted({whole("seasons: a period, in steps,", period, 2) for period in periods}))
+    steps = [
+        int(p) if isinstance(p, float) and p.is_integer() else p for p in periods if p != MONTH
+    ]
+    name = f"seasons: a period, if it is not {MONTH!r}, is in steps and"
+    return (*sorted({whole(name, period, 2) for period in steps}), *[MONTH] * (MONTH in periods))
 
 
 @dataclass

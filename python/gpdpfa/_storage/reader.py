@@ -53,7 +53,9 @@ def load_fit(path: PathLike, shards: Shards) -> tuple[Fit, dict[str, Any]]:
         if shards.size > 1 and header.get("prior", {}).get("tensor"):
             raise ValueError(f"{path} is a tensor, which cannot be combined with MPI")
         try:
-            header = (ADDED_IN_2 if version < 2 else {}) | (ADDED_IN_3 if version < 3 else {}) | header
+            header = (
+                (ADDED_IN_2 if version < 2 else {}) | (ADDED_IN_3 if version < 3 else {}) | header
+            )
             return _Reader(archive, header, shards).fit(), header
         except UNREADABLE as error:
             raise ValueError(f"{path} is a damaged gpdpfa model: {error}") from None

@@ -86,9 +86,8 @@ def backtest(
     data = in_time_order(
         model._prepare(X, missing=missing, exposure=exposure, covariates=covariates)
     )[0]
-    period = (
-        max(model._prior().seasons, default=0) if period is None else whole("period", period, 2)
-    )
+    periods = [one for one in model._prior().seasons if isinstance(one, int)]
+    period = max(periods, default=0) if period is None else whole("period", period, 2)
     last = data.n_steps - whole("horizon", horizon)
     fraction("level", level)
     fraction("floor", floor)

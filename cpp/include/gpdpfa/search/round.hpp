@@ -15,8 +15,8 @@ template <class Likelihood, class Real>
 class SearchRound {
  public:
   SearchRound(const Layout& layout, const Prior& prior, const Exchange& exchange,
-              std::size_t threads, State& state)
-      : layout_(layout), prior_(prior), exchange_(exchange), threads_(threads), state_(state) {}
+              std::size_t threads, bool is_collapsed, State& state)
+      : layout_(layout), prior_(prior), exchange_(exchange), threads_(threads), is_collapsed_(is_collapsed), state_(state) {}
 
   // `kept` is the share of the counts that the state was fitted to. `weights` is scratch.
   void merge_idle_pairs(double kept, StepWeights<Real>& weights) {
@@ -121,10 +121,22 @@ class SearchRound {
   // counts the cost rises faster, since a chain that is still settling then leaves more to gain.
   // Below a dozen it falls away: there Gibbs steps drop spare factors by themselves.
   [[nodiscard]] double cost_of(Factor k, const Census& census, double kept) const {
+    if (is_saturated(k, census)) return -std::numeric_limits<double>::infinity();
     const double parameters = parameters_of(k, census, kept);
     const double depth = std::log1p(static_cast<double>(census.counts[k]) / parameters);
     const double thin = std::min(1.0, depth / 2.5);
     return parameters * depth * std::max(1.0, depth * depth / 16) * thin * thin * thin;
+  }
+
+  // Under a small eta, a crowded step of binary data needs several factors although one would give
+  // the same rates: alone, it reaches that many features only by millions of latent counts.
+  [[nodiscard]] bool is_saturated(Factor k, const Census& census) const {
+    if (!Likelihood::is_binary || !is_collapsed_) return false;
+    double peak = 0;
+    for (std::size_t t = 0; t < layout_.n_steps(); ++t) {
+      peak = std::max(peak, layout_.data().exposure[t] * strength(layout_, state_, t, k));
+    }
+    return 2 * peak > static_cast<double>(census.entries[k]);
   }
 
   // Its loadings in use, and its steps in use as far as the chain leaves them free.
@@ -143,6 +155,7 @@ class SearchRound {
   const Prior& prior_;
   const Exchange& exchange_;
   std::size_t threads_;
+  bool is_collapsed_;
   State& state_;
 };
 
