@@ -40,9 +40,12 @@ def meter_exchanges() -> list:
 
 def effective_rates(model: Any) -> float:
     """The median, over sampled cells, of the effective draws of a cell's rate."""
-    from gpdpfa._posterior.verdicts import convergence, sampled_rates
+    from gpdpfa._diagnostics.summary import convergence
+    from gpdpfa._diagnostics.verdicts import sampled_rates
 
-    return float(np.nanmedian([convergence(cell)[2] for cell in sampled_rates(model._posterior)]))
+    return float(
+        np.nanmedian([convergence(cell)[2] for cell in sampled_rates(model._posterior)[0]])
+    )
 
 
 def time_gpdpfa(path: str, job: dict) -> dict:

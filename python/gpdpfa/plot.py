@@ -1,4 +1,7 @@
-"""Figures, on Matplotlib. Each function takes optional axes, and returns those it drew on."""
+"""Figures, on Matplotlib. Each function takes optional axes, and returns those it drew on.
+
+Factors have the numbers of `Model.consensus()`, as in the report.
+"""
 
 from __future__ import annotations
 
@@ -9,11 +12,12 @@ import pandas as pd
 
 from gpdpfa import _extras
 from gpdpfa._checks import one_of, whole
-from gpdpfa._data.labels import as_text, positions
+from gpdpfa._data.labels import positions, shortened
 from gpdpfa._data.observations import MISSING
 from gpdpfa._estimators.gpar import GPAR
 from gpdpfa._estimators.model import Model
 from gpdpfa._machine import require_memory
+from gpdpfa._posterior.consensus import listed
 from gpdpfa._types import Array
 
 if TYPE_CHECKING:
@@ -35,14 +39,13 @@ _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # Labels are th
 
 def factors(model: Model, n: int = 8, *, normalize: bool = False, ax: Axes | None = None) -> Axes:
     """The strengths of the `n` largest factors; with `normalize`, their shares of each step."""
-    ax = _axes(ax)
-    strengths = model.strengths_
+    ax, found = _axes(ax), model.consensus()
+    strengths = found.strengths
     if normalize:
         strengths = strengths / np.maximum(strengths.sum(axis=1, keepdims=True), 1e-300)
-    x, top = _time_axis(ax, model.steps_), model.top_features(3)
-    for k in range(min(whole("n", n), model.n_active_factors_)):
-        words = ", ".join(_short(feature) for feature in top["feature"][top["factor"] == k])
-        ax.plot(x, strengths[:, k], label=f"{k}: {words}")
+    x = _time_axis(ax, model.steps_)
+    for k in np.argsort(-found.shares, kind="stable")[: whole("n", n)]:
+        ax.plot(x, strengths[:, k], label=f"{k}: {found.names[k]}")
     ax.set_ylabel("share of the step" if normalize else "strength")
     if model.n_active_factors_:
         for text in ax.legend(fontsize="small", frameon=False).get_texts():
@@ -52,8 +55,8 @@ def factors(model: Model, n: int = 8, *, normalize: bool = False, ax: Axes | Non
 
 def top_features(model: Model, factor: int = 0, n: int = 10, *, ax: Axes | None = None) -> Axes:
     """A factor's heaviest features, as bars."""
-    whole("factor", factor, 0, model.n_active_factors_ - 1)
-    ax, top = _axes(ax), model.top_features(n)
+    whole("factor", factor, 0, len(model.consensus().shares) - 1)
+    ax, top = _axes(ax), model.consensus().top_features(n)
     top = top[top["factor"] == factor]
     ax.barh(-top["rank"], top["loading"])
     ax.set_yticks(-top["rank"], [_short(feature) for feature in top["feature"]], **_PLAIN)
@@ -104,7 +107,7 @@ def effects(
     model: Model | GPAR, name: str | int | None = None, *, n: int = 4, ax: Axes | None = None
 ) -> Axes:
     """One season (by its period) or covariate, by default the first, on the `n` largest factors."""
-    table = model.effects_
+    table = listed(model._posterior).pooled.effects()
     if table.empty:
         raise ValueError("the model has no effects: fit it with seasons or covariates")
     names = list(table["name"].unique())
@@ -148,7 +151,7 @@ def transitions(model: Model, n: int = 20, *, ax: Axes | None = None) -> Axes:
     """What each of the `n` largest factors, in rows, passes to each at the next step."""
     if not model._fitted.prior.transitions:
         raise ValueError("the model has no transitions: fit it with transitions=True")
-    ax, matrix = _axes(ax), model.transitions_[: whole("n", n), :n]
+    ax, matrix = _axes(ax), model.consensus().pooled.transitions[: whole("n", n), :n]
     ax.figure.colorbar(
         ax.imshow(matrix, cmap="Blues", vmin=0), ax=ax, shrink=0.8, label="share of the strength"
     )
@@ -172,11 +175,15 @@ def correlation(
     one_of("of", of, ("data", "strengths", "fit", "components"))
     data = model._fitted.data
     if of == "components":
-        rows = columns = model.components_[: whole("n", n)]
+        rows = columns = model.consensus().components[: whole("n", n)]
     else:
         width = data.n_steps + (0 if of == "strengths" else data.n_features)
         require_memory({"the map (fit fewer steps)": 40.0 * data.n_steps * width})
-        rows = model.strengths_ if of == "strengths" else data.columns().maximum(0).toarray()
+        rows = (
+            model.consensus().strengths
+            if of == "strengths"
+            else data.columns().maximum(0).toarray()
+        )
         columns = model.rate() if of == "fit" else rows
     ax = _axes(ax)
     image = ax.imshow(_standard(rows) @ _standard(columns).T, cmap="RdBu_r", vmin=-1, vmax=1)
@@ -205,8 +212,7 @@ def _axes(ax: Axes | None) -> Axes:
 
 
 def _short(label: object) -> str:
-    text = " ".join(as_text(label).split())
-    return text if len(text) <= 40 else f"{text[:39]}…"
+    return shortened(label, 40)
 
 
 def _time_axis(ax: Axes, labels: pd.Index) -> Array:

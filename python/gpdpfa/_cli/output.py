@@ -91,9 +91,9 @@ def _print_factors(found: Results) -> None:
         "",
     )
     several = len(found.posterior.by_chain) > 1
-    for row in found.overview.iloc[leading_factors(found, 16)].to_dict("records"):
+    for row in found.overview.iloc[leading_factors(found.factors, 16)].to_dict("records"):
         era, doubt = (
             f"{as_text(row['from'])} to {as_text(row['to'])}",
             " (unstable)" * (several and not row["stable"]),
         )
-        say(f"{row['factor']:>4} {row['share']:6.1%}  {era}  {row['features'][:100]}{doubt}")
+        say(f"{row['factor']:>4} {row['share']:6.1%}  {era}  {row['name']}{doubt}")

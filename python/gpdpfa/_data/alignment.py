@@ -9,23 +9,18 @@ from gpdpfa._checks import warn
 from gpdpfa._data import covariates
 from gpdpfa._data.axis import Axis, as_dates, following, sequences
 from gpdpfa._data.dataset import counted
-from gpdpfa._data.labels import as_text, is_default
+from gpdpfa._data.labels import are_years, as_text, is_default
 from gpdpfa._data.observations import Data
 from gpdpfa._types import Array
 
 MOST_SKIPPED = 1_000_000
 
 
-def _are_years(labels: pd.Index) -> bool:
-    is_listed = labels.dtype.kind in "iu" and not isinstance(labels, pd.RangeIndex)
-    return bool(is_listed and len(labels) > 2 and labels.min() >= 1500 and labels.max() <= 2200)
-
-
 def in_time_order(data: Data) -> tuple[Data, Array]:
     """With each sequence's dated steps sorted, and the row that each step was given in."""
     order, labels = np.arange(data.n_steps), data.step_labels
     dates = as_dates(labels)
-    if dates is None and not _are_years(labels):
+    if dates is None and not are_years(labels):
         if data.n_features > 1 and as_dates(data.feature_labels) is not None:
             warn("X has dates in its columns, but steps belong in rows: transpose it, as in X.T")
         return data, order
@@ -79,7 +74,7 @@ def leads(fitted: Data, more: Data) -> Array | None:
     if is_default(more.step_labels) or is_default(own):
         return None
     axis = Axis(own)
-    if axis.dates is None and not (_are_years(own) or fitted.unit != "step" or fitted.reading):
+    if axis.dates is None and not (are_years(own) or fitted.unit != "step" or fitted.reading):
         return None  # Other numbers may only count rows.
     last, places = axis.places(own[-1:]), axis.places(more.step_labels)
     return None if last is None or places is None else np.asarray(places - last[0])

@@ -1,5 +1,6 @@
 """Labels of steps and features: showing them, and choosing by them."""
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,17 @@ def as_text(label: object) -> str:
     return str(label)
 
 
+def shortened(label: object, size: int) -> str:
+    """On one line, with no control codes, and cut in the middle: paths differ at their ends."""
+    text = " ".join("".join(c if c.isprintable() else " " for c in as_text(label)).split())
+    return text if len(text) <= size else f"{text[: size // 2]}…{text[size // 2 + 1 - size :]}"
+
+
+def are_years(labels: pd.Index) -> bool:
+    is_whole = labels.dtype.kind in "iu"
+    return bool(is_whole and len(labels) > 2 and labels.min() >= 1500 and labels.max() <= 2200)
+
+
 def as_coordinate(labels: pd.Index) -> Any:
     """In a form that netCDF can hold."""
     if isinstance(labels, pd.PeriodIndex):
@@ -36,13 +48,18 @@ def joined(parts: list[pd.Index]) -> pd.Index:
 
 
 def positions(chosen: Any, labels: pd.Index, axis: str) -> Array:
-    """Integers, slices and masks choose by position, and anything else by label."""
+    """Integers, slices and masks choose by position, and anything else by label. So does a year,
+    where it can be no position."""
     size = len(labels)
     if getattr(chosen, "ndim", 1) > 1:
         raise ValueError(
             f"{axis} chooses among the fitted {axis}, so it cannot be a matrix; for new data use "
             "forecast, transform or partial_fit"
         )
+    if isinstance(chosen, slice):
+        ends = [_as_year(end, labels) for end in (chosen.start, chosen.stop)]
+        if any(end is not None and not isinstance(end, Integral) for end in ends):
+            return _between(*ends, labels, axis)[:: chosen.step]
     if chosen is None or isinstance(chosen, slice):
         return np.arange(*(chosen or slice(None)).indices(size))
     several = pd.api.types.is_list_like(chosen) and not (
@@ -53,6 +70,12 @@ def positions(chosen: Any, labels: pd.Index, axis: str) -> Array:
         if len(wanted) != size:
             raise ValueError(f"a mask over {axis} needs {size} values, not {len(wanted)}")
         return np.flatnonzero(wanted)
+    if (
+        wanted.dtype.kind in "iu"
+        and len(wanted)
+        and isinstance(_as_year(wanted.min(), labels), str)
+    ):
+        return np.concatenate([_year(year, labels, axis) for year in wanted])
     if wanted.empty or wanted.dtype.kind in "iu":
         found = wanted.to_numpy(np.int64)
         if (outside := found[(found < -size) | (found >= size)]).size:
@@ -61,12 +84,39 @@ def positions(chosen: Any, labels: pd.Index, axis: str) -> Array:
                 f"positions; {axis}_.get_indexer turns labels into positions)"
             )
         return found % size
-    if isinstance(labels, pd.PeriodIndex | pd.DatetimeIndex):
+    if isinstance(labels, pd.PeriodIndex | pd.DatetimeIndex) or are_years(labels):
         wanted = wanted.astype(labels.dtype)
     found, unknown = labels.get_indexer_non_unique(wanted)
     if unknown.size:
         raise ValueError(f"{axis}: there is no label {wanted[unknown[0]]!r}")
     return np.asarray(found)
+
+
+def _as_year(value: Any, labels: pd.Index) -> Any:
+    """As text, if it is too large for a position among labels that are years or dates."""
+    is_dated = isinstance(labels, pd.PeriodIndex | pd.DatetimeIndex) or are_years(labels)
+    return (
+        str(value)
+        if is_dated and isinstance(value, Integral) and max(len(labels), 1499) < int(value) <= 2200
+        else value
+    )
+
+
+def _between(first: Any, last: Any, labels: pd.Index, axis: str) -> Array:
+    """Both ends are included, as in pandas."""
+    ends = [
+        int(end) if isinstance(end, str) and are_years(labels) else end for end in (first, last)
+    ]
+    try:
+        return np.arange(len(labels))[labels.slice_indexer(*ends)]
+    except (KeyError, TypeError) as error:
+        raise ValueError(f"{axis}: cannot choose from {first!r} to {last!r}: {error}") from None
+
+
+def _year(year: int, labels: pd.Index, axis: str) -> Array:
+    if not len(found := _between(str(year), str(year), labels, axis)):
+        raise ValueError(f"{axis}: there is no label {year}")
+    return found
 
 
 def combinations(chosen: Any, labels: pd.MultiIndex) -> Array | None:

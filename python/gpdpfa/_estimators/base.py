@@ -14,12 +14,13 @@ from gpdpfa import _extras
 from gpdpfa._checks import whole
 from gpdpfa._data import alignment
 from gpdpfa._data.observations import Data
+from gpdpfa._diagnostics.summary import Diagnostics, diagnose
 from gpdpfa._estimators.fitting import Fitter
-from gpdpfa._forecast.forecast import Forecast, choose_rule
+from gpdpfa._expectation.effects import overall_effects
+from gpdpfa._forecast.forecast import Forecast, can_blend, choose_rule
 from gpdpfa._forecast.future import Future, last_exposure
 from gpdpfa._forecast.sequences import score_sequences
 from gpdpfa._forecast.unusual import Unusual
-from gpdpfa._posterior.diagnostics import Diagnostics, diagnose
 from gpdpfa._report import page
 from gpdpfa._report.results import Results
 from gpdpfa._storage.archive import atomic_file, check_writable
@@ -112,7 +113,8 @@ class Estimator(Fitter):
 
     def diagnostics(self) -> Diagnostics:
         """R-hat, effective sample sizes and the factors' stability. Print it for plain words."""
-        return diagnose(self._whole_posterior, self.draws_)
+        posterior = self._whole_posterior
+        return diagnose(posterior, self.draws_, self._blends and can_blend(posterior))
 
     def report(
         self,
@@ -202,6 +204,15 @@ class Estimator(Fitter):
         effects of one name and factor average 1 over the fitted steps.
         """
         return self._posterior.factors.effects()
+
+    @property
+    def overall_effects_(self) -> pd.DataFrame:
+        """What each level of each season and covariate multiplies the total by, against the average
+        step, with the others held fixed.
+
+        Columns: name, level, mean, and the lower and upper ends of a 90% interval.
+        """
+        return self._whole_posterior.derived(overall_effects).copy()
 
     def _following(self, X: Any, **given: Any) -> tuple[Data, Array]:
         """A batch that is only looked at, and the step that each of its rows became."""

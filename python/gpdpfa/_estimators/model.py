@@ -13,7 +13,7 @@ from gpdpfa._expectation import gaps
 from gpdpfa._forecast.forecast import Forecast, make_forecast
 from gpdpfa._forecast.future import Future
 from gpdpfa._posterior import new_steps
-from gpdpfa._posterior.consensus import Consensus
+from gpdpfa._posterior.consensus import Consensus, listed
 from gpdpfa._sampling.settings import Prior
 from gpdpfa._types import Array, Seed
 
@@ -192,7 +192,16 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
 
     def consensus(self, n_factors: int | None = None) -> Consensus:
         """The factors of all chains, pooled into `n_factors`, or as many as the chains support."""
-        return Consensus(self._whole_posterior, n_factors)
+        return listed(self._whole_posterior, n_factors)
+
+    def to_frame(self, of: str = "strengths") -> pd.DataFrame:
+        """`strengths_` or `components_`, with the labels of steps and features and factors' names.
+
+        Returns
+        -------
+        DataFrame of steps x factors, or for "components" of factors x features
+        """
+        return self._whole_posterior.factors.to_frame(of)
 
     def rate(self, steps: Any = None, features: Any = None) -> Array:
         """Steps x features: the posterior mean of the Poisson rate, per unit of exposure."""
@@ -270,10 +279,28 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
         return make_forecast(self._whole_posterior, future, trend=trend, blend=blend)
 
     def transform(
-        self, X: Any, *, missing: Any = None, exposure: Any = None, covariates: Any = None
+        self,
+        X: Any,
+        *,
+        missing: Any = None,
+        exposure: Any = None,
+        covariates: Any = None,
+        independent: bool = False,
     ) -> Array:
-        """Strengths of steps that follow the fitted ones, with loadings and weights frozen."""
+        """Strengths of steps that follow the fitted ones, with loadings and weights frozen.
+
+        With `independent`, each row is judged alone, as a document is.
+
+        Returns
+        -------
+        array of shape (rows of X, active factors)
+        """
         self._warn_of_omitted(exposure)
+        if switch("independent", independent):
+            rows = self._prepare(X, fitted=True, missing=missing, exposure=exposure)
+            return new_steps.independent_strengths(
+                self._posterior, self._with_fitted_features(rows)
+            )
         more, steps = self._following(X, missing=missing, exposure=exposure, covariates=covariates)
         return new_steps.strengths(self._posterior, more, self._controls(None, None, 0).threads)[
             steps

@@ -18,6 +18,7 @@ from gpdpfa._types import Array
 
 SHORTEST_WINDOW, CYCLES = 500, 12  # In steps, and in the longest season
 RECENT = 1 / 8  # The part of the window over which a trial loses its importance
+SPREAD_MEMORY = 20  # At least: a variance needs more trials than a mean.
 MOST_ORIGINS = 100
 PRIOR_BREAKS, MOST_BELIEF = 3, 0.995  # Breaks are taken to last, by the weight of this many.
 LONGEST_LEAD = 24  # That the weights are learned for
@@ -54,10 +55,10 @@ class Ahead(Layer):
         # One more step, which is empty, is the origin of the forecast.
         super().__init__(Basis(posterior, np.arange(first, observed[-1] + 2)))
 
-    def _trials(self, lead: int | None = None) -> Trials:
+    def trials(self, lead: int | None = None) -> Trials:
         """At one lead, or at all the usual ones. Later steps matter more."""
         longest = max((season.period for season in self.seasons), default=0)
-        memory = max(self.length * RECENT, 2 * longest, 3)
+        memory = max(self.length * RECENT, 2 * longest, 3 if lead is None else SPREAD_MEMORY)
         first = min(max(int(1.3 * longest), self.length // 8, 2, lead or 0), self.length - 1)
         span = min(self.length - first, int(3 * memory))
         spread = np.arange(MOST_ORIGINS) * GOLDEN % 1
@@ -109,7 +110,7 @@ class Ahead(Layer):
     @cached_property
     def _belief_in_breaks(self) -> Array:
         """After a fall, and after a rise: how far the counts went towards the fresh level."""
-        run, trials = self.sample, self._trials()
+        run, trials = self.sample, self.trials()
         assert isinstance(run.panel, DensePanel)
         cells, offsets = grid(trials.origins, len(run.features)), self._trial_offsets(run, trials)
         levels, groups = super().mixed_levels(run, *cells)
@@ -149,7 +150,7 @@ class Ahead(Layer):
     @cached_property
     def own_habits(self) -> Array:
         """`habits`, of all features."""
-        habits, trials = np.outer([1.0, 0.0], np.ones(len(self.sizes))), self._trials(1)
+        habits, trials = np.outer([1.0, 0.0], np.ones(len(self.sizes))), self.trials(1)
         thick = np.flatnonzero(self.sizes >= THICK)
         for places, run in self.runs(thick):
             means, groups = self.foretold(run, trials)
@@ -203,15 +204,19 @@ class Ahead(Layer):
         return np.asarray(excess + UNKNOWN_SPREAD * self.is_unknown[features] * means**2)
 
     def _spread_at(self, lead: int) -> tuple[Array, float]:
-        trials, run = self._trials(lead), self.sample
+        trials, run = self.trials(lead), self.sample
         means, groups = self.foretold(run, trials)
         terms = self.spread_terms(trials, means, groups)
         apart = excess_of(terms[groups], means).sum(axis=1)
         totals, counts = means.sum(axis=1), run.counts[trials.targets].sum(axis=1)
         excess = apart + SHARED_VARIATIONS[:, None] * (totals**2 - (means**2).sum(axis=1))
-        importance = trials.importance * self.step_trust[trials.targets, 0] * (totals > 1e-6)
+        importance = (
+            trials.importance
+            * self.trust_in_errors(self.step_trust[trials.targets, 0])
+            * (totals > 1e-6)
+        )
         evidence = log_density(counts, totals, excess) @ importance
-        return terms, float(np.exp(softmax(evidence) @ np.log(SHARED_VARIATIONS)))
+        return terms, float(softmax(evidence) @ SHARED_VARIATIONS)
 
     @cached_property
     def novelty(self) -> float:

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from gpdpfa._data.covariates import Covariate
 from gpdpfa._machine import chunks
+from gpdpfa._posterior.factors import products
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._types import Array
 
@@ -84,11 +85,5 @@ class Basis:
         return np.asarray(rates * ratios)
 
 
-def products(left: Array, right: Array, rows: Array, columns: Array) -> Array:
-    """`(left @ right.T)[rows, columns]`. The indices are two lists, or a column and a row."""
-    if rows.ndim == 2:
-        return np.asarray(left[rows[:, 0]] @ right[columns[0]].T + 1e-100)
-    result = np.empty(len(rows))
-    for part in chunks(len(rows), 40 * left.shape[1]):
-        result[part] = np.einsum("ik,ik->i", left[rows[part]], right[columns[part]])
-    return result + 1e-100
+def whole_basis(posterior: Posterior) -> Basis:
+    return Basis(posterior, np.arange(posterior.fit.data.n_steps))

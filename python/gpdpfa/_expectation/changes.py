@@ -28,8 +28,9 @@ def usual_size(errors: Array, telling: Array, share: float = 0.9, spared: int = 
     """For each column, a quantile of the sizes of its errors that are `telling`, but for the
     `spared` largest."""
     sizes = np.sort(np.where(telling, abs(errors), np.inf), axis=0)
-    place = (share * np.maximum(telling.sum(axis=0) - 1 - spared, 0)).astype(int)
-    return np.nan_to_num(np.take_along_axis(sizes, place[None], axis=0)[0], posinf=0)
+    last = telling.sum(axis=0) - 1 - spared
+    place = (share * np.maximum(last, 0)).astype(int)
+    return np.where(last >= 0, np.take_along_axis(sizes, place[None], axis=0)[0], 0)
 
 
 def _running_median(counts: Array, offsets: Array, width: int) -> Array:
@@ -59,8 +60,10 @@ def departures(counts: Array, offsets: Array, width: int) -> tuple[Array, Array]
     roots = np.sqrt(np.maximum(counts, means) + 1)
 
     def size(scale: Array | float) -> Array:
-        changes = usual_size(root_errors(counts, earlier) / scale, paired) / np.sqrt(2)
-        return np.maximum(usual_size(errors / scale, telling), changes) * scale / NINE_TENTHS
+        changes = usual_size(root_errors(counts, earlier) / scale, paired, spared=2) / np.sqrt(2)
+        return (
+            np.maximum(usual_size(errors / scale, telling, spared=1), changes) * scale / NINE_TENTHS
+        )
 
     # Noise may grow with the root of the level, or with the level.
     return means, errors / np.maximum(np.maximum(size(1.0), size(roots)), 1)

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpdpfa._expectation import changes
-from gpdpfa._expectation.basis import products
 from gpdpfa._expectation.layer import Run, Trials, widened
 from gpdpfa._expectation.panels import SparsePanel
 from gpdpfa._expectation.spread import excess_of, fit_terms
 from gpdpfa._expectation.within import LARGEST_CHANCE, Within
+from gpdpfa._posterior.factors import products
 from gpdpfa._types import Array
 
 TOTAL = -1  # In place of a feature

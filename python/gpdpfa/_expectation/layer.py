@@ -86,12 +86,12 @@ class Layer(ABC):
         self.total_course = self.course_of(self.totals, self.flat_totals)
         features, self.sample_weights = self._sample()
         self.sample = self._dense(features)
-        trials = self._trials()
+        trials = self.trials()
         members, groups = self._members(trials)
         self.weights = self._learn(members, groups, self.sample, trials, self.sample_weights)
 
     @abstractmethod
-    def _trials(self) -> Trials: ...
+    def trials(self) -> Trials: ...
 
     def _step_trust(self, offsets: Array) -> Array:
         """In one column: below 1 at a step whose total should not move the levels."""
@@ -106,7 +106,7 @@ class Layer(ABC):
 
     def course_of(self, counts: Array, offsets: Array) -> Array:
         """The level of each series at each origin."""
-        trials, weights, parts = self._trials(), None, []
+        trials, weights, parts = self.trials(), None, []
         order = np.argsort(-counts.sum(axis=0), kind="stable")  # The first run gives the weights.
         for part in chunks(len(order), NUMBERS_EACH * len(counts)):
             x, o = counts[:, order[part]], offsets[:, order[part]]
@@ -205,7 +205,7 @@ class Layer(ABC):
             members = seasons.candidates(counts, flat, season, self.both_sides)
             cycles = seasons.cycles_of(season)
             if (kind, number) not in self._season_weights:
-                trials = self._trials()
+                trials = self.trials()
                 rows, importance = trials.targets, np.outer(trials.importance, np.ones(len(groups)))
                 tried = members[:, cycles[rows], season.codes[rows]] * flat[rows]
                 self._season_weights[kind, number] = learn_weights(
@@ -278,11 +278,17 @@ class Layer(ABC):
         levels, groups = self.mixed_levels(run, *grid(trials.origins, len(run.features)))
         return np.einsum("ktv,ktv->tv", levels, self._trial_offsets(run, trials)) + 1e-12, groups
 
+    @staticmethod
+    def trust_in_errors(trust: Array) -> Array:
+        """A step that is odd enough to be kept from the levels is still part of the spread,
+        unless it is twice as odd."""
+        return np.minimum(4 * trust, 1)
+
     def spread_terms(self, trials: Trials, means: Array, groups: Array) -> Array:
         """Groups x the terms of `excess_of`, from what was foretold of the sample."""
         run = self.sample
         importance = trials.importance[:, None] * run.seen[trials.targets] * self.sample_weights
-        importance *= run.trust[trials.targets]
+        importance *= self.trust_in_errors(run.trust[trials.targets])
         counts, present = run.counts[trials.targets], np.unique(groups[importance > 0])
         fitted = [
             fit_terms(*(x[groups == g] for x in (counts, means, importance))) for g in present

@@ -11,8 +11,8 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from gpdpfa._expectation.basis import products
 from gpdpfa._expectation.filters import FOREVER, discounted, discounted_at, levels
+from gpdpfa._posterior.factors import products
 from gpdpfa._types import Array
 
 MEMORIES = (0.5, 1.5, 4, 12, 40, 150, FOREVER)  # In steps

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gpdpfa._expectation.basis import Basis
+from gpdpfa._expectation.basis import whole_basis
 from gpdpfa._expectation.layer import THICK, Layer, Run, Trials, grid, widened
 from gpdpfa._expectation.panels import DensePanel
 from gpdpfa._posterior.summaries import Posterior
@@ -23,10 +23,10 @@ class Within(Layer):
     both_sides = True
 
     def __init__(self, posterior: Posterior) -> None:
-        super().__init__(Basis(posterior, np.arange(posterior.fit.data.n_steps)))
+        super().__init__(posterior.derived(whole_basis))
         self.is_binary = posterior.fit.prior.binary
 
-    def _trials(self) -> Trials:
+    def trials(self) -> Trials:
         steps = np.flatnonzero(self.basis.exposure)
         if len(steps) > MOST_TRIED_STEPS:
             steps = np.sort(np.random.default_rng(0).choice(steps, MOST_TRIED_STEPS, replace=False))
@@ -34,12 +34,12 @@ class Within(Layer):
 
     @cached_property
     def terms(self) -> Array:
-        trials = self._trials()
+        trials = self.trials()
         return self.spread_terms(trials, *self.foretold(self.sample, trials))
 
     def own_habits(self, run: Run, foretold: tuple[Array, Array] | None = None) -> Array:
         """`habits`, of a run's features. `foretold` is of all steps, if that is at hand."""
-        usual, trials = np.array([[1.0], [0.0]]), self._trials()
+        usual, trials = np.array([[1.0], [0.0]]), self.trials()
         if not (thick := self.sizes[run.features] >= THICK).any():
             return usual * np.ones(len(thick))
         means, groups = (

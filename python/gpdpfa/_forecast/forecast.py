@@ -176,10 +176,14 @@ def make_forecast(
     )
 
 
-def choose_rule(posterior: Posterior, future: Future, trend: bool, blend: bool) -> Rule:
+def can_blend(posterior: Posterior) -> bool:
     data, prior = posterior.fit.data, posterior.fit.prior
     steps = data.last_observed_steps()
     has_history = len(steps) >= FEWEST_STEPS and (data.steps[data.counts > 0] >= steps[0]).any()
-    if blend and has_history and len(posterior.factors) and not prior.transitions:
+    return bool(has_history and len(posterior.factors) and not prior.transitions)
+
+
+def choose_rule(posterior: Posterior, future: Future, trend: bool, blend: bool) -> Rule:
+    if blend and can_blend(posterior):
         return BlendRule(posterior, future, trend)
     return ChainRule(posterior, future, trend)

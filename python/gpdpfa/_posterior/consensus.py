@@ -69,57 +69,81 @@ class PooledFactors(Factors):
 
 
 class Consensus:
-    """Factors pooled over the chains, largest first.
+    """Factors pooled over the chains, largest first; after `partial_fit`, under their old numbers.
 
     For `stability`, the chains are split in two and each side is pooled by itself: it is the cosine
     between a factor's two matches, in the worst split. One chain is split into its halves, which
     cannot reveal other modes.
     """
 
-    def __init__(self, posterior: Posterior, n_factors: int | None) -> None:
-        chains = posterior.factors_by_chain
-        self._factors: Factors = posterior.factors
-        self.stability: Array = np.zeros(0)
+    def __init__(self, posterior: Posterior, n_factors: int | None = None) -> None:
+        chains, self._posterior = posterior.factors_by_chain, posterior
+        self.pooled: Factors = posterior.factors
+        # For each chain, the number in this list that most of each of its factors goes to.
+        self.numbers = [np.arange(len(chain)) for chain in chains]
+        self._groups: Array | None = None
         if n_factors is not None:
-            most = max(sum(map(len, chains)), 1)
-            whole(
-                "n_factors, which cannot pass the factors of all chains together,",
-                n_factors,
-                1,
-                most,
-            )
-        if not all(map(len, chains)):
-            self.stability = np.zeros(len(self._factors))
+            name = "n_factors, which cannot pass the factors of all chains together,"
+            whole(name, n_factors, 1, max(sum(map(len, chains)), 1))
+        size = n_factors or int(np.median(list(map(len, chains))))
+        is_own = len(chains) == 1 and size == len(chains[0])
+        earlier = posterior.fit.listed_numbers if n_factors is None else []
+        if not all(map(len, chains)) or (is_own and not earlier):
             return
         members = posterior.members
-        parts = list(range(len(members.parts)))
-        size = n_factors or int(np.median(list(map(len, chains))))
-        if len(chains) == 1 and size == len(chains[0]):
+        labels = _earlier_labels(posterior, earlier)
+        if is_own:
             groups = members.own(0) + members.own(1)
+            groups = groups[_keeping_numbers(labels[: len(groups)])]
+        elif (labels >= 0).any():
+            # The largest of the new members start as many groups as the chains have gained.
+            fresh = np.argsort(-members.shares * (labels < 0), kind="stable")[: (labels < 0).sum()]
+            fresh = fresh[: max(size - len(np.unique(labels[labels >= 0])), 0)]
+            labels[fresh] = labels.max() + 1 + np.arange(len(fresh))
+            groups = members.regrouped(labels)[_keeping_numbers(np.unique(labels[labels >= 0]))]
         else:
-            groups = members.grouped(parts, size)
+            groups = members.grouped(list(range(len(members.parts))), size)
             groups = groups[np.argsort(-groups.sum(axis=1), kind="stable")]
-            self._factors = PooledFactors(members, groups)
-        scores = []
+        self._groups, self.pooled = groups, PooledFactors(members, groups)
+        self.numbers = [groups[:, members.owners == i].argmax(axis=0) for i in range(len(chains))]
+
+    @cached_property
+    def stability(self) -> Array:
+        if not all(map(len, self._posterior.factors_by_chain)):
+            return np.zeros(len(self.pooled))
+        members = self._posterior.members
+        groups = members.own(0) + members.own(1) if self._groups is None else self._groups
+        parts, scores = list(range(len(members.parts))), []
         for side in islice(combinations(parts, len(parts) // 2), MOST_SPLITS):
             sides = (list(side), [part for part in parts if part not in side])
-            scores.append(members.agreement(groups, *(members.grouped(one, size) for one in sides)))
-        self.stability = np.min(scores, axis=0)
+            scores.append(
+                members.agreement(groups, *(members.grouped(one, len(groups)) for one in sides))
+            )
+        return np.min(scores, axis=0)
+
+    @property
+    def names(self) -> list[str]:
+        """A short one for each factor, no two alike."""
+        return list(self.pooled.names)
+
+    def to_frame(self, of: str = "strengths") -> pd.DataFrame:
+        """As `Model.to_frame`."""
+        return self.pooled.to_frame(of)
 
     @property
     def components(self) -> Array:
         """Factors x features."""
-        return self._factors.components
+        return self.pooled.components
 
     @property
     def strengths(self) -> Array:
         """Steps x factors."""
-        return self._factors.strengths
+        return self.pooled.strengths
 
     @property
     def shares(self) -> Array:
         """Of the counts."""
-        return self._factors.shares
+        return self.pooled.shares
 
     @property
     def stable(self) -> Array:
@@ -127,10 +151,43 @@ class Consensus:
 
     def top_features(self, n: int = 10, *, relevance: float = 1.0) -> pd.DataFrame:
         """As `Model.top_features`."""
-        return self._factors.top_features(n, relevance)
+        return self.pooled.top_features(n, relevance)
 
     def __repr__(self) -> str:
         return (
             f"<Consensus of {counted(len(self.shares), 'factor')}; {self.stable.sum()} are stable, "
             f"with {self.shares[self.stable].sum():.0%} of the counts>"
         )
+
+
+def listed(posterior: Posterior, n_factors: int | None = None) -> Consensus:
+    """The one list of factors behind all that a person reads."""
+    return posterior.derived(Consensus) if n_factors is None else Consensus(posterior, n_factors)
+
+
+def numbers_by_slot(posterior: Posterior) -> list[list[int]]:
+    """For each chain and slot: the number in the list, or -1."""
+    table = np.full((len(posterior.by_chain), posterior.fit.prior.n_factors), -1)
+    for row, chain, numbers in zip(
+        table, posterior.factors_by_chain, listed(posterior).numbers, strict=True
+    ):
+        row[chain.slots] = numbers
+    return list(table.tolist())
+
+
+def _earlier_labels(posterior: Posterior, earlier: list[list[int]]) -> Array:
+    """For each member: its number before the last `partial_fit`, or -1."""
+    parts = posterior.members.parts
+    if not earlier:
+        return np.full(sum(map(len, parts)), -1)
+    return np.concatenate(
+        [np.array(earlier[i % len(earlier)])[part.slots] for i, part in enumerate(parts)]
+    )
+
+
+def _keeping_numbers(earlier: Array) -> Array:
+    """An order in which each factor stands at its earlier number. The others fill the holes."""
+    order, stays = np.full(len(earlier), -1), (earlier >= 0) & (earlier < len(earlier))
+    order[earlier[stays]] = np.flatnonzero(stays)
+    order[order < 0] = np.flatnonzero(~stays)
+    return order

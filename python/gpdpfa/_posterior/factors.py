@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpdpfa._checks import whole
+from gpdpfa._checks import one_of, whole
 from gpdpfa._data.covariates import Covariate
 from gpdpfa._machine import chunks, require_memory
+from gpdpfa._posterior import naming
 from gpdpfa._posterior.draws import FullDraw, as_codes, band
 from gpdpfa._sampling.chain import mean_bursts
 from gpdpfa._sampling.fit import Fit
@@ -27,11 +28,33 @@ class Factors:
         self.fit, self.draws, self.slots, self.shares = fit, draws, slots, shares
         self.labels = fit.data.feature_labels
         self.mode_sizes = mode_sizes(self.labels, fit.prior)
-        self.eta = draws[0].eta if not fit.prior.learn_eta else np.mean([d.eta for d in draws])
         self.n_columns = sum(self.mode_sizes) or len(self.labels)
 
     def __len__(self) -> int:
         return len(self.shares)
+
+    @property
+    def eta(self) -> float:
+        return (
+            float(np.mean([d.eta for d in self.draws]))
+            if self.fit.prior.learn_eta
+            else self.fit.prior.eta
+        )
+
+    @cached_property
+    def telling(self) -> pd.DataFrame:
+        """The features that tell the factors apart, as `top_features`."""
+        return self.top_features(naming.TELLING, naming.RELEVANCE)
+
+    @cached_property
+    def names(self) -> list[str]:
+        return naming.short_names(self.telling)
+
+    def to_frame(self, of: str) -> pd.DataFrame:
+        names = pd.Index(self.names, name="factor")
+        if one_of("of", of, ("strengths", "components")) == "strengths":
+            return pd.DataFrame(self.strengths, self.fit.data.step_labels, names, copy=True)
+        return pd.DataFrame(self.components, names, self.labels, copy=True)
 
     @cached_property
     def strengths(self) -> Array:
@@ -191,3 +214,13 @@ def grid(n_rows: int, n_columns: int) -> Array:
     what = f"a dense {n_rows:,} x {n_columns:,} result (ask for fewer steps or features)"
     require_memory({what: 8.0 * n_rows * n_columns})
     return np.zeros((n_rows, n_columns))
+
+
+def products(left: Array, right: Array, rows: Array, columns: Array) -> Array:
+    """`(left @ right.T)[rows, columns]`. The indices are two lists, or a column and a row."""
+    if rows.ndim == 2:
+        return np.asarray(left[rows[:, 0]] @ right[columns[0]].T + 1e-100)
+    result = np.empty(len(rows))
+    for part in chunks(len(rows), 40 * left.shape[1]):
+        result[part] = np.einsum("ik,ik->i", left[rows[part]], right[columns[part]])
+    return result + 1e-100

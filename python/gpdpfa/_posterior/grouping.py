@@ -29,7 +29,7 @@ def group(products: Array, weights: Array, n_groups: int) -> Array:
 
 def _refine(products: Array, weights: Array, labels: Array) -> tuple[Array, float]:
     """Each member's parts in the groups, and their cost. A member between two groups is shared."""
-    parts = (labels == np.unique(labels)[:, None]).astype(float)
+    parts = (labels == np.unique(labels[labels >= 0])[:, None]).astype(float)
     for _ in range(100):
         centres = parts**FUZZINESS * weights + 1e-300
         centres /= centres.sum(axis=1, keepdims=True)
@@ -108,6 +108,10 @@ class Members:
                 self.likeness[np.ix_(chosen, chosen)], self.shares[chosen], n_groups
             )
         return result
+
+    def regrouped(self, labels: Array) -> Array:
+        """Groups x members, starting from these labels. A member with -1 joins the nearest."""
+        return np.asarray(_refine(self.likeness, self.shares, labels)[0] * self.shares)
 
     def own(self, part: int) -> Array:
         return np.diag(self.shares)[self.owners == part]

@@ -7,6 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from gpdpfa._data.observations import Data
+from gpdpfa._posterior.consensus import numbers_by_slot
+from gpdpfa._posterior.factors import products
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._sampling.chain import Chain
 from gpdpfa._sampling.fit import Fit
@@ -16,6 +18,7 @@ from gpdpfa._types import Array
 
 # With the loadings frozen only one short chain for each factor has to mix.
 FROZEN_SCHEDULE = Schedule(n_burnin=200, n_samples=300, thin=1)
+FOLD_IN_ROUNDS = 100
 
 
 def strengths(
@@ -49,6 +52,24 @@ def strengths(
         [(d.effects(more.covariates) * d.burst_sizes)[:, factors] for d in draws], axis=0
     )
     return np.asarray(total * weights * scales / FROZEN_SCHEDULE.n_samples)
+
+
+def independent_strengths(posterior: Posterior, more: Data) -> Array:
+    """Each row by itself, by expectation-maximisation. The prior is one count of an average step."""
+    factors, fitted = posterior.factors, posterior.fit.data
+    loadings = np.ascontiguousarray(factors.loadings(posterior.columns_of(more)).T)
+    usual = factors.strengths[fitted.observed].mean(axis=0) if len(factors) else np.zeros(0)
+    exposure, prior_rate = more.exposure[:, None], 1 / max(usual.sum(), 1e-100)
+    exposed = exposure * (1 - more.gaps() @ loadings) + prior_rate
+    cells, result = more.seen().astype(float).tocoo(), np.tile(usual, (more.n_steps, 1))
+    for _ in range(FOLD_IN_ROUNDS):
+        means = products(exposure * result, loadings, *cells.coords)
+        ratios = cells.data / (-np.expm1(-means) if posterior.fit.prior.binary else means)
+        allocated = (
+            exposure * result * (sparse.coo_array((ratios, cells.coords), cells.shape) @ loadings)
+        )
+        result = (allocated + prior_rate * usual) / exposed
+    return result
 
 
 def _frozen_options(posterior: Posterior, more: Data, factors: Array) -> dict[str, Any]:
@@ -109,4 +130,5 @@ def extend(posterior: Posterior, data: Data, full: Schedule) -> Fit:
         chains=chains,
         reported_chain=posterior.reported_chain,
         factor_order=posterior.factors.slots.tolist(),
+        listed_numbers=numbers_by_slot(posterior),
     )

@@ -14,17 +14,18 @@ import numpy as np
 import pandas as pd
 
 from gpdpfa._data.dataset import counted
-from gpdpfa._posterior.diagnostics import PLAIN_NAMES
+from gpdpfa._diagnostics.summary import LARGEST_R_HAT, PLAIN_NAMES, SMALLEST_ESS
+from gpdpfa._posterior.consensus import listed
 from gpdpfa._posterior.summaries import Posterior
-from gpdpfa._posterior.verdicts import LARGEST_R_HAT, SMALLEST_ESS
 from gpdpfa._report import words
 from gpdpfa._report.payload import Payload, label
-from gpdpfa._report.results import LEVEL, RELEVANCE, Results, describe
+from gpdpfa._report.results import LEVEL, Results, describe
 from gpdpfa._report.tables import forecast_table
 
 if TYPE_CHECKING:
     import jinja2
 
+MOST_QUOTED = 16  # Levels of a covariate
 _TEMPLATES = files("gpdpfa._report") / "templates"
 
 
@@ -45,6 +46,7 @@ def _environment() -> "jinja2.Environment":
         "number": words.number,
         "sentence": words.sentence,
         "counted": counted,
+        "chance": words.chance,
         "percent": lambda share: f"{share:.0%}" if share >= 0.095 else f"{share:.1%}",
         "figure": lambda value, spelling: "" if np.isnan(value) else format(value, spelling),
     }
@@ -80,11 +82,9 @@ def render(results: Results, title: str, credit: str = "") -> str:
             assumed=words.what_was_assumed(fit),
             found=words.what_was_found(results),
             factors=[] if results.is_series else _factors(results, payload),
-            n_leading=len(payload.leading),
             leaders=forecast_table(results.forecast, LEVEL, 10)[: min(10, fit.data.n_features)],
             effects=_effects(results),
             links=_links(results),
-            unusual_steps=_unusual_steps(results),
             plain_names=PLAIN_NAMES,
             limits=(LARGEST_R_HAT, SMALLEST_ESS),
         )
@@ -93,11 +93,9 @@ def render(results: Results, title: str, credit: str = "") -> str:
 
 def summary(posterior: Posterior, kind: str) -> str:
     """For a notebook, which redraws it often, so it runs no forecast and no diagnostics."""
-    factors = posterior.factors
-    rows = (
-        []
-        if kind == "GPAR"
-        else describe(factors, factors.top_features(8, RELEVANCE)).to_dict("records")
+    factors = listed(posterior).pooled
+    rows = describe(factors, factors.telling).assign(name=factors.names).to_dict("records") * (
+        kind != "GPAR"
     )
     return (
         _environment()
@@ -113,28 +111,20 @@ def summary(posterior: Posterior, kind: str) -> str:
 
 def _factors(results: Results, payload: Payload) -> list[dict[str, Any]]:
     rows = results.overview.to_dict("records")
-    top = results.names if "mode" in results.names else results.names.assign(mode="")
+    top = results.factors.telling
+    top = top if "mode" in top else top.assign(mode="")
     by_factor = dict(iter(top.groupby("factor")))
     return [
         rows[k] | {"modes": list(by_factor[k].groupby("mode", sort=False))} for k in payload.shown
     ]
 
 
-def _effects(results: Results) -> list[tuple[str, pd.Series]]:
-    """On the total; of many levels, the lowest and the highest."""
-    result = []
-    for covariate in results.data.covariates if len(results.factors) else ():
-        shares = results.factors.shares / results.factors.shares.sum()
-        means = pd.Series(
-            results.factors.effect_draws(covariate).mean(axis=0) @ shares, covariate.levels
-        )
-        result.append(
-            (
-                covariate.name,
-                means if len(means) <= 16 else means.sort_values().iloc[np.r_[:5, -5:0]],
-            )
-        )
-    return result
+def _effects(results: Results) -> list[tuple[str, pd.DataFrame]]:
+    """Of many levels, the lowest and the highest."""
+    return [
+        (name, rows if len(rows) <= MOST_QUOTED else rows.sort_values("mean").iloc[np.r_[:5, -5:0]])
+        for name, rows in results.effects.groupby("name", sort=False)
+    ]
 
 
 def _links(results: Results) -> list[tuple[int, int, float]]:
@@ -148,16 +138,3 @@ def _links(results: Results) -> list[tuple[int, int, float]]:
         for j, k in zip(*np.unravel_index(order, matrix.shape), strict=True)
         if matrix[j, k] >= 0.01
     ]
-
-
-def _unusual_steps(results: Results) -> pd.DataFrame:
-    """Those with several of the most surprising cells."""
-    cells = results.surprises[results.surprises["p_value"] < 0.01]
-    steps = cells.groupby("step", sort=False).agg(
-        cells=("feature", "size"), observed=("observed", "sum"), expected=("expected", "sum")
-    )
-    return (
-        steps[steps["cells"] >= 3]
-        .sort_values("cells", ascending=False, kind="stable")[:8]
-        .reset_index()
-    )

@@ -8,23 +8,22 @@ from scipy import sparse
 
 from gpdpfa._data.axis import as_dates
 from gpdpfa._data.dataset import counted
-from gpdpfa._data.labels import as_text
+from gpdpfa._data.labels import shortened
+from gpdpfa._expectation import gaps
 from gpdpfa._posterior.draws import band
 from gpdpfa._report.results import LEVEL, Results, leading_factors
 from gpdpfa._types import Array
 
 MOST_POINTS = 1500
-MOST_FACTORS = 60
+MOST_FACTORS = 100
 MOST_FEATURES = 3000
 FEATURE_NUMBERS = 1_000_000  # For all the features' data, fits and forecasts
 MOST_LEVELS = 400
 LONGEST_LABEL = 120
-COLOURED = 10
 
 
 def label(value: object) -> str:
-    text = " ".join(as_text(value).split())
-    return text if len(text) <= LONGEST_LABEL else f"{text[: LONGEST_LABEL - 1]}…"
+    return shortened(value, LONGEST_LABEL)
 
 
 def numbers(values: Any) -> Any:
@@ -56,14 +55,7 @@ class Payload:
         points = np.arange(data.n_steps) // self.width
         self.into = self._averaging(points, np.ones(data.n_steps))
         self.into_seen = self._averaging(points, data.observed * 1.0)
-        self.leading = leading_factors(results, COLOURED)
-        ranked = (
-            results.overview.sort_values("stable", ascending=False, kind="stable")["factor"]
-            if len(results.factors)
-            else []
-        )
-        others = [k for k in ranked if k not in self.leading]
-        self.shown = (self.leading + others)[:MOST_FACTORS]
+        self.shown = leading_factors(results.factors, MOST_FACTORS)
         self.horizon = min(len(results.forecast.steps), MOST_POINTS)
         room = FEATURE_NUMBERS // (2 * self.into.shape[0] + 3 * self.horizon)
         self.features = self._searchable(min(room, MOST_FEATURES, 20_000 // self.horizon))
@@ -82,9 +74,8 @@ class Payload:
             return np.asarray(largest)
         named = list(self.results.surprises["feature"][:20])
         if not self.results.prior.tensor:
-            named += list(
-                self.results.names["feature"][self.results.names["factor"].isin(self.shown)]
-            )
+            telling = self.results.factors.telling
+            named += list(telling["feature"][telling["factor"].isin(self.shown)])
         chosen = pd.unique(np.concatenate([labels.get_indexer(named)[: room // 2], largest]))[:room]
         return np.asarray(chosen[np.argsort(-sizes[chosen], kind="stable")])
 
@@ -145,7 +136,6 @@ class Payload:
             "totals": numbers(self._seen(np.nan_to_num(results.totals / data.step_coverage))),
             "forecast": {name: numbers(ahead[name]) for name in ("mean", "lower", "upper")},
             "rate": self._series() if results.is_series else None,
-            "leading": len(self.leading),
             "factors": self._factors(),
             "rest": numbers(
                 self.into @ np.delete(results.factors.strengths, self.shown, axis=1).sum(axis=1)
@@ -185,7 +175,7 @@ class Payload:
     def _factors(self) -> list[dict[str, Any]]:
         if self.results.is_series or not self.shown:
             return [{"number": 0, "name": ""}] * bool(self.shown)
-        factors, names = self.results.factors, self.results.overview["features"]
+        factors = self.results.factors
         mean, (lower, upper) = (
             self.into @ factors.strengths,
             band(factors.strength_draws(self.into), LEVEL),
@@ -193,7 +183,7 @@ class Payload:
         return [
             {
                 "number": k,
-                "name": label(names[k]),
+                "name": factors.names[k],
                 "mean": numbers(mean[:, k]),
                 "lower": numbers(lower[:, k]),
                 "upper": numbers(upper[:, k]),
@@ -206,20 +196,22 @@ class Payload:
         for covariate in self.results.data.covariates:
             if len(covariate.levels) <= MOST_LEVELS and self.shown:
                 draws = self.results.factors.effect_draws(covariate)[..., self.shown]
-                overall = draws @ self.results.factors.shares[self.shown]
-                draws = np.dstack([draws, overall / self.results.factors.shares[self.shown].sum()])
-                ends = zip(
-                    ("mean", "lower", "upper"),
-                    (draws.mean(axis=0), *band(draws, LEVEL)),
-                    strict=True,
-                )
+                overall = self.results.effects.query("name == @covariate.name")
+                ends = {
+                    name: np.column_stack([values, overall[name]])
+                    for name, values in zip(
+                        ("mean", "lower", "upper"),
+                        (draws.mean(axis=0), *band(draws, LEVEL)),
+                        strict=True,
+                    )
+                }
                 result.append(
                     {
                         "name": label(covariate.name),
                         "levels": list(map(label, covariate.levels)),
                         "season": bool(covariate.period),
                     }
-                    | {name: numbers(values.T) for name, values in ends}
+                    | {name: numbers(values.T) for name, values in ends.items()}
                 )
         return result
 
@@ -228,19 +220,18 @@ class Payload:
         counts = self._seen(data.seen()[:, chosen] / data.step_coverage[:, None])
         seen = 1 - self._seen(data.gaps()[:, chosen])
         counts = np.where(seen > 1e-9, counts / np.maximum(seen, 1e-9), np.nan)
-        own = results.posterior.factors
-        fit = self.into @ (own.strengths * data.given_exposure[:, None]) @ own.loadings(chosen)
+        fit = self.into @ gaps.expected(results.posterior, np.arange(data.n_steps), chosen)
         parts = results.factors.shares[:, None] * results.factors.loadings(chosen)
         parts /= np.maximum(parts.sum(axis=0), 1e-300)
+        table = results.forecast.to_frame(LEVEL, features=chosen)
         ahead = [
-            results.forecast._mean_of(chosen),
-            *results.forecast.interval(LEVEL, features=chosen),
+            table[name].to_numpy().reshape(-1, len(chosen)) for name in ("mean", "lower", "upper")
         ]
         return [
             {
                 "name": label(data.feature_labels[v]),
                 "data": numbers(counts[:, i]),
-                "fit": numbers(-np.expm1(-fit[:, i]) if results.prior.binary else fit[:, i]),
+                "fit": numbers(fit[:, i]),
                 "ahead": numbers([values[: self.horizon, i] for values in ahead]),
                 "factors": [
                     [int(k), round(float(parts[k, i]), 2)]

@@ -5,19 +5,20 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from gpdpfa._data.labels import as_text
+from gpdpfa._diagnostics.summary import Diagnostics
+from gpdpfa._expectation.effects import overall_effects
+from gpdpfa._expectation.track_record import track_record
 from gpdpfa._forecast.forecast import Forecast, make_forecast
 from gpdpfa._forecast.future import Future
 from gpdpfa._forecast.unusual import Unusual
-from gpdpfa._posterior.consensus import Consensus
-from gpdpfa._posterior.diagnostics import Diagnostics
+from gpdpfa._posterior.consensus import listed
 from gpdpfa._posterior.factors import Factors
+from gpdpfa._posterior.naming import description
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._types import Array
 
 LEVEL = 0.9
-RELEVANCE = 0.5  # For naming a factor
-SURPRISES = 100
+SURPRISES, EPISODES = 100, 20
 
 
 class Results:
@@ -33,8 +34,8 @@ class Results:
     ) -> None:
         self.posterior, self.diagnostics, self.is_series = posterior, diagnostics, is_series
         self.data, self.prior = posterior.fit.data, posterior.fit.prior
-        self.consensus = Consensus(posterior, n_factors)
-        self.factors: Factors = self.consensus._factors
+        self.consensus = listed(posterior, n_factors)
+        self.factors: Factors = self.consensus.pooled
         # The user's own covariates are not known ahead.
         self.assumed = {c.name: c.usual_level for c in self.data.covariates if c.is_given}
         given = {name: [level] * horizon for name, level in self.assumed.items()}
@@ -44,6 +45,19 @@ class Results:
     @cached_property
     def surprises(self) -> pd.DataFrame:
         return Unusual(self.posterior).surprises(SURPRISES)
+
+    @cached_property
+    def episodes(self) -> pd.DataFrame:
+        return Unusual(self.posterior).episodes(EPISODES)
+
+    @property
+    def effects(self) -> pd.DataFrame:
+        return self.posterior.derived(overall_effects)
+
+    @property
+    def track_record(self) -> pd.DataFrame | None:
+        has_one = "forecast" in self.diagnostics.verdicts.index
+        return self.posterior.derived(track_record) if has_one else None
 
     @cached_property
     def totals(self) -> Array:
@@ -62,14 +76,13 @@ class Results:
         )
 
     @cached_property
-    def names(self) -> pd.DataFrame:
-        """The features that tell the pooled factors apart."""
-        return self.factors.top_features(12, RELEVANCE)
-
-    @cached_property
     def overview(self) -> pd.DataFrame:
-        table = describe(self.factors, self.names)
-        return table.assign(stability=self.consensus.stability, stable=self.consensus.stable)
+        table = describe(self.factors, self.factors.telling)
+        return table.assign(
+            stability=self.consensus.stability,
+            stable=self.consensus.stable,
+            name=self.factors.names,
+        )
 
 
 def step_shares(factors: Factors) -> Array:
@@ -78,25 +91,13 @@ def step_shares(factors: Factors) -> Array:
     return np.asarray(shares * factors.fit.data.observed[:, None])
 
 
-def leading_factors(results: Results, n: int) -> list[int]:
-    """Those that dominate some stretch of time, which size alone does not tell; earliest first.
-
-    An unstable factor must dominate far more to be among them.
-    """
-    factors = results.factors
-    merits = np.where(results.consensus.stable, 1, 0.1)
+def leading_factors(factors: Factors, n: int) -> list[int]:
+    """Those with the largest mean share of a step, earliest first."""
     shares = step_shares(factors)
-    shares = shares[:: 1 + len(shares) // 2003] ** 2
-    # Each pick adds most to the steps that the earlier picks cover least.
-    chosen: list[int] = []
-    covered = np.zeros((len(shares), 1))
-    for _ in range(min(n, shares.shape[1])):
-        gains = merits * (np.maximum(shares, covered) - covered).sum(axis=0)
-        gains[chosen] = -1
-        chosen.append(int(np.argmax(gains)))
-        covered = np.maximum(covered, shares[:, chosen[-1:]])
     middles = np.argmax(np.cumsum(shares, axis=0) >= shares.sum(axis=0) / 2, axis=0)
-    return sorted(chosen, key=middles.__getitem__)
+    return sorted(
+        np.argsort(-shares.sum(axis=0), kind="stable")[:n].tolist(), key=middles.__getitem__
+    )
 
 
 def describe(factors: Factors, top: pd.DataFrame) -> pd.DataFrame:
@@ -111,16 +112,6 @@ def describe(factors: Factors, top: pd.DataFrame) -> pd.DataFrame:
             "from": steps[first],
             "peak": steps[np.argmax(shares, axis=0)],
             "to": steps[last],
-            "features": [name_of(rows, 8) for _, rows in top.groupby("factor")],
+            "features": [description(rows, 8) for _, rows in top.groupby("factor")],
         }
-    )
-
-
-def name_of(top: pd.DataFrame, n: int) -> str:
-    """From one factor's rows of `top_features`."""
-    if "mode" not in top:
-        return ", ".join(map(as_text, top["feature"][:n]))
-    modes = top.groupby("mode", sort=False)["feature"]
-    return "; ".join(
-        f"{mode}: {', '.join(map(as_text, labels[: (n + 1) // 2]))}" for mode, labels in modes
     )

@@ -26,6 +26,9 @@ NAMES = (
     "forecast_totals",
     "surprises",
     "diagnostics",
+    "episodes",
+    "overall_effects",
+    "backtest",
 )
 TOP_FEATURES = 50
 FORECAST_FEATURES = 200
@@ -38,24 +41,33 @@ def tables(results: Results) -> Iterator[tuple[str, pd.DataFrame]]:
     yield "forecast_totals", results.forecast_totals
     yield "surprises", results.surprises
     yield "diagnostics", results.diagnostics.table.reset_index()
+    yield "episodes", results.episodes
+    if results.track_record is not None:
+        yield "backtest", results.track_record
+    numbers = results.consensus.numbers[results.posterior.reported_chain]
+
+    def tied(table: pd.DataFrame) -> pd.DataFrame:
+        return table.assign(consensus=numbers[table["factor"].to_numpy(int)])
+
     if results.data.covariates:
-        yield "effects", own.effects()
+        yield "effects", tied(own.effects())
+        yield "overall_effects", results.effects
     if results.is_series:
         return
     top = own.top_features(TOP_FEATURES, 1)
     described = describe(own, top).join(results.diagnostics.factors[["similarity", "stable"]])
     described.insert(2, "weight", results.posterior.weights)
-    yield "factors", described
-    yield "top_features", top
-    yield "strengths", _strengths(own)
+    yield "factors", tied(described)
+    yield "top_features", tied(top)
+    yield "strengths", tied(_strengths(own))
     if results.prior.transitions and len(own):
         rows, columns = np.indices(own.transitions.shape).reshape(2, -1)
         yield (
             "transitions",
             pd.DataFrame({"from": rows, "to": columns, "share": own.transitions.ravel()}),
         )
+    yield "consensus", results.overview
     if results.factors is not own:
-        yield "consensus", results.overview
         yield "consensus_features", results.factors.top_features(TOP_FEATURES, 1)
         yield "consensus_strengths", _strengths(results.factors)
 

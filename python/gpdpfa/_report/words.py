@@ -17,6 +17,10 @@ def number(value: float) -> str:
     )
 
 
+def chance(p_value: float) -> str:
+    return f"{p_value:.1g}" if p_value > 0 else "under 1e-300"
+
+
 def sentence(text: str) -> str:
     return f"{text[:1].upper()}{text[1:]}{'' if text.endswith('.') else '.'}"
 
@@ -79,8 +83,7 @@ def what_was_found(results: Results) -> str:
                 "stable from chain to chain."
             )
         parts.append(
-            f"The largest, with {largest['share']:.0%}, is led by "
-            f"{', '.join(largest['features'].split(', ')[:3])[:150]}."
+            f"The largest, with {largest['share']:.0%}, is factor {largest['factor']}: {largest['name']}."
         )
     elif results.prior.dynamics == "shared":
         lower, upper = band(1 / results.posterior.traces["c_t"][..., -1].ravel() - 1, LEVEL)

@@ -25,6 +25,7 @@ class Fit:
     # After `partial_fit`: the chain reported before, and the order of its factors.
     reported_chain: int | None = None
     factor_order: list[int] = field(default_factory=list)
+    listed_numbers: list[list[int]] = field(default_factory=list)  # By chain and slot, or -1
     shards: Shards = field(default_factory=Shards)
     # During a run the chains' states lag behind their samplers; a callback may want to save.
     catch_up: Callable[[], None] | None = None

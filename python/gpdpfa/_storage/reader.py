@@ -32,7 +32,7 @@ ADDED_IN_2: dict[str, Any] = {
     "reading": None,
     "covariates": [],
 }
-ADDED_IN_3: dict[str, Any] = {"ceiling": None, "stops_early": False}
+ADDED_IN_3: dict[str, Any] = {"ceiling": None, "stops_early": False, "listed_numbers": []}
 
 
 def load_fit(path: PathLike, shards: Shards) -> tuple[Fit, dict[str, Any]]:
@@ -107,8 +107,16 @@ class _Reader:
         if reported is not None:
             fit.reported_chain = whole("reported_chain", reported, 0, len(chains) - 1)
         last = self.prior.n_factors - 1
+        numbers = [
+            [whole("a factor's number", k, -1, last) for k in own]
+            for own in header["listed_numbers"]
+        ]
+        if numbers and np.shape(numbers) != (len(fit.chains), last + 1):
+            raise ValueError("the factors' numbers do not fit the chains")
         return replace(
-            fit, factor_order=[whole("factor", k, 0, last) for k in header["factor_order"]]
+            fit,
+            factor_order=[whole("factor", k, 0, last) for k in header["factor_order"]],
+            listed_numbers=numbers,
         )
 
     def _array(self, name: str, shape: tuple[int, ...], kinds: str = "f", low: float = 0) -> Array:

@@ -66,6 +66,7 @@ def _header(fit: Fit, estimator: str, parameters: dict[str, Any]) -> dict[str, A
         "stops_early": fit.stops_early,
         "reported_chain": fit.reported_chain,
         "factor_order": fit.factor_order,
+        "listed_numbers": fit.listed_numbers,
         "unit": fit.data.unit,
         "is_log": fit.data.is_log,
         "notes": fit.data.notes,

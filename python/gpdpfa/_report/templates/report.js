@@ -57,7 +57,7 @@ function drawOverview() {
     fillcolor: color, line: { width: 0, color }, hoverlabel: { bgcolor: color, namelength: -1 },
     hovertemplate: `%{x}: %{y:${asShares ? ".1f}%" : ",.3~r}"}`,
   });
-  const colour = (place) => (place < data.leading ? getComputedStyle(buttons[place]).getPropertyValue("--c").trim() : ["#d4d4d4", "#e4e4e4"][place % 2]);
+  const colour = (place) => getComputedStyle(buttons[place]).getPropertyValue("--c").trim();
   const traces = data.factors.map((factor, place) => layer(factor.mean, plain(short(`${factor.number}: ${factor.name}`, 40)), colour(place)));
   if (data.rest.some((value) => value > 0)) traces.push(layer(data.rest, "the other factors", "#c4c4c4"));
   const y = asShares ? { range: [0, 100], ticksuffix: "%" } : {};

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from gpdpfa._diagnostics.verdicts import FEWEST_DRAWS, judge
+from gpdpfa._posterior.consensus import STABLE, listed
 from gpdpfa._posterior.summaries import Posterior
-from gpdpfa._posterior.verdicts import FEWEST_DRAWS, LARGEST_R_HAT, SMALLEST_ESS, convergence, judge
 from gpdpfa._types import Array
 
-STABLE_SIMILARITY = 0.8
+LARGEST_R_HAT, SMALLEST_ESS = 1.05, 20
 PLAIN_NAMES = {
     "log_likelihood": "the fit to the data",
     "n_active_factors": "the number of factors",
@@ -26,9 +27,10 @@ class Diagnostics:
 
     A factor's `similarity` is the cosine between its loadings and those of its match in
     the other chain where the match is worst. With one chain, its halves are compared.
+    `consensus` is its number in `Model.consensus()`.
 
-    `verdicts` says of "rates", "number of factors" and "factors" whether each is `trusted`, with
-    the `finding` behind that and `advice`.
+    `verdicts` says of "rates", "number of factors", "factors", "totals" and "forecast" whether each
+    is `trusted`, with the `finding` behind that and `advice`.
     """
 
     table: pd.DataFrame
@@ -40,7 +42,7 @@ class Diagnostics:
         return f"{self.summary}\n\n{self.table.round(2).to_string()}"
 
 
-def diagnose(posterior: Posterior, draws: dict[str, Array]) -> Diagnostics:
+def diagnose(posterior: Posterior, draws: dict[str, Array], has_blend: bool) -> Diagnostics:
     quantities = _quantities(posterior, draws)
     rows = {name: convergence(values) for name, values in quantities.items()}
     table = pd.DataFrame.from_dict(
@@ -53,12 +55,32 @@ def diagnose(posterior: Posterior, draws: dict[str, Array]) -> Diagnostics:
         {
             "share": posterior.factors.shares,
             "similarity": similarity,
-            "stable": similarity >= STABLE_SIMILARITY,
+            "stable": similarity >= STABLE,
+            "consensus": listed(posterior).numbers[posterior.reported_chain],
         }
     )
     table.index.name, factors.index.name = "quantity", "factor"
-    verdicts = judge(posterior, table, factors)
-    return Diagnostics(table, factors, _in_words(posterior, table, verdicts), verdicts)
+    verdicts = judge(posterior, has_blend)
+    lines = dict.fromkeys(f"{row.finding} {row.advice}".strip() for row in verdicts.itertuples())
+    return Diagnostics(table, factors, "\n".join(lines), verdicts)
+
+
+def convergence(values: Array) -> list[float]:
+    """Of chains x draws: the mean, R-hat, and the effective draws in the bulk and the tails."""
+    from arviz_stats.base import array_stats
+
+    values = values.astype(float)
+    if values.shape[1] < FEWEST_DRAWS or np.ptp(values) == 0:
+        return [values.mean(), np.nan, np.nan, np.nan]
+    half = values.shape[1] // 2
+    compared = values if len(values) > 1 else values[0, : 2 * half].reshape(2, half)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return [
+            values.mean(),
+            float(array_stats.rhat(compared)),
+            float(array_stats.ess(values, method="bulk")),
+            float(array_stats.ess(values, method="tail", prob=(0.05, 0.95))),
+        ]
 
 
 def _quantities(posterior: Posterior, draws: dict[str, Array]) -> dict[str, Array]:
@@ -87,22 +109,3 @@ def _similarity(posterior: Posterior) -> Array:
     return np.min(
         [members.agreement(own, own, members.own(i)) for i in range(len(members.parts))], axis=0
     )
-
-
-def _listed(names: pd.Index) -> str:
-    *others, last = (PLAIN_NAMES[name] for name in names)
-    return f"{', '.join(others)} and {last}" if others else last
-
-
-def _in_words(posterior: Posterior, table: pd.DataFrame, verdicts: pd.DataFrame) -> str:
-    fit = posterior.fit
-    if fit.n_draws < FEWEST_DRAWS:
-        return str(verdicts["finding"].iloc[0] + " " + verdicts["advice"].iloc[0])
-    lines = [f"{row.finding} {row.advice}".strip() for row in verdicts.itertuples()]
-    who = f"The {len(fit.chains)} chains" if len(fit.chains) > 1 else "The halves of the one chain"
-    details = []
-    if (unsettled := table.index[~table["agreed"] & table["moved"]]).size:
-        details.append(f"{who} have not settled on {_listed(unsettled)}.")
-    if (still := table.index[~table["moved"]]).size:
-        details.append(f"The draws of {_listed(still)} did not move, which shows nothing.")
-    return "\n".join([*lines, " ".join(details)]).strip()

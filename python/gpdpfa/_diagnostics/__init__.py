@@ -1,0 +1,1 @@
+"""Whether the answers of a fit can be trusted."""

@@ -1,0 +1,191 @@
+"""Whether each thing that a user takes from a fit can be trusted, and if not, what to change.
+
+On real data, chains settle in different modes that fit equally well, and R-hat then fails however
+long they run. So these ask whether the chains differ by enough to matter.
+"""
+
+import numpy as np
+import pandas as pd
+
+from gpdpfa._data.dataset import counted
+from gpdpfa._expectation.track_record import track_record
+from gpdpfa._posterior.consensus import listed
+from gpdpfa._posterior.summaries import Posterior
+from gpdpfa._sampling.pacing import SHORTEST_BURNIN
+from gpdpfa._types import Array
+
+FEWEST_DRAWS = 8  # In a chain, for R-hat on its halves
+LARGEST_GAP = 0.5  # The error of a pooled mean, in units of a count's noise: it adds 12% to that.
+CLOSE_ENOUGH = 0.05  # Of a large count, which no model fits to within its Poisson noise
+LARGEST_GAIN = 0.01  # In nats a count, and so a share of perplexity, while draws are kept
+ENOUGH_CELLS, ENOUGH_COUNTS = 0.9, 0.5
+SIZEABLE = 0.01  # A factor's share of the counts
+LOOSE_NUMBER = 0.25  # How far, as a share, the chains' numbers of factors may lie from the median
+SEVERAL = "Run several chains (n_chains=4, --chains 4): one cannot reveal other modes."
+LONGER = "Raise the burn-in (n_burnin, --burnin), or let early stopping choose it (--auto)."
+Verdict = tuple[bool, str, str]
+
+
+def judge(posterior: Posterior, has_blend: bool) -> pd.DataFrame:
+    steps = np.flatnonzero(posterior.fit.data.observed)
+    steps = steps[:: 1 + len(steps) // 1000]
+    questions = {
+        "rates": lambda: _agreement(posterior, "rates", *sampled_rates(posterior, exact=False)),
+        "number of factors": lambda: _number(posterior),
+        "factors": lambda: _factors(posterior),
+        "totals": lambda: _agreement(posterior, "totals", *_totals(posterior, steps)),
+        "forecast": lambda: _forecast(posterior),
+    }
+    if posterior.fit.prior.n_factors == 1:
+        del questions["number of factors"], questions["factors"], questions["totals"]
+    if not (has_blend and len(posterior.derived(track_record))):
+        del questions["forecast"]
+    fault = _too_short(posterior)
+    rows = [fault or answer() for answer in questions.values()]
+    return pd.DataFrame(
+        rows, pd.Index(questions, name="question"), ["trusted", "finding", "advice"]
+    )
+
+
+def _too_short(posterior: Posterior) -> Verdict | None:
+    fit, n_draws = posterior.fit, min(map(len, posterior.by_chain))
+    if n_draws < FEWEST_DRAWS:
+        setting = (
+            "n_samples, --samples"
+            if posterior.n_draws < FEWEST_DRAWS
+            else "max_draw_memory, --draw-memory"
+        )
+        finding = f"With only {counted(n_draws, 'draw')} a chain, convergence cannot be judged."
+        return False, finding, f"Keep at least {FEWEST_DRAWS}, and better 100 ({setting})."
+    if not len(posterior.factors):
+        return False, "Nothing can be judged, since no factor holds any counts.", ""
+    if fit.prior.n_factors > 1 and fit.schedule.n_burnin < SHORTEST_BURNIN:
+        return (
+            False,
+            f"A burn-in of {counted(fit.schedule.n_burnin, 'sweep')} is too short to find the factors.",
+            LONGER,
+        )
+    scores = posterior.traces["log_likelihood"].mean(axis=0)
+    earlier, later = np.array_split(scores, 2)
+    gain, noise = later.mean() - earlier.mean(), np.diff(scores).std()
+    if gain > LARGEST_GAIN * fit.data.counts.clip(0).sum() + 3 * noise:
+        return False, "The fit was still improving while its draws were kept.", LONGER
+    return None
+
+
+def sampled_rates(
+    posterior: Posterior, n_cells: int = 200, *, exact: bool = True
+) -> tuple[Array, Array]:
+    """Cells x chains x draws: the expected counts of cells that are picked among the non-zeros,
+    with loadings that are drawn if `exact` and else at their means. And the cells' dispersions."""
+    data, rng = posterior.fit.data, np.random.default_rng(posterior.fit.seed)
+    cells = np.unique(rng.integers(len(data.counts), size=n_cells))
+    steps, features = data.steps[cells], np.searchsorted(data.starts, cells, side="right") - 1
+    shortest = min(map(len, posterior.by_chain))
+    rates = [
+        [
+            (
+                d.strengths(steps).T
+                * (d.random_loadings(rng, features) if exact else d.mean_loadings(features))
+            ).sum(axis=0)
+            for d in chain[:shortest]
+        ]
+        for chain in posterior.by_chain
+    ]
+    means = np.transpose(rates, (2, 0, 1)) * data.exposure[steps, None, None]
+    return -np.expm1(
+        -means
+    ) if posterior.fit.prior.binary and not exact else means, posterior.dispersions[features]
+
+
+def _totals(posterior: Posterior, steps: Array) -> tuple[Array, Array]:
+    """Of binary data, a total of latent counts has no bound; so each counts as its ones do."""
+    data, shortest = posterior.fit.data, min(map(len, posterior.by_chain))
+    totals = np.array(
+        [[d.strengths(steps).sum(axis=1) for d in chain[:shortest]] for chain in posterior.by_chain]
+    )
+    totals = np.transpose(totals, (2, 0, 1)) * data.exposure[steps, None, None]
+    sizes = data.seen().sum(axis=0) + 1e-9
+    if not posterior.fit.prior.binary:
+        return totals, np.array(sizes @ posterior.dispersions / sizes.sum())
+    return totals, np.maximum(
+        totals.mean(axis=(1, 2)) / np.maximum(data.seen().sum(axis=1)[steps], 1), 1
+    ) ** 2
+
+
+def _agreement(posterior: Posterior, what: str, draws: Array, dispersions: Array) -> Verdict:
+    several = len(posterior.by_chain) > 1
+    parts = (
+        draws.mean(axis=2).T
+        if several
+        else np.array([h.mean(axis=1) for h in np.array_split(draws[:, 0], 2, axis=1)])
+    )
+    means = parts.mean(axis=0)
+    noise = np.sqrt(means * dispersions + (CLOSE_ENOUGH * means) ** 2 + 1e-300)
+    agreed = np.mean(parts.std(axis=0, ddof=1) / np.sqrt(len(parts)) <= LARGEST_GAP * noise)
+    who = "The chains" if several else "The halves of the run"
+    finding = (
+        f"{who} agree on {agreed:.0%} of the sampled {what}, to well within a count's own noise."
+    )
+    if agreed >= ENOUGH_CELLS:
+        return True, finding, ""
+    return False, finding, f"{LONGER} More chains (n_chains, --chains) also sharpen the mean."
+
+
+def _number(posterior: Posterior) -> Verdict:
+    numbers = [int((chain.shares > SIZEABLE).sum()) for chain in posterior.factors_by_chain]
+    low, high, usual = min(numbers), max(numbers), np.median(numbers)
+    if low == posterior.fit.prior.n_factors:
+        return (
+            False,
+            "All the factors allowed are large, so the data may want more.",
+            "Raise n_factors (--factors).",
+        )
+    if len(numbers) == 1:
+        return False, "Another chain may find another number of factors.", SEVERAL
+    if max(high - usual, usual - low) > max(LOOSE_NUMBER * usual, 1):
+        advice = f"{LONGER} Or choose a number that suits your purpose (consensus(n), --consensus)."
+        return False, "The chains disagree on the number of factors.", advice
+    return (
+        True,
+        f"The chains agree on the number of large factors{'' if low == high else f', to within {high - low}'}.",
+        "",
+    )
+
+
+def _factors(posterior: Posterior) -> Verdict:
+    if len(posterior.by_chain) == 1:
+        return False, "Another seed may give other factors.", SEVERAL
+    factors = listed(posterior)
+    share = factors.shares[factors.stable].sum()
+    finding = (
+        f"{factors.stable.sum()} of the {counted(len(factors.shares), 'factor')}, with {share:.0%} "
+        "of the counts, are stable: independent chains find them again."
+    )
+    if share >= ENOUGH_COUNTS:
+        return True, finding, "" if factors.stable.all() else "Quote only those."
+    return (
+        False,
+        finding,
+        "Pool them into fewer (consensus(n), --consensus), or run more chains (n_chains, --chains).",
+    )
+
+
+def _forecast(posterior: Posterior) -> Verdict:
+    (_, ours), (_, naive) = posterior.derived(track_record).iterrows()
+    ratio = ours["cell_error"] / naive["cell_error"] if naive["cell_error"] else np.inf
+    finding = (
+        f"On past steps the forecast's errors were {ratio:.0%} of the {naive['method']} forecast's."
+    )
+    if ratio <= 1 + CLOSE_ENOUGH:
+        return True, finding, ""
+    finding = (
+        finding
+        if np.isfinite(ratio)
+        else f"On past steps the {naive['method']} forecast was exact."
+    )
+    return (
+        False,
+        finding,
+        "Check the seasons (seasons, --seasons), and try the trend (trend=True, --trend).",
+    )
