@@ -47,7 +47,7 @@ def surface():
         kind = type(result)
         for member in {*_members(kind), *(name for name in vars(result) if name[0] != "_")}:
             found[f"{kind.__name__}.{member}"] = _parameters(getattr(kind, member, None))
-    found["reader options"] = dict.fromkeys(gpdpfa.io._options.Options.__annotations__, "")
+    found["reader options"] = dict.fromkeys(gpdpfa._reading.options.Options.__annotations__, "")
     (commands,) = (a for a in make_parser()._actions if isinstance(a, argparse._SubParsersAction))
     for command, parser in commands.choices.items():
         for action in parser._actions:

@@ -8,6 +8,11 @@ from pathlib import Path
 import psutil
 
 CONTROL_GROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+# The limit, the usage and the name of the idle cache, in each version of control groups
+_MEMORY_FILES = (
+    ("memory.max", "memory.current", "inactive_file"),
+    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+)
 CHUNK = 4_000_000  # Numbers in a temporary array
 
 
@@ -34,15 +39,26 @@ def cpu_quota() -> int | None:
     return min(quotas, default=None)
 
 
+def _held_by_group(group: Path, usage_name: str, cache_name: str) -> int:
+    """By all its processes, less the idle cache of files, which the kernel gives back."""
+    held = 0
+    with contextlib.suppress(OSError, ValueError):
+        held = int((group / usage_name).read_text())
+        statistics = dict(map(str.split, (group / "memory.stat").read_text().splitlines()))
+        held -= int(statistics.get(cache_name, 0))
+    return held
+
+
 def available_bytes() -> int:
     """The least of free memory, a container's limit and the limit on the address space."""
     process = psutil.Process()
     used = process.memory_info()
     limits = [psutil.virtual_memory().available]
     for group in _control_groups("memory"):
-        for name in ("memory.max", "memory.limit_in_bytes"):
+        for limit_name, *usage in _MEMORY_FILES:
             with contextlib.suppress(OSError, ValueError):
-                limits.append(int((group / name).read_text()) - used.rss)
+                limit = int((group / limit_name).read_text())
+                limits.append(limit - max(_held_by_group(group, *usage), used.rss))
     if hasattr(process, "rlimit") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
         limits.append(limit - used.vms)
     return int(min(limits))

@@ -16,14 +16,15 @@ from gpdpfa._data.dataset import Dataset
 from gpdpfa._data.labels import joined
 from gpdpfa._data.observations import Data
 from gpdpfa._estimators.base import Estimator
+from gpdpfa._estimators.inside import Inside
 from gpdpfa._estimators.model import Model
 from gpdpfa._estimators.restore import load_shard
+from gpdpfa._reading.matrix_shard import read_columns
 from gpdpfa._sampling.chain import BY_FEATURE, Chain, Draw
 from gpdpfa._sampling.fit import Fit
 from gpdpfa._sampling.loop import Callback
 from gpdpfa._sampling.shards import Shards, share_of
 from gpdpfa._types import Array, PathLike
-from gpdpfa.io._matrix_shard import read_columns
 
 __all__ = ["feature_range", "fit", "gather", "load", "read_shard"]
 
@@ -65,8 +66,8 @@ def fit(
     """
     shards = Shards(comm)
     with shards.together():
-        controls = model._controls(callback, checkpoint, checkpoint_every, shards.rank)
-        if shards.size > 1 and model._prior().tensor:
+        controls = Inside(model).controls(callback, checkpoint, checkpoint_every, shards.rank)
+        if shards.size > 1 and Inside(model).prior().tensor:
             raise ValueError("tensor cannot be combined with MPI: use threads on one machine")
         options = {
             "missing": missing,
@@ -74,8 +75,8 @@ def fit(
             "lengths": lengths,
             "covariates": covariates,
         }
-        data = in_time_order(model._prepare(X, is_shard=True, **options))[0]
-        plan = model._plan(_own_columns(data, n_features, shards), shards)
+        data = in_time_order(Inside(model).prepare(X, is_shard=True, **options))[0]
+        plan = Inside(model).plan(_own_columns(data, n_features, shards), shards)
     # With random_state=None each rank has drawn a seed of its own.
     plan.seed = shards.everyones(plan.seed)[0]
     unwatched = controls.callback is None and checkpoint is None
@@ -85,7 +86,8 @@ def fit(
     plan.data = plan.data.without_steps(blanks == plan.data.n_features)
     if shards.size > 1 and not plan.data.observed.any():
         warn("nothing in X is observed: every cell is missing")
-    return model._run(plan, controls)
+    Inside(model).run(plan, controls)
+    return model
 
 
 def load(path: PathLike, comm: Any) -> Estimator:
@@ -95,7 +97,7 @@ def load(path: PathLike, comm: Any) -> Estimator:
 
 def gather(model: Model) -> Model | None:
     """The whole model on rank 0, and None on the others."""
-    own = model._fitted
+    own = Inside(model).fit
     parts = list(own.shards.to_first(replace(own, shards=Shards())))
     if not parts:
         return None
@@ -111,7 +113,7 @@ def gather(model: Model) -> Model | None:
     )
     chains = [_join_chains(c) for c in zip(*(part.chains for part in parts), strict=True)]
     whole_model = type(model)(**model.get_params())
-    whole_model._adopt(replace(parts[0], data=data, chains=chains))
+    Inside(whole_model).adopt(replace(parts[0], data=data, chains=chains))
     return whole_model
 
 

@@ -15,6 +15,7 @@ from gpdpfa._checks import one_of, whole
 from gpdpfa._data.labels import positions, shortened
 from gpdpfa._data.observations import MISSING
 from gpdpfa._estimators.gpar import GPAR
+from gpdpfa._estimators.inside import Inside
 from gpdpfa._estimators.model import Model
 from gpdpfa._machine import require_memory
 from gpdpfa._posterior.consensus import listed
@@ -76,7 +77,7 @@ def series(
     """One feature's data, its expected value with a credible band, and a forecast, which
     `covariates` are for.
     """
-    posterior, data = model._posterior, model._fitted.data
+    posterior, data = Inside(model).posterior, Inside(model).fit.data
     chosen = positions(feature, data.feature_labels, "features")
     if len(chosen) != 1:
         raise ValueError(f"{feature!r} chooses {len(chosen)} features; give one position")
@@ -107,7 +108,7 @@ def effects(
     model: Model | GPAR, name: str | int | None = None, *, n: int = 4, ax: Axes | None = None
 ) -> Axes:
     """One season (by its period) or covariate, by default the first, on the `n` largest factors."""
-    table = listed(model._posterior).pooled.effects()
+    table = listed(Inside(model).posterior).pooled.effects()
     if table.empty:
         raise ValueError("the model has no effects: fit it with seasons or covariates")
     names = list(table["name"].unique())
@@ -149,7 +150,7 @@ def surprises(model: Model | GPAR, n: int = 10, *, ax: Axes | None = None) -> Ax
 
 def transitions(model: Model, n: int = 20, *, ax: Axes | None = None) -> Axes:
     """What each of the `n` largest factors, in rows, passes to each at the next step."""
-    if not model._fitted.prior.transitions:
+    if not Inside(model).fit.prior.transitions:
         raise ValueError("the model has no transitions: fit it with transitions=True")
     ax, matrix = _axes(ax), model.consensus().pooled.transitions[: whole("n", n), :n]
     ax.figure.colorbar(
@@ -173,7 +174,7 @@ def correlation(
     the loadings of the `n` largest factors: `of="components"`.
     """
     one_of("of", of, ("data", "strengths", "fit", "components"))
-    data = model._fitted.data
+    data = Inside(model).fit.data
     if of == "components":
         rows = columns = model.consensus().components[: whole("n", n)]
     else:

@@ -102,7 +102,7 @@ def test_workbooks_parquet_and_frames(tmp_path):
 
 
 def test_chunks_change_nothing_and_the_whole_file_settles_the_day(file, monkeypatch):
-    monkeypatch.setattr("gpdpfa.io._formats.source.CHUNK_CELLS", 1)
+    monkeypatch.setattr("gpdpfa._reading.formats.source.CHUNK_CELLS", 1)
     check_log(file(LOG))
     found = io.read_events(file("t\n01/02/2024\n02/02/2024\n13/02/2024\n"), "t")
     assert (found.steps[0], len(found.steps)) == (pd.Timestamp("2024-02-01"), 13)
@@ -257,7 +257,7 @@ def test_a_column_of_remarks_is_left_out(file, monkeypatch):
     for mixed in (table.replace("1,1,\n", "1,1,7\n"), table.replace("checked 3 times", "x")):
         with pytest.raises(ValueError, match="line 3, column 'note'"):
             io.read_table(file(mixed))
-    monkeypatch.setattr("gpdpfa.io._formats.source.CHUNK_CELLS", 8)
+    monkeypatch.setattr("gpdpfa._reading.formats.source.CHUNK_CELLS", 8)
     with pytest.warns(UserWarning), pytest.raises(ValueError, match="mixes remarks and counts"):
         io.read_table(file(table + "2003,1,1,7\n"))
 

@@ -1,71 +1,19 @@
 """The `gpdpfa` command."""
 
-import os
 import sys
-import traceback
-import warnings
 from collections.abc import Sequence
-from typing import Any
 
-from gpdpfa import _extras
-from gpdpfa._cli import commands, output
 from gpdpfa._cli.parser import make_parser
-from gpdpfa._sampling.shards import Shards
-
-_USER_ERRORS = (ValueError, OSError, MemoryError, OverflowError, ImportError)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
     words = list(sys.argv[1:] if argv is None else argv)
-    shards = Shards()
-    output.warned.clear()
-    try:
-        if "--mpi" in words:
-            shards = Shards(_extras.require("mpi4py.MPI", "mpi").COMM_WORLD)
-        with warnings.catch_warnings():
-            warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = lambda message, *_: _tell(shards, "warning", message)
-            with shards.together():
-                arguments = make_parser().parse_args(words)
-            getattr(commands, arguments.command)(arguments, shards)
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 1
-    except BaseException as error:
-        return _fail(error, shards)
-    return 0
+    if {"-h", "--help", "--version"} & set(words):  # These need none of the libraries.
+        try:
+            make_parser().parse_args(words)
+        except ValueError as error:
+            print(f"gpdpfa: error: {error}", file=sys.stderr)
+            return 2
+    from gpdpfa._cli.running import run
 
-
-def _fail(error: BaseException, shards: Shards) -> int:
-    is_expected = isinstance(error, (*_USER_ERRORS, KeyboardInterrupt))
-    if shards.size > 1 and not shards.was_shared(error) and not isinstance(error, SystemExit):
-        # The other ranks may be waiting for this one.
-        lines = (
-            traceback.format_exception_only(error)
-            if is_expected
-            else traceback.format_exception(error)
-        )
-        print(
-            f"gpdpfa: error on rank {shards.rank}: {''.join(lines)}",
-            end="",
-            file=sys.stderr,
-            flush=True,
-        )
-        shards.comm.Abort(1)
-    if not is_expected:
-        raise error
-    if isinstance(error, KeyboardInterrupt):
-        _tell(shards, "interrupted", "if a fit had begun, run it again with --resume to continue")
-        return 130
-    is_file_error = isinstance(error, OSError) and error.filename
-    _tell(shards, "error", f"{error.filename}: {error.strerror}" if is_file_error else error)  # type: ignore[attr-defined]
-    return 2
-
-
-def _tell(shards: Shards, kind: str, message: Any) -> None:
-    output.warned.add(str(message))
-    if shards.rank == 0:
-        print(f"gpdpfa: {kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)
+    return run(words)

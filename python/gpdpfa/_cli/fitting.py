@@ -15,6 +15,7 @@ from gpdpfa._data.dataset import Dataset, describe_shape
 from gpdpfa._data.observations import Data
 from gpdpfa._data.validation import prepare
 from gpdpfa._estimators.gpar import GPAR
+from gpdpfa._estimators.inside import Inside
 from gpdpfa._estimators.model import Model
 from gpdpfa._estimators.restore import load, load_shard
 from gpdpfa._sampling.shards import Shards
@@ -39,7 +40,7 @@ def fit(arguments: Namespace, shards: Shards, credit: str = "") -> None:
             output.check_folder(folder, arguments.force)
     saving = {"checkpoint": checkpoint, "checkpoint_every": arguments.checkpoint_every}
     model = (
-        _start(arguments, shards, saving)
+        _start(arguments, shards, saving, credit)
         if saved is None
         else _resume(arguments, shards, saved, saving)
     )
@@ -55,11 +56,20 @@ def fit(arguments: Namespace, shards: Shards, credit: str = "") -> None:
     if shards.size > 1:
         del model
         model = load(finished)
-    title = arguments.title or (arguments.file or folder).resolve().name
-    output.write_results(model, folder, arguments.horizon, arguments.consensus, title, credit)
+    output.write_results(model, folder, **_report_settings(arguments, credit))
 
 
-def _read(arguments: Namespace, shards: Shards) -> tuple[Dataset, int | None]:
+def _report_settings(arguments: Namespace, credit: str) -> dict[str, Any]:
+    title = arguments.title or (arguments.file or arguments.out).resolve().name
+    return {
+        "horizon": arguments.horizon,
+        "n_factors": arguments.consensus,
+        "title": title,
+        "credit": credit,
+    }
+
+
+def _read(arguments: Namespace, shards: Shards, credit: str) -> tuple[Dataset, int | None]:
     """The data, and if they are only this rank's, the number of features in all."""
     path, flags = arguments.file, reading.flags_of(arguments)
     with shards.together():
@@ -76,15 +86,20 @@ def _read(arguments: Namespace, shards: Shards) -> tuple[Dataset, int | None]:
         dataset, n_features = mpi.read_shard(path, shards.comm)
     with shards.together():
         dataset = reading.remembering(dataset, path, flags)
-        dataset = replace(dataset, holidays=arguments.holidays)
+        report = {"report": _report_settings(arguments, credit)}  # For `update --refresh`
+        dataset = replace(
+            dataset, holidays=arguments.holidays, reading=(dataset.reading or {}) | report
+        )
         return dataset.presence() if arguments.binary else dataset, n_features
 
 
-def _start(arguments: Namespace, shards: Shards, saving: dict[str, Any]) -> Model | GPAR:
+def _start(
+    arguments: Namespace, shards: Shards, saving: dict[str, Any], credit: str
+) -> Model | GPAR:
     with shards.together():
         chosen = settings.given(arguments)
-        Model(**chosen)._prior()  # A bad setting should not wait for a long read.
-    dataset, n_features = _read(arguments, shards)
+        Inside(Model(**chosen)).prior()  # A bad setting should not wait for a long read.
+    dataset, n_features = _read(arguments, shards, credit)
     with shards.together():
         shape = describe_shape((len(dataset.steps), n_features or 0), dataset.unit)
         lines = [f"Read {shape if n_features else dataset}.", *output.unsaid(dataset.notes)]
@@ -103,7 +118,7 @@ def _start(arguments: Namespace, shards: Shards, saving: dict[str, Any]) -> Mode
             model = GPAR(**{k: v for k, v in chosen.items() if k in GPAR().get_params()})
             lines.append("It is one series, so the model is GPAR.")
         if n_features is None:  # Before a folder is made for a fit that cannot start
-            model._plan(model._prepare(dataset), Shards())
+            Inside(model).plan(Inside(model).prepare(dataset), Shards())
         if shards.rank == 0:
             output.say(*lines)
             output.make_folder(arguments.out)
@@ -117,7 +132,7 @@ def _resume(
 ) -> Model | GPAR:
     model = load_shard(saved, shards)
     with shards.together():
-        chosen, parameters, state = settings.given(arguments), model.get_params(), model._fitted
+        chosen, parameters, state = settings.given(arguments), model.get_params(), Inside(model).fit
         more = chosen.pop("n_samples", 0) - state.n_draws
         if isinstance(model, GPAR) and chosen.get("dynamics") != "pooled":
             chosen.pop("dynamics", None)

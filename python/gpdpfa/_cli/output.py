@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from gpdpfa._data.dataset import counted
-from gpdpfa._data.labels import as_text
+from gpdpfa._data.labels import as_text, printable
 from gpdpfa._estimators.gpar import GPAR
+from gpdpfa._estimators.inside import Inside
 from gpdpfa._estimators.model import Model
 from gpdpfa._estimators.restore import load
 from gpdpfa._report import page, spreadsheet, tables
@@ -18,8 +19,8 @@ warned: set[str] = set()  # What the terminal has shown as a warning
 
 
 def say(*lines: str) -> None:
-    for line in lines:  # A label must not send control codes to the terminal.
-        print("".join(c if c.isprintable() else " " for c in line), flush=True)
+    for line in lines:
+        print(printable(line), flush=True)
 
 
 def unsaid(notes: Sequence[str]) -> list[str]:
@@ -32,7 +33,7 @@ def model_path(path: Path) -> Path:
 
 def saved_model(path: Path) -> Model | GPAR:
     model = load(model_path(path))
-    if model._fitted.n_draws == 0:
+    if Inside(model).fit.n_draws == 0:
         raise ValueError(f"{path} stopped before it kept a draw; continue it with fit --resume")
     return model
 
@@ -70,10 +71,12 @@ def write(path: Path, content: bytes) -> None:
 def write_results(
     model: Model | GPAR, folder: Path, horizon: int, n_factors: int | None, title: str, credit: str
 ) -> None:
-    found = model._results(horizon, n_factors)
-    for name, table in tables.tables(found):
-        write(folder / f"{name}.csv", spreadsheet.to_csv(table))
-    write(folder / REPORT, page.render(found, title, credit).encode("utf-8", "replace"))
+    found = Inside(model).results(horizon, n_factors)
+    # All are made before any is written, so a failure leaves the old ones whole.
+    files = {f"{name}.csv": spreadsheet.to_csv(table) for name, table in tables.tables(found)}
+    files[REPORT] = page.render(found, title, credit).encode("utf-8", "replace")
+    for name, content in files.items():
+        write(folder / name, content)
     if not found.is_series:
         _print_factors(found)
     say(

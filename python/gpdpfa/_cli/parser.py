@@ -2,12 +2,10 @@
 
 import argparse
 from collections.abc import Callable
-from importlib.metadata import version
 from pathlib import Path
 from typing import NoReturn
 
-from gpdpfa._sampling.settings import DYNAMICS, LIKELIHOODS
-from gpdpfa.io._options import NEGATIVES, TIME_UNITS
+from gpdpfa._choices import DYNAMICS, LIKELIHOODS, MONTH, NEGATIVES, TIME_UNITS
 
 LAYOUTS = ("events", "table", "columns", "series", "texts", "matrix")
 _EXAMPLES = """examples:
@@ -20,6 +18,14 @@ _EXAMPLES = """examples:
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message} (see {self.prog} --help)")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        from importlib.metadata import version  # It takes as long as all the rest.
+
+        print(f"gpdpfa {version('gpdpfa')}")
+        parser.exit()
 
 
 def _at_least(low: int) -> Callable[[str], int]:
@@ -40,7 +46,7 @@ def _periods(text: str) -> list[int | str]:
         return (
             []
             if text.lower() in {"0", "none"}
-            else [p if p == "month" else int(p) for p in text.split(",")]
+            else [p if p == MONTH else int(p) for p in text.split(",")]
         )
     except ValueError:
         raise argparse.ArgumentTypeError(
@@ -50,7 +56,7 @@ def _periods(text: str) -> list[int | str]:
 
 def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="gpdpfa", description="Find hidden factors in counts over time.")
-    parser.add_argument("--version", action="version", version=f"gpdpfa {version('gpdpfa')}")
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, purpose: str, epilog: str | None = None) -> argparse.ArgumentParser:
@@ -63,7 +69,8 @@ def make_parser() -> argparse.ArgumentParser:
             allow_abbrev=False,
             formatter_class=argparse.RawDescriptionHelpFormatter,
         )
-        added.add_argument("--force", action="store_true", help="overwrite an earlier result")
+        forced = "take a jump in time" if name == "update" else "overwrite an earlier result"
+        added.add_argument("--force", action="store_true", help=forced)
         return added
 
     fit = command("fit", "fit a file, and write the model, a report and CSV tables", _EXAMPLES)
@@ -96,6 +103,13 @@ def make_parser() -> argparse.ArgumentParser:
     update.add_argument(
         "--top", type=_COUNT, default=10, metavar="N", help="surprises to print (10)"
     )
+    for flag, purpose in {
+        "--dry-run": "say what would happen, and change nothing",
+        "--replace": "let the file's steps take the place of fitted ones",
+        "--refresh": "write the report and the tables again",
+        "--alert": "exit with status 3 if anything new is beyond chance",
+    }.items():
+        update.add_argument(flag, action="store_true", help=purpose)
     for forecasting, default in ((fit, 5), (report, 5), (forecast, 1)):
         purpose = f"steps to forecast ({default})"
         forecasting.add_argument(

@@ -6,8 +6,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from gpdpfa import io
-from gpdpfa.io._options import Options
+from gpdpfa._data.labels import as_text
+from gpdpfa._data.observations import Data
+from gpdpfa._reading.options import Options
+from gpdpfa._reading.time.sequel import Sequel
 
 _MATRIX_SUFFIXES = {".npz", ".npy", ".mtx", ".mm"}
 _TABLE_FLAGS = {"time", *Options.__annotations__}
@@ -76,3 +81,29 @@ def read(path: Path, flags: dict[str, Any]) -> io.Dataset:
         text, least = flags.get("text", "text"), flags.get("min_count", 1)
         return io.read_texts(path, time or "time", text, min_count=least, **options)
     return io.read_table(path, time, time_in="rows" if layout == "table" else "columns", **options)
+
+
+def read_sequel(path: Path, fitted: Data, *, force: bool, whole: bool) -> io.Dataset:
+    """As the fitted file was read. With `whole`, rows that fall on fitted steps are kept."""
+    before = fitted.reading or {}
+    flags: dict[str, Any] = dict(before.get("flags", {}))
+    if before.get("last_time") is not None:
+        settled = ("dayfirst", "time_unit", "time_format")
+        flags |= {name: before[name] for name in settled if before.get(name) is not None}
+        with_counts = np.unique(np.append(fitted.steps[fitted.counts > 0], [0, fitted.n_steps - 1]))
+        flags["every"] = Sequel(
+            fitted.step_labels,
+            fitted.unit,
+            None if whole else before["last_time"],
+            before["records_per_step"],
+            None if force or whole else int(np.diff(with_counts).max(initial=1)),
+        )
+    flags.pop("min_count", None)  # A rare word of the day may be a common one of the model.
+    found = read(path, flags)
+    kept = np.array(
+        [as_text(label) not in before.get("totals", []) for label in found.features], bool
+    )
+    if "min_count" in before.get("flags", {}):
+        is_common = found.X.sum(axis=0) >= before["flags"]["min_count"]
+        kept &= found.features.isin(fitted.feature_labels) | is_common
+    return found if kept.all() else found[:, kept]

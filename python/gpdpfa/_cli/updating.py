@@ -1,99 +1,189 @@
 """The command `update`: the daily job."""
 
 from argparse import Namespace
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gpdpfa._cli import output, reading
+from gpdpfa._cli import alerts, output, reading
+from gpdpfa._cli.locking import locked
 from gpdpfa._data import alignment
-from gpdpfa._data.dataset import Dataset, counted
+from gpdpfa._data.dataset import counted
 from gpdpfa._data.labels import as_text
 from gpdpfa._data.observations import Data
 from gpdpfa._estimators.gpar import GPAR
+from gpdpfa._estimators.inside import Inside
 from gpdpfa._estimators.model import Model
-from gpdpfa._forecast.unusual import Unusual
-from gpdpfa._report.words import number
+from gpdpfa._reading.limits import NoRowsError
+from gpdpfa._reading.time.sequel import NothingNewError
 from gpdpfa._sampling.shards import Shards
-from gpdpfa.io._time.sequel import NothingNewError, Sequel
+from gpdpfa._types import Array
+
+ALERT = 3  # The exit status
+USUAL_HORIZON = 5
 
 
-def update(arguments: Namespace, shards: Shards) -> None:
+def update(arguments: Namespace, shards: Shards) -> int:
     path = output.model_path(arguments.model)
-    model = output.saved_model(path)
-    fitted, before = model._fit.data, model._fit.data.reading or {}
-    if "flags" not in before and reading.layout_of(arguments.file, {}) != "matrix":
+    with nullcontext() if arguments.dry_run else locked(path):
+        model = output.saved_model(path)
+        _require_updatable(model, path, arguments.file)
+        is_alarming = _take_in(model, path, arguments)
+        if arguments.refresh and not arguments.dry_run:
+            usual = {
+                "horizon": USUAL_HORIZON,
+                "n_factors": None,
+                "title": path.resolve().parent.name,
+                "credit": "",
+            }
+            kept = (Inside(model).fit.data.reading or {}).get("report", {})
+            output.write_results(model, path.parent, **usual | kept)
+    if is_alarming and arguments.alert:
+        output.say("Alert: something in it is beyond chance.")
+    return ALERT * (is_alarming and arguments.alert)
+
+
+def _require_updatable(model: Model | GPAR, path: Path, file: Path) -> None:
+    fit = Inside(model).fit
+    if "flags" not in (fit.data.reading or {}) and reading.layout_of(file, {}) != "matrix":
         raise ValueError(
             f"{path} does not record how its file was read: fit it again with `gpdpfa fit`, or "
             "use partial_fit"
         )
-    if model._fit.sweeps < model._fit.schedule.last_sweep:
+    if fit.sweeps < fit.schedule.last_sweep:
         raise ValueError(f"the run in {path} is not finished; continue it with fit --resume")
-    digest = reading.fingerprint(arguments.file)
-    try:
-        if digest is not None and digest in before.get("files", []):
-            raise NothingNewError
-        dataset = _read(arguments.file, fitted)
-    except NothingNewError:
-        output.say(
-            f"{arguments.file} is already in the model, which ends at "
-            f"{as_text(fitted.step_labels[-1])}. Nothing was changed."
-        )
-        return
-    output.say(f"Read {dataset}.", *output.unsaid(dataset.notes))
-    more = model._prepare(dataset.presence() if model._fit.prior.binary else dataset, fitted=True)
-    if not more.observed.any():
-        raise ValueError(
-            f"nothing new in {arguments.file} is observed; running totals need the last fitted "
-            "row too"
-        )
-    more, rejoins = _as_next(fitted, more)
-    _print_surprises(model, more, arguments.top)
 
-    settled = {
-        name: value for name, value in (dataset.reading or {}).items() if name == "last_time"
-    }
+
+def _take_in(model: Model | GPAR, path: Path, arguments: Namespace) -> bool:
+    """Returns whether the new steps hold anything beyond chance."""
+    fitted, file = Inside(model).fit.data, arguments.file
+    before, digest = fitted.reading or {}, reading.fingerprint(file)
+    unchanged = f"Nothing was changed: the model ends at {as_text(fitted.step_labels[-1])}."
+    if arguments.replace and before.get("last_time") is None:
+        raise ValueError("--replace needs steps with times, and the fitted file had none")
+    if digest is not None and digest in before.get("files", []) and not arguments.replace:
+        output.say(f"{file} was read before. {unchanged}")
+        return False
+    try:
+        more = _read(model, file, force=arguments.force)
+    except NoRowsError:
+        output.say(f"{file} has no rows. {unchanged}")
+        return False
+    whole = None
+    if more is None or (more.reading or {}).get("old_rows"):
+        whole = _overlap(model, file, more, replaces=arguments.replace)
+    if more is None and whole is None:
+        output.say(unchanged)
+        return False
+
+    is_alarming, rejoins = False, False
+    if more is not None:
+        more, rejoins = _as_next(fitted, more)
+        is_alarming = alerts.review(Inside(model).posterior, more, arguments.top)
+    n_new = 0 if more is None else more.n_steps - rejoins
+    news = [counted(n_new, fitted.unit)] * bool(n_new) + [
+        f"more of {as_text(fitted.step_labels[-1])}"
+    ] * rejoins
+    if arguments.dry_run:
+        output.say(f"This dry run changes nothing. It would add {' and '.join(news) or 'no step'}.")
+        return is_alarming
     model.set_params(progress="auto")
-    model._append(more, rejoins=rejoins)
-    now = before | settled | {"files": [*before.get("files", []), digest]}
-    model._fit.data = replace(model._fit.data, reading=now, notes=fitted.notes)
+    if whole is not None:
+        Inside(model).append(whole[0], places=whole[1])
+    elif more is not None:
+        Inside(model).append(more, rejoins=rejoins)
+    now = Inside(model).fit.data
+    files = {"files": [*before.get("files", []), digest]}
+    Inside(model).fit.data = replace(now, reading=(now.reading or {}) | files, notes=fitted.notes)
     model.save(path)
     output.say(
-        f"Updated {path}, which now ends at {as_text(model.steps_[-1])}. `gpdpfa report "
-        "--force` redraws its report."
+        f"Added {' and '.join(news) or 'no step'}. Updated {path}, which now ends at "
+        f"{as_text(model.steps_[-1])}.{'' if arguments.refresh else ' --refresh also redraws its report.'}"
     )
+    if arguments.alert and n_new:
+        is_alarming |= alerts.review_stretches(Inside(model).posterior, n_new, arguments.top)
+    return is_alarming
 
 
-def _read(path: Path, fitted: Data) -> Dataset:
-    before = fitted.reading or {}
-    flags: dict[str, Any] = dict(before.get("flags", {}))
-    if before.get("last_time") is not None:
-        flags |= {
-            name: before[name]
-            for name in ("dayfirst", "time_unit", "time_format")
-            if before.get(name) is not None
-        }
-        flags["every"] = Sequel(
-            fitted.step_labels, fitted.unit, before["last_time"], before["records_per_step"]
+def _read(
+    model: Model | GPAR, file: Path, *, force: bool = False, whole: bool = False
+) -> Data | None:
+    """The rows after the last fitted time, or with `whole` all that fall on or after the steps."""
+    try:
+        dataset = reading.read_sequel(file, Inside(model).fit.data, force=force, whole=whole)
+    except NothingNewError:
+        return None
+    if not whole:
+        output.say(f"Read {dataset}.", *output.unsaid(dataset.notes))
+    more = Inside(model).prepare(
+        dataset.presence() if Inside(model).fit.prior.binary else dataset, fitted=True
+    )
+    if not (whole or more.observed.any()):
+        raise ValueError(
+            f"nothing new in {file} is observed; running totals need the last fitted row too"
         )
-    flags.pop("min_count", None)  # A rare word of the day may be a common one of the model.
-    found = reading.read(path, flags)
-    kept = np.array([as_text(label) not in before.get("totals", []) for label in found.features])
-    if "min_count" in before.get("flags", {}):
-        kept &= found.features.isin(fitted.feature_labels) | (
-            found.X.sum(axis=0) >= before["flags"]["min_count"]
+    return more
+
+
+def _overlap(
+    model: Model | GPAR, file: Path, more: Data | None, *, replaces: bool
+) -> tuple[Data, Array] | None:
+    """Says how the file's old rows compare with the model. If any are to replace fitted steps, it
+    returns the file's steps that are to be taken, and their places."""
+    fitted, whole = Inside(model).fit.data, _read(model, file, whole=True)
+    places = None if whole is None else alignment.leads(fitted, whole)
+    if whole is None or places is None:
+        output.say("Left out: rows that are dated before the fitted steps.")
+        return None
+    places = places + fitted.n_steps - 1
+    is_old = (places < fitted.n_steps) & whole.observed
+    if whole.is_log:  # A step without a row is no correction.
+        is_old &= whole.seen().sum(axis=1) > 0
+    old = np.flatnonzero(is_old)
+    known, given = alignment.with_shared_features(
+        fitted, whole, grow=True, tensor=Inside(model).fit.prior.tensor, quiet=True
+    )
+    changes = given.seen()[old] - known.seen()[places[old]]
+    differs = abs(changes - changes * (given.columns()[old] < 0)).sum(axis=1) > 0
+    fills = ~fitted.observed[places[old]]  # A step that was skipped loses nothing by it.
+    differs |= fills
+    is_part = (
+        whole.step_coverage[old] < (fitted.step_coverage * fitted.observed)[places[old]] - 1e-9
+    )
+    # The last step may only have grown by the file's new rows.
+    grows = (places[old] == fitted.n_steps - 1) & (
+        more is not None and more.step_labels[0] == fitted.step_labels[-1]
+    )
+    is_taken = fills | ((differs | grows) & ~is_part & replaces)
+    if grows.any() and fills.any() and not replaces:
+        is_taken[:] = False  # The last step must then be continued, not replaced.
+    taken = old[is_taken]
+    for rows, words in (
+        (old[~differs], "Already in the model"),
+        (old[is_taken & fills], "Filling in what was unobserved"),
+        (old[is_taken & ~fills], "Taking the place of their first version"),
+        (old[differs & is_part], "Left out, as only parts of fitted steps"),
+        (
+            old[differs & ~is_part & ~grows & ~is_taken],
+            "Left out, as late or corrected rows (--replace takes the file's steps whole)",
+        ),
+    ):
+        if len(rows):
+            first, last = (as_text(whole.step_labels[row]) for row in rows[[0, -1]])
+            output.say(
+                f"{words}: {counted(len(rows), fitted.unit)}, {first}{f' to {last}' * (len(rows) > 1)}."
+            )
+    if not len(taken):
+        return None
+    if more is not None and (grows & is_part).any():
+        raise ValueError(
+            f"--replace needs all of {as_text(fitted.step_labels[-1])}, which {file} only continues"
         )
-    if kept.all():
-        return found
-    cells = {
-        name: value[:, kept]
-        for name in ("X", "missing", "unseen")
-        if np.ndim(value := getattr(found, name)) == 2
-    }
-    return replace(found, features=found.features[kept], **cells)
+    rows = np.append(taken, np.flatnonzero(places >= fitted.n_steps))
+    return alignment.with_covariates(fitted, whole).take_steps(rows), places[rows]
 
 
 def _as_next(fitted: Data, more: Data) -> tuple[Data, bool]:
@@ -105,25 +195,6 @@ def _as_next(fitted: Data, more: Data) -> tuple[Data, bool]:
     filled = alignment.as_next_steps(fitted, more, fill=True)[0]
     if skipped := filled.n_steps - more.n_steps:
         output.say(
-            f"Note: {counted(skipped, fitted.unit)} between the model and this file, taken as "
-            "unobserved."
+            f"Note: {counted(skipped, fitted.unit)} between the model and this file, taken as unobserved."
         )
     return filled, False
-
-
-def _print_surprises(model: Model | GPAR, more: Data, n: int) -> None:
-    found = Unusual(model._posterior, model._with_fitted_features(more)).surprises(n)
-    cells = int(more.observed.sum()) * model._fit.data.n_features
-    found = found[found["p_value"] < 0.05]
-    if found.empty:
-        output.say("Nothing in it is unusual.")
-        return
-    output.say(
-        f"The least expected cells; among {cells:,}, chance gives about one p-value below "
-        f"{min(1 / cells, 0.05):.0e}:"
-    )
-    for row in found.itertuples():
-        output.say(
-            f"  {as_text(row.step)}  {as_text(row.feature)[:60]}: {row.observed:,}, expected "
-            f"{number(row.expected)}, p = {row.p_value:.1e}"
-        )

@@ -1,5 +1,6 @@
 """Heeds labels: puts steps in order, and lines a new batch up with the fitted data."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 
 from gpdpfa._checks import warn
 from gpdpfa._data import covariates
-from gpdpfa._data.axis import Axis, as_dates, following, sequences
+from gpdpfa._data.axis import Axis, as_dates, following, sequences, wall_seconds
 from gpdpfa._data.dataset import counted
 from gpdpfa._data.labels import are_years, as_text, is_default
 from gpdpfa._data.observations import Data
@@ -20,6 +21,17 @@ def in_time_order(data: Data) -> tuple[Data, Array]:
     """With each sequence's dated steps sorted, and the row that each step was given in."""
     order, labels = np.arange(data.n_steps), data.step_labels
     dates = as_dates(labels)
+    if labels.nlevels > 1 and len(data.lengths) == 1:
+        for level, codes in zip(labels.levels, labels.codes, strict=True):
+            if (
+                as_dates(level) is not None
+                and len(level) > 2
+                and len(np.unique(codes)) < len(codes)
+            ):
+                warn(
+                    "the rows of X have several levels, and their dates repeat, but each is taken as "
+                    "the next step: unstack the series into columns, or use gpdpfa.io.read_events"
+                )
     if dates is None and not are_years(labels):
         if data.n_features > 1 and as_dates(data.feature_labels) is not None:
             warn("X has dates in its columns, but steps belong in rows: transpose it, as in X.T")
@@ -91,6 +103,30 @@ def with_skipped_steps(fitted: Data, more: Data, ahead: Array) -> Data:
     return more.take_steps(rows, following(fitted.step_labels, len(rows)))
 
 
+def without_fitted_steps(fitted: Data, more: Data) -> Data | None:
+    """None if that leaves nothing."""
+    ahead = leads(fitted, more)
+    if ahead is None or (ahead > 0).all() or len(np.unique(ahead)) < len(ahead):
+        return more
+    warn(
+        f"X overlaps the fitted steps, which end at {as_text(fitted.step_labels[-1])}: "
+        f"{counted(int((ahead <= 0).sum()), 'row')} already fitted, and left out"
+    )
+    return more.take_steps(np.flatnonzero(ahead > 0)) if (ahead > 0).any() else None
+
+
+def last_time(data: Data, more: Data) -> int:
+    """Up to when `data`, which end with the batch `more`, have seen their records."""
+    axis = Axis(data.step_labels)
+    edges = data.step_labels[-1:].append(axis.following(1))
+    dates = as_dates(edges)
+    start, end = edges.to_numpy() if dates is None else wall_seconds(dates)
+    times = [(one.reading or {}).get("last_time") for one in (data, more)]
+    return int(
+        max((time for time in times if time is not None and start <= time < end), default=end - 1)
+    )
+
+
 def as_next_steps(fitted: Data, more: Data, *, fill: bool) -> tuple[Data, Array]:
     """The batch with its labels and covariates, and the step that each given row became.
 
@@ -122,23 +158,33 @@ def as_next_steps(fitted: Data, more: Data, *, fill: bool) -> tuple[Data, Array]
             "once: "
             "add rows of NaN for the gap"
         )
-    return with_covariates(fitted, more), steps
+    return with_covariates(fitted, more, learns=not fill), steps
 
 
-def with_covariates(fitted: Data, more: Data, lengths: Array | None = None) -> Data:
+def with_covariates(
+    fitted: Data, more: Data, lengths: Array | None = None, *, learns: bool = False
+) -> Data:
     known = covariates.continued(
-        fitted.covariates, fitted.step_labels, more.step_labels, more.covariates, lengths
+        fitted.covariates,
+        fitted.step_labels,
+        more.step_labels,
+        more.covariates,
+        lengths,
+        learns=learns,
     )
     return replace(more, covariates=known)
 
 
 def with_shared_features(
-    fitted: Data, more: Data, *, grow: bool, tensor: bool
+    fitted: Data, more: Data, *, grow: bool, tensor: bool, quiet: bool = False
 ) -> tuple[Data, Data]:
     """Both with one list of features. With `grow` it gains the batch's new ones.
 
     Without, a tensor's batch keeps any new combinations of known labels, after the fitted ones.
     """
+    if quiet:
+        with warnings.catch_warnings(action="ignore"):
+            return with_shared_features(fitted, more, grow=grow, tensor=tensor)
     ours, theirs = more.feature_labels, fitted.feature_labels
     if (
         is_default(ours)

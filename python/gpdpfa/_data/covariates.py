@@ -1,19 +1,22 @@
 """What multiplies the factors' rates by step: seasons, holidays, and the user's own labels."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from gpdpfa import _extras
+from gpdpfa._checks import warn
+from gpdpfa._choices import MONTH
 from gpdpfa._data.axis import DAY, YEAR, Axis, as_dates, first_steps
 from gpdpfa._data.frames import as_pandas
+from gpdpfa._data.holidays import holiday_names
+from gpdpfa._data.labels import shortened
+from gpdpfa._data.side_tables import lined_up
 from gpdpfa._types import Array
 
 BLANK = "(none)"
-MONTH = "month"  # As a season: the day of the month
 MOST_NUMBERED_LEVELS = 60
 
 
@@ -24,6 +27,7 @@ class Covariate:
     codes: Array  # By step
     period: int = 0  # Of a season
     country: str = ""  # Of holidays
+    by_last_day: bool = False  # Whether a step of several days has the date of its last
 
     @property
     def is_given(self) -> bool:
@@ -84,24 +88,23 @@ def _days_of_month(axis: Axis) -> Array:
     return np.where(following.month != days.month, 30, days.day - 1).astype(np.int32)
 
 
-def holidays(country: str, steps: pd.Index, width: float | None) -> list[Covariate]:
+def holidays(
+    country: str,
+    steps: pd.Index,
+    width: float | None,
+    *,
+    by_last_day: bool,
+    known: Collection[Any] = (),
+) -> list[Covariate]:
     """Whether a step has a holiday, and which: one that is new then borrows from the others."""
-    dates = as_dates(steps)
-    if dates is None or (width or DAY) > 7 * DAY:
-        raise ValueError("holidays (--holidays) need dated steps of a week or less")
-    code, _, region = country.upper().partition("-")
-    try:
-        known = _extras.require("holidays", "holidays").country_holidays(
-            code, subdiv=region or None
-        )
-    except NotImplementedError as error:
-        raise ValueError(f"holidays (--holidays) must be like US or DE-BY: {error}") from None
-    codes, days = pd.factorize(dates.tz_localize(None).normalize())
-    span = pd.to_timedelta(np.arange(max(1, round((width or DAY) / DAY))), unit="D")
-    names = np.array([next(filter(None, map(known.get, (day + span).date)), BLANK) for day in days])
-    columns = {"holiday": np.where(names == BLANK, "no", "yes"), "which holiday": names}
+    names = holiday_names(country, steps, width, by_last_day=by_last_day, known=known)
+    columns = {
+        "holiday": np.where(names == "", "no", "yes"),
+        "which holiday": np.where(names == "", BLANK, names),
+    }
     return [
-        replace(_from_column(n, pd.Series(c[codes])), country=country) for n, c in columns.items()
+        replace(_from_column(n, pd.Series(c)), country=country, by_last_day=by_last_day)
+        for n, c in columns.items()
     ]
 
 
@@ -114,19 +117,7 @@ def from_table(table: Any, steps: pd.Index) -> list[Covariate]:
         frame = pd.DataFrame(table)
     except (TypeError, ValueError) as error:
         raise ValueError(f"covariates must be a table with a row for each step: {error}") from None
-    own, wanted = as_dates(frame.index), as_dates(steps)
-    if own is not None and wanted is not None and own.is_unique:
-        rows = (
-            own.get_indexer(wanted)
-            if own.tz and wanted.tz
-            else own.tz_localize(None).get_indexer(wanted.tz_localize(None))
-        )
-        if (rows < 0).any():
-            raise ValueError(
-                f"covariates need a row for each of the {len(steps)} steps, but have none for "
-                f"{steps[np.argmax(rows < 0)]}; to pair rows by position, drop their index"
-            )
-        frame = frame.iloc[rows]
+    frame = lined_up(frame, "covariates", steps)
     if len(frame) != len(steps):
         raise ValueError(
             f"covariates need a row for each of {len(steps)} steps, not {len(frame)} rows"
@@ -159,13 +150,16 @@ def _from_column(name: str, column: pd.Series) -> Covariate:
 
 
 def continued(
-    fitted: Iterable[Covariate],
+    fitted: Collection[Covariate],
     past: pd.Index,
     steps: pd.Index,
     given: Iterable[Covariate],
     lengths: Array | None = None,
+    *,
+    learns: bool = False,
 ) -> tuple[Covariate, ...]:
-    """The fitted covariates at later steps, or with `lengths`, in new sequences."""
+    """The fitted covariates at later steps, or with `lengths`, in new sequences. With `learns`, a
+    fit will learn the effect of a new level."""
     by_name = {covariate.name: covariate for covariate in given}
     needed = [covariate.name for covariate in fitted if covariate.is_given]
     if len(needed) == 1 and list(by_name) == ["covariate"]:  # A bare list
@@ -183,9 +177,36 @@ def continued(
             result.append(replace(covariate, codes=_later_phases(covariate, past, steps, lengths)))
             continue
         if covariate.name not in by_name:
-            by_name |= {c.name: c for c in holidays(covariate.country, steps, Axis(past).width)}
+            known = [level for one in fitted if one.country for level in one.levels]
+            found = holidays(
+                covariate.country,
+                steps,
+                Axis(past).width,
+                by_last_day=covariate.by_last_day,
+                known=known,
+            )
+            by_name |= {c.name: c for c in found}
         result.append(covariate.recoded(by_name[covariate.name]))
+        if covariate.is_given:
+            _warn_of_new_levels(covariate, result[-1], learns)
     return tuple(result)
+
+
+def _warn_of_new_levels(fitted: Covariate, later: Covariate, learns: bool) -> None:
+    def folded(level: Any) -> str:
+        return "".join(str(level).casefold().split())
+
+    known = {folded(level): level for level in fitted.levels}
+    for level in later.levels[np.unique(later.codes[later.codes >= len(fitted.levels)])][:3]:
+        is_blank, twin = level == BLANK or not folded(level), known.get(folded(level))
+        if is_blank or twin is not None or not learns:
+            what = "a blank" if is_blank else f"the level {shortened(level, 40)!r}"
+            shown = ", ".join(repr(shortened(one, 40)) for one in fitted.levels[:10])
+            warn(
+                f"the covariate {fitted.name!r} has {what}, which the fit has never seen, so it "
+                f"starts with an average effect; "
+                + (f"its levels are {shown}" if twin is None else f"did you mean {twin!r}?")
+            )
 
 
 def _later_phases(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpdpfa._data.labels import as_text
+from gpdpfa._data.labels import as_text, is_default, positions
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,6 +38,34 @@ class Dataset:
     @property
     def shape(self) -> tuple[int, int]:
         return (len(self.steps), len(self.features))
+
+    def __getitem__(self, chosen: Any) -> Self:
+        """`data[steps]` or `data[steps, features]`, chosen as in `Model.rate`, with all that
+        belongs to them."""
+        steps, features = chosen if isinstance(chosen, tuple) else (chosen, ...)
+        rows = positions(steps, self.steps, "steps")
+        columns = positions(None if features is ... else features, self.features, "features")
+
+        def taken(values: Any) -> Any:
+            if values is None or np.ndim(values) == 1:
+                return values if values is None else np.asarray(values)[rows]
+            return sparse.csr_array(values)[rows][:, columns]
+
+        labels = self.features if features is ... else self.features[columns]
+        covariates = self.covariates
+        if covariates is not None and is_default(covariates.index):  # Others go by their labels.
+            covariates = covariates.iloc[rows].reset_index(drop=True)
+        return replace(
+            self,
+            **{name: taken(getattr(self, name)) for name in ("X", "missing", "coverage", "unseen")},
+            steps=self.steps[steps]
+            if isinstance(steps, slice) and is_default(self.steps)
+            else self.steps[rows],
+            features=labels.remove_unused_levels() if labels.nlevels > 1 else labels,
+            covariates=covariates,
+        )
+
+    __iter__ = None  # Or Python would iterate by indexing.
 
     def presence(self) -> Self:
         """The same data, with each positive count turned into 1."""

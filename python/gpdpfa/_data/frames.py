@@ -5,6 +5,8 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import pandas as pd
 
+from gpdpfa import _extras
+
 
 def as_pandas(table: Any, *, index_dates: bool = False) -> Any:
     """Anything else comes back as it is.
@@ -20,6 +22,11 @@ def as_pandas(table: Any, *, index_dates: bool = False) -> Any:
         "pathlib",
     }:
         return table
+    if getattr(getattr(table, "schema", None), "pandas_metadata", None):  # Its index is stored.
+        register_pandas_types()
+        table = table.to_pandas(integer_object_nulls=True)
+        dates = table.select_dtypes(["datetime", "datetimetz"]).columns
+        return table.set_index(dates[0]) if index_dates and len(dates) == 1 else table
     found = nw.from_native(table, pass_through=True, allow_series=True)
     if isinstance(found, nw.LazyFrame):
         found = found.collect()
@@ -34,7 +41,15 @@ def as_pandas(table: Any, *, index_dates: bool = False) -> Any:
     return frame
 
 
+def register_pandas_types() -> None:
+    """Arrow reads periods as plain numbers until pandas has converted one."""
+    _extras.require("pyarrow", "parquet").array(pd.period_range("2000", periods=1, freq="Y"))
+
+
 def _column(series: nw.Series[Any]) -> pd.Series:
+    # As NumPy arrays, a dictionary's nulls turn into labels, and nested columns gain an axis.
+    if series.dtype in (nw.Categorical, nw.Enum, nw.Unknown) or series.dtype.is_nested():
+        return pd.Series(series.to_list(), name=series.name, dtype=object)
     if series.dtype.is_integer() and series.null_count():  # Floats would round large identifiers.
         return pd.Series(series.to_list(), dtype=str(series.dtype), name=series.name)
     if zone := getattr(series.dtype, "time_zone", None):

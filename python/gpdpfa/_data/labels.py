@@ -23,9 +23,14 @@ def as_text(label: object) -> str:
     return str(label)
 
 
+def printable(text: str) -> str:
+    """A label must not send control codes to a terminal."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)
+
+
 def shortened(label: object, size: int) -> str:
     """On one line, with no control codes, and cut in the middle: paths differ at their ends."""
-    text = " ".join("".join(c if c.isprintable() else " " for c in as_text(label)).split())
+    text = " ".join(printable(as_text(label)).split())
     return text if len(text) <= size else f"{text[: size // 2]}…{text[size // 2 + 1 - size :]}"
 
 

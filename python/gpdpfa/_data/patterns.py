@@ -8,8 +8,9 @@ import scipy  # Its signal module is large, and loads on first use.
 from scipy import sparse
 from scipy.ndimage import uniform_filter1d
 
+from gpdpfa._choices import MONTH
 from gpdpfa._data.axis import DAY, Axis
-from gpdpfa._data.covariates import MONTH, season
+from gpdpfa._data.covariates import season
 from gpdpfa._data.observations import Data
 from gpdpfa._types import Array
 

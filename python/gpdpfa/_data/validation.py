@@ -4,14 +4,16 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
-from gpdpfa._checks import MAX_COUNT
-from gpdpfa._data.axis import Axis
+from gpdpfa._checks import MAX_COUNT, warn
+from gpdpfa._data.axis import DAY, Axis
 from gpdpfa._data.conversion import Matrix, to_matrix
 from gpdpfa._data.covariates import from_table, holidays
 from gpdpfa._data.dataset import Dataset
 from gpdpfa._data.observations import MISSING, Data, column_fields
+from gpdpfa._data.side_tables import lined_up
 from gpdpfa._types import Array
 
 
@@ -32,7 +34,9 @@ def prepare(
     unobserved = np.zeros(n_steps, bool)
     for mask in (missing, X.missing if isinstance(X, Dataset) else None):
         if mask is not None:
-            unobserved |= _apply_mask(matrix, mask)
+            unobserved |= _apply_mask(
+                matrix, lined_up(mask, "missing", matrix.steps, matrix.features)
+            )
     columns = matrix.columns
     matrix.check_counts(binary=binary, ignore=unobserved[columns.indices])
     if columns.dtype.kind == "f":
@@ -41,7 +45,7 @@ def prepare(
     if columns.data.sum(dtype=float) > MAX_COUNT:
         raise ValueError("the counts in X add up to more than 2^53, the limit")
 
-    given = check_exposure(exposure, n_steps)
+    given = check_exposure(exposure, matrix.steps)
     if not given.all():
         unexposed = (given == 0)[columns.indices]
         if (cells := np.flatnonzero(unexposed & (columns.data > 0))).size:
@@ -83,7 +87,19 @@ def _with_reader_s_findings(data: Data, found: Dataset) -> Data:
             raise ValueError("unseen must hold shares of at least 0 and below 1")
     covariates = [] if found.covariates is None else from_table(found.covariates, data.step_labels)
     if found.holidays:
-        covariates += holidays(found.holidays, data.step_labels, Axis(data.step_labels).width)
+        width, dated_by = Axis(data.step_labels).width, (found.reading or {}).get("dated_by")
+        if (
+            (width or DAY) > DAY
+            and dated_by is None
+            and not isinstance(data.step_labels, pd.PeriodIndex)
+        ):
+            warn(
+                "for holidays, each step's date is taken as its first day; name the column of "
+                "times week_ending if it is the last, or week_starting to say so"
+            )
+        covariates += holidays(
+            found.holidays, data.step_labels, width, by_last_day=dated_by == "end"
+        )
     return replace(
         data,
         unit=found.unit,
@@ -116,7 +132,10 @@ def _apply_mask(matrix: Matrix, missing: Any) -> Array:
     return np.zeros(shape[0], bool)
 
 
-def check_exposure(exposure: Any, n_steps: int) -> Array:
+def check_exposure(exposure: Any, steps: pd.Index) -> Array:
+    exposure, n_steps = lined_up(exposure, "exposure", steps), len(steps)
+    if isinstance(exposure, pd.DataFrame) and exposure.shape[1] == 1:
+        exposure = exposure.iloc[:, 0]
     if exposure is None:
         return np.ones(n_steps)
     try:

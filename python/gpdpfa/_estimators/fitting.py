@@ -134,7 +134,7 @@ class Fitter(BaseEstimator, ABC):  # type: ignore[misc]
         """Add steps that follow the fitted ones, and refit from where the chains stand.
 
         It takes a tenth of `n_burnin` and a fifth of `thin`. Factors keep their order. Labelled
-        features may be new, or absent.
+        features may be new, or absent, and steps that were fitted before are left out.
         """
         if not self.__sklearn_is_fitted__():
             return self.fit(X, missing=missing, exposure=exposure, covariates=covariates)
@@ -142,7 +142,9 @@ class Fitter(BaseEstimator, ABC):  # type: ignore[misc]
         more = self._prepare(
             X, fitted=True, missing=missing, exposure=exposure, covariates=covariates
         )
-        return self._append(alignment.as_next_steps(self._fit.data, more, fill=False)[0])
+        if (new := alignment.without_fitted_steps(self._fit.data, more)) is None:
+            return self
+        return self._append(alignment.as_next_steps(self._fit.data, new, fill=False)[0])
 
     def save(self, path: PathLike) -> None:
         """Write the data, labels, draws and chains to one file, atomically."""
@@ -184,8 +186,9 @@ class Fitter(BaseEstimator, ABC):  # type: ignore[misc]
         prior = self._whole_posterior.fit.prior if fitted else self._prior()
         return prepare(self._as_matrix(X), binary=prior.binary, **given)
 
-    def _append(self, more: Data, *, rejoins: bool = False) -> Self:
-        """With `rejoins`, the first new step is the rest of the last fitted one."""
+    def _append(self, more: Data, *, rejoins: bool = False, places: Array | None = None) -> Self:
+        """With `rejoins`, the first new step is the rest of the last fitted one. With `places`,
+        each step goes there, in place of any fitted one."""
         fit, controls = self._fit, self._controls(None, None, 0)
         full = Schedule(self.n_burnin, self.n_samples, self.thin)
         if self.early_stopping:  # The first fit has shown how long these data take.
@@ -196,9 +199,21 @@ class Fitter(BaseEstimator, ABC):  # type: ignore[misc]
         )
         data = fitted.followed_by(more)
         data = data.with_step_rejoined(fitted.n_steps, fit.prior.binary) if rejoins else data
+        if places is not None:
+            rows = np.arange(max(fitted.n_steps, places.max() + 1))
+            rows[places] = fitted.n_steps + np.arange(len(places))
+            data = data.take_steps(rows)
+        if data.reading and data.reading.get("last_time") is not None:
+            data = replace(
+                data, reading=data.reading | {"last_time": alignment.last_time(data, more)}
+            )
         longer = new_steps.extend(self._posterior, data, full)
         longer.ceiling = None if self.max_time is None else longer.schedule
-        return self._run(longer, controls)
+        try:
+            return self._run(longer, controls)
+        except FloatingPointError:
+            self._adopt(fit)
+            raise
 
     def _warn_of_omitted(self, exposure: Any) -> None:
         if exposure is None and (self._fitted.data.given_exposure != 1).any():

@@ -3,11 +3,12 @@
 from typing import Any
 
 from gpdpfa._estimators.gpar import GPAR
+from gpdpfa._estimators.inside import Inside
 from gpdpfa._estimators.model import Model
+from gpdpfa._reading.formats.npz import UNREADABLE
 from gpdpfa._sampling.shards import Shards
 from gpdpfa._storage.reader import load_fit
 from gpdpfa._types import PathLike
-from gpdpfa.io._formats.npz import UNREADABLE
 
 
 def load(path: PathLike) -> Model | GPAR:
@@ -27,5 +28,5 @@ def load_shard(path: PathLike, shards: Shards) -> Model | GPAR:
             estimator = kinds[header["estimator"]](**parameters)
         except UNREADABLE as error:
             raise ValueError(f"{path} is a damaged gpdpfa model: {error}") from None
-    estimator._adopt(fit)
+    Inside(estimator).adopt(fit)
     return estimator

@@ -26,7 +26,7 @@ class Future:
     @classmethod
     def after(cls, data: Data, horizon: int, exposure: Any, covariates: Any) -> Self:
         steps = following(data.step_labels, whole("horizon", horizon, 1, 1_000_000))
-        ahead = check_exposure(last_exposure(data) if exposure is None else exposure, horizon)
+        ahead = check_exposure(last_exposure(data) if exposure is None else exposure, steps)
         if exposure is None:
             ahead = ahead * _is_open(data, steps)
         given = [] if covariates is None else from_table(covariates, steps)

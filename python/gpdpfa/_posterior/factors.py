@@ -116,14 +116,14 @@ class Factors:
         return [columns[part] for part in chunks(len(columns), self.fit.prior.n_factors)]
 
     @cached_property
-    def _counted(self) -> sparse.csr_array:
+    def counted(self) -> sparse.csr_array:
         """Columns x factors. The diagnostics need the halves anyway, so they make the one pass."""
-        total = sum(half._counted * len(half.draws) for half in self.halves)
+        total = sum(half.counted * len(half.draws) for half in self.halves)
         return sparse.csr_array(total / sum(len(half.draws) for half in self.halves))
 
     def columns(self, chosen: Array) -> Array:
         """Factors x columns."""
-        counted, eta = self._counted[chosen].toarray().T, self.eta
+        counted, eta = self.counted[chosen].toarray().T, self.eta
         if self.mode_sizes:
             sizes = np.repeat(self.mode_sizes, self.mode_sizes)[chosen]
             totals = np.mean([draw.totals[self.slots] for draw in self.draws], axis=0)
@@ -203,7 +203,7 @@ class Factors:
 
 class _Half(Factors):
     @cached_property
-    def _counted(self) -> sparse.csr_array:
+    def counted(self) -> sparse.csr_array:
         total = sparse.csr_array((self.n_columns, self.fit.prior.n_factors))
         for draw in self.draws:
             total += draw.counts() if self.mode_sizes else draw.counted_loadings()

@@ -47,7 +47,17 @@ class Runner:
         """Brings the chain up to date, wherever an interrupt fell."""
         self._pay_dues()
         self.thinner = Thinner(self.chain.draws, self.fit.chain_budget)
-        self.chain.state = self.sampler.get_state()
+        self.chain.state = self._finite(self.sampler.get_state())
+
+    def _finite(self, values: dict[str, Any]) -> dict[str, Any]:
+        """Nothing is kept or saved without this check."""
+        for name in values.keys() & {"lambda", "theta", "strengths", "c_t", "effects"}:
+            if not np.isfinite(np.max(values[name], initial=0)):
+                raise FloatingPointError(
+                    f"the sampler's {name} is no longer finite at sweep {self.sampler.sweeps:,}, so "
+                    "the run stops and saves nothing; look for extreme exposures or priors"
+                )
+        return values
 
     def _pay_dues(self) -> None:
         if self._owes_score(self.sampler.sweeps):
@@ -63,7 +73,7 @@ class Runner:
         return self.fit.schedule.draws_by(sweep) > len(self.chain.draws)
 
     def _keep(self) -> None:
-        raw = self.sampler.get_draw()
+        raw = self._finite(self.sampler.get_draw())
         counts = raw["counts"].astype(np.min_scalar_type(raw["totals"].max()))
         entries = sum(self.fit.shards.everyones(len(counts)))
         data, prior = self.fit.data, self.fit.prior

@@ -44,8 +44,13 @@ class Controls:
     has_settled: Callable[[Fit], bool]  # Whether more draws would hardly move the rates
 
 
+def _has_openmp() -> bool:
+    """Not in a build without it, nor in a forked child."""
+    return core.usable_threads(2) > 1
+
+
 def default_threads() -> int:
-    threads = core.usable_threads(0)
+    threads = core.usable_threads(0) if _has_openmp() else joblib.cpu_count()
     return threads if "OMP_NUM_THREADS" in os.environ else min(threads, cpu_quota() or threads)
 
 
@@ -131,9 +136,10 @@ def _engine(fit: Fit, controls: Controls) -> _InProcess | _OnWorkers:
     if n_chains > 1 and (workers := min(n_chains, joblib.effective_n_jobs(controls.n_jobs))) > 1:
         return _OnWorkers(fit, controls, workers)
     threads = core.usable_threads(controls.threads)
-    # A callback is promised every sweep. The common divisor leaves no thread idle.
-    if controls.callback is None and (workers := math.gcd(n_chains, threads)) > 1:
-        return _SideBySide(fit, threads, workers)
+    # The common divisor leaves no thread idle. A callback is promised every sweep.
+    workers = math.gcd(n_chains, threads) if _has_openmp() else min(n_chains, controls.threads)
+    if controls.callback is None and workers > 1:
+        return _SideBySide(fit, max(threads, workers), workers)
     return _InProcess(fit, threads)
 
 

@@ -6,10 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpdpfa._checks import one_of, positive, switch, whole
-from gpdpfa._data.covariates import MONTH
-
-LIKELIHOODS = ("poisson", "bernoulli", "negative_binomial")
-DYNAMICS = ("per_step", "shared", "static", "pooled")
+from gpdpfa._choices import DYNAMICS, LIKELIHOODS, MONTH
 
 
 @dataclass

@@ -99,7 +99,7 @@ def simulate(
     for covariate in known:
         strengths = strengths * effects[covariate.name][covariate.codes]
     with np.errstate(all="ignore"):
-        rates = strengths * check_exposure(exposure, n_steps)[:, None]
+        rates = strengths * check_exposure(exposure, pd.RangeIndex(n_steps))[:, None]
     if not rates.sum() <= MAX_COUNT:
         raise ValueError(
             "the simulated rates exploded: raise e0 and f0 together, or take fewer steps"

@@ -14,6 +14,7 @@ from gpdpfa._checks import MAX_COUNT, positive, switch, whole
 from gpdpfa._data.covariates import Covariate
 from gpdpfa._data.observations import MISSING, Data
 from gpdpfa._data.validation import check_exposure, check_lengths
+from gpdpfa._reading.formats.npz import UNREADABLE, StoredArray
 from gpdpfa._sampling.chain import ENDS_CELL, Chain, Detail, Draw
 from gpdpfa._sampling.fit import Fit
 from gpdpfa._sampling.sampler import n_loadings, with_seasons
@@ -22,7 +23,6 @@ from gpdpfa._sampling.shards import Shards
 from gpdpfa._storage import label_codec
 from gpdpfa._storage.writer import FORMAT, VERSION
 from gpdpfa._types import Array, PathLike
-from gpdpfa.io._formats.npz import UNREADABLE, StoredArray
 
 # What a file of version 1 implies. Its burn-in had no search, and resumes without one.
 ADDED_IN_2: dict[str, Any] = {
@@ -176,7 +176,12 @@ class _Reader:
             )
             result.append(
                 Covariate(
-                    str(entry["name"]), levels, codes, int(entry["period"]), str(entry["country"])
+                    str(entry["name"]),
+                    levels,
+                    codes,
+                    int(entry["period"]),
+                    str(entry["country"]),
+                    bool(entry.get("by_last_day")),
                 )
             )
         return tuple(result)
@@ -204,7 +209,7 @@ class _Reader:
         n_steps = whole("the number of steps", len(steps))
         _require(len(features) == self.n_features, "features.json")
         observed = self._array("data/observed", (n_steps,), "b")
-        exposure = check_exposure(self._array("data/exposure", (n_steps,)), n_steps)
+        exposure = check_exposure(self._array("data/exposure", (n_steps,)), pd.RangeIndex(n_steps))
         sizes, rows, counts = self._runs(
             "data", n_steps, {"steps": "iu", "counts": "iu"}, self.n_features
         )

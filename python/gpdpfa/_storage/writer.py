@@ -72,7 +72,13 @@ def _header(fit: Fit, estimator: str, parameters: dict[str, Any]) -> dict[str, A
         "notes": fit.data.notes,
         "reading": fit.data.reading,
         "covariates": [
-            {"name": c.name, "levels": c.levels.tolist(), "period": c.period, "country": c.country}
+            {
+                "name": c.name,
+                "levels": c.levels.tolist(),
+                "period": c.period,
+                "country": c.country,
+                "by_last_day": c.by_last_day,
+            }
             for c in fit.data.covariates
         ],
         "chains": [

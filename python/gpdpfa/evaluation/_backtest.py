@@ -15,6 +15,7 @@ from gpdpfa._data.covariates import continued, season
 from gpdpfa._data.observations import Data
 from gpdpfa._data.validation import prepare
 from gpdpfa._estimators.base import Estimator
+from gpdpfa._estimators.inside import Inside
 from gpdpfa._forecast.forecast import make_forecast
 from gpdpfa._forecast.future import Future
 from gpdpfa._sampling.loop import threads_per_worker
@@ -84,9 +85,9 @@ def backtest(
     `n_jobs` joblib workers.
     """
     data = in_time_order(
-        model._prepare(X, missing=missing, exposure=exposure, covariates=covariates)
+        Inside(model).prepare(X, missing=missing, exposure=exposure, covariates=covariates)
     )[0]
-    periods = [one for one in model._prior().seasons if isinstance(one, int)]
+    periods = [one for one in Inside(model).prior().seasons if isinstance(one, int)]
     period = max(periods, default=0) if period is None else whole("period", period, 2)
     last = data.n_steps - whole("horizon", horizon)
     fraction("level", level)
@@ -111,10 +112,10 @@ def backtest(
 def _fold(
     model: Estimator, data: Data, origin: int, horizon: int, level: float, floor: float, period: int
 ) -> list[dict[str, Any]]:
-    controls, steps = model._controls(None, None, 0), np.arange(origin, origin + horizon)
+    controls, steps = Inside(model).controls(), np.arange(origin, origin + horizon)
     past, coming = data.take_steps(np.arange(origin)), data.take_steps(steps)
-    model._run(model._plan(past, Shards()), controls)
-    fitted = model._fit.data
+    Inside(model).run(Inside(model).plan(past, Shards()), controls)
+    fitted = Inside(model).fit.data
     coming = replace(
         coming,
         covariates=continued(
@@ -122,7 +123,9 @@ def _fold(
         ),
     )
     future = Future.of_batch(fitted, coming)
-    forecast = make_forecast(model._posterior, future, trend=False, blend=model._blends)
+    forecast = make_forecast(
+        Inside(model).posterior, future, trend=False, blend=Inside(model).blends
+    )
     means = {"model": forecast.mean}
     means |= {name: np.outer(future.exposure, row) for name, row in _naive(past, floor).items()}
     if period:

@@ -1,0 +1,32 @@
+"""One update of a folder at a time."""
+
+import fcntl
+import glob
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from gpdpfa._checks import warn
+from gpdpfa._cli import output
+
+
+@contextmanager
+def locked(model: Path) -> Iterator[None]:
+    """The lock is the system's, on the folder itself, so it ends with the process."""
+    folder = model.resolve().parent
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            output.say(f"Waiting for another update in {folder}.")
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        except OSError as error:
+            warn(f"{folder} cannot be locked ({error.strerror}), so run one update at a time")
+        for name in (model.resolve().name, *output.DERIVED):  # What a killed update left
+            for draft in folder.glob(f".{glob.escape(name)}.*.partial"):
+                draft.unlink(missing_ok=True)
+        yield
+    finally:
+        os.close(descriptor)

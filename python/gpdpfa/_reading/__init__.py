@@ -1,0 +1,1 @@
+"""From files and frames to a `Dataset`; `gpdpfa.io` has the public names."""

@@ -1,0 +1,165 @@
+"""The reader of logs and long tables."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from gpdpfa._data.dataset import Dataset
+from gpdpfa._reading.cells import Cells, assemble
+from gpdpfa._reading.formats.rows import as_label, folded
+from gpdpfa._reading.formats.source import Source, open_source
+from gpdpfa._reading.notes import keeping_notes, note
+from gpdpfa._reading.options import Names, Options, checked, listed
+from gpdpfa._reading.table.body import data_rows
+from gpdpfa._reading.table.copies import copied_rows
+from gpdpfa._reading.table.counts import parse_counts
+from gpdpfa._reading.time.parts import joined
+from gpdpfa._reading.time.times import TimeReader
+from gpdpfa._types import Array
+
+_COUNT_NAME = re.compile(r"[ny]|counts?|qty|quantity|units|freq(uency)?|(num|n)_\w+|\w+_count")
+
+
+class _Labels:
+    """Numbers one column's labels as they come."""
+
+    def __init__(self) -> None:
+        self.known: dict[str, int] = {}
+        self.codes: list[Array] = []
+
+    def add(self, column: pd.Series) -> None:
+        codes, distinct = pd.factorize(column, use_na_sentinel=False)
+        numbers = [
+            self.known.setdefault(as_label(x) or "(blank)", len(self.known)) for x in distinct
+        ]
+        self.codes.append(np.array(numbers, np.int32)[codes])
+
+    def finish(self) -> tuple[pd.Index, Array]:
+        """Sorted, so that the order of the rows makes no difference."""
+        ordered = sorted(self.known)
+        seen: dict[str, str] = {}
+        for label in ordered:
+            if (twin := seen.setdefault(label.casefold(), label)) != label:
+                note(
+                    f"the features {twin!r} and {label!r} differ only in letter case, and are "
+                    "kept apart"
+                )
+                break
+        return pd.Index(ordered), np.argsort([self.known[x] for x in ordered])[
+            np.concatenate(self.codes)
+        ]
+
+
+def _features(
+    columns: Sequence[_Labels], names: Sequence[str], n_rows: int
+) -> tuple[pd.Index, Array]:
+    if not columns:
+        return pd.Index(["count"]), np.zeros(n_rows, np.int64)
+    levels, by_level = zip(*(column.finish() for column in columns), strict=True)
+    codes = by_level[0]
+    if len(columns) == 1:
+        return levels[0], codes
+    for level, own in zip(levels[1:], by_level[1:], strict=True):
+        codes = pd.factorize(codes * len(level) + own, sort=True)[0]
+    examples = np.zeros(codes.max() + 1, np.int64)
+    examples[codes] = np.arange(n_rows)
+    return pd.MultiIndex(levels, [own[examples] for own in by_level], names=names), codes
+
+
+def _chosen(labels: pd.Index, options: Options) -> Array:
+    """In a log, `columns` and `drop` name features, by any of their labels."""
+
+    def named(option: str) -> Array:
+        wanted = [as_label(name) for name in listed(options.get(option))]
+        levels = [labels.get_level_values(i) for i in range(labels.nlevels)]
+        if unknown := [name for name in wanted if not any(name in level for level in levels)]:
+            raise ValueError(
+                f"{option} (--{option}) names {unknown[0]!r}, which is not among the features"
+            )
+        return np.any([level.isin(wanted) for level in levels], axis=0)
+
+    kept = (named("columns") if options.get("columns") is not None else True) & ~named("drop")
+    if not kept.any():
+        raise ValueError("columns and drop (--columns, --drop) leave no feature")
+    return np.asarray(kept)
+
+
+@keeping_notes
+def read_events(
+    source: Any,
+    time: Names,
+    features: Names = (),
+    count: str | None = None,
+    **options: Unpack[Options],
+) -> Dataset:
+    """A log with a row for each event, or a long table with a `count` column.
+
+    Each combination of the `features` columns is one feature; with none, the result is a single
+    series. Steps without a row are zeros, unless `gaps="missing"`.
+    """
+    options = checked(
+        options,
+        gaps="zero",
+        refused=() if count or not options.get("cumulative") else ["cumulative"],
+    )
+    when, names, extras = listed(time), listed(features), listed(options.get("covariates"))
+    times, columns, cells = TimeReader(options), [_Labels() for _ in names], Cells()
+    amounts: list[Array] = []
+    with open_source(source, [*when, *names, *listed(count)], options) as table:
+        at, named, counted, beside = (
+            [table.column(name) for name in group] for group in (when, names, listed(count), extras)
+        )
+        unread = {} if counted else _numeric_columns(table, {*at, *named, *beside})
+        for chunk in data_rows(table, at, [*named, *counted, *beside]):
+            times.add(joined(chunk[at], when, options.get("time_format")))
+            for labels, place in zip(columns, named, strict=True):
+                labels.add(chunk[place])
+            if counted:
+                amounts.append(
+                    parse_counts(chunk[counted], [count], options, table.separator).ravel()
+                )
+            if beside:
+                cells.covariates.append(chunk[beside].set_axis(extras, axis=1).map(as_label))
+        parsed = times.finish()
+        found, codes = _features(columns, names, len(parsed.values))
+        rows, counts = (
+            np.arange(len(codes)),
+            np.concatenate(amounts) if counted else np.ones(len(codes), np.int8),
+        )
+        is_copy = copied_rows(parsed, counts, codes) if counted else np.zeros(len(codes), bool)
+        if options.get("columns") is not None or options.get("drop") is not None:
+            kept = _chosen(found, options)
+            rows = rows[kept[codes]]
+            found, codes, counts = found[kept], (np.cumsum(kept) - 1)[codes[rows]], counts[rows]
+            found = found.remove_unused_levels() if len(names) > 1 else found
+        cells.rows, cells.features, cells.counts = [rows], [codes], [counts]
+        cells.drop_rows(is_copy)
+        result = assemble(
+            cells, parsed.without(is_copy), found, options, is_log=True, has_counts=bool(counted)
+        )
+    # A long table has one row for each step and feature, and most of those are there.
+    is_long = result.X.nnz == len(codes) > max(np.prod(result.shape) / 2, 2 * len(found))
+    if suspects := [name for name, is_named in unread.items() if is_named or is_long]:
+        note(
+            f"each row counts as one event; if the column {suspects[0]!r} holds counts, name it with count= (--count)"
+        )
+    return result
+
+
+def _numeric_columns(table: Source, used: set[int]) -> dict[str, bool]:
+    """The unused columns that begin with counts other than ones, and whether their names say so."""
+    found, rows = {}, table.first_chunk()[:200]
+    for i in sorted(set(range(len(table.names))) - used):
+        numbers = pd.to_numeric(pd.Series(map(as_label, rows[i]), dtype=object), errors="coerce")
+        is_serial = (numbers.diff()[1:] == 1).all()
+        if (
+            (numbers >= 0).all()
+            and (numbers % 1 == 0).all()
+            and (numbers != 1).any()
+            and not is_serial
+        ):
+            found[as_label(table.names[i])] = bool(_COUNT_NAME.fullmatch(folded(table.names[i])))
+    return found

@@ -1,0 +1,206 @@
+"""Any table as a header and chunks of rows, indexed by line number."""
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, replace
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpdpfa import _extras
+from gpdpfa._data.frames import as_pandas, register_pandas_types
+from gpdpfa._data.labels import as_text, is_default, shortened
+from gpdpfa._reading.formats.decoding import first_bytes, read_lines
+from gpdpfa._reading.formats.json_records import is_json, json_table
+from gpdpfa._reading.formats.rows import (
+    PREAMBLE,
+    Row,
+    clean,
+    filled,
+    folded,
+    names_row,
+    text_rows,
+    widest_row,
+)
+from gpdpfa._reading.formats.workbook import sheet_rows
+from gpdpfa._reading.limits import NoRowsError
+from gpdpfa._reading.notes import note
+from gpdpfa._reading.options import Options
+
+CHUNK_CELLS = 500_000
+LONGEST_MESSAGE = 1500
+UNNAMED_INDEX = "index"
+_FOOTER = re.compile(r"\s*(#|\*|©|(sources?|notes?|footnotes?|quelle)\b ?:)", re.IGNORECASE)
+
+
+@dataclass
+class Source:
+    names: list[Any]
+    chunks: Iterator[pd.DataFrame]  # Their columns are numbered from 0.
+    header_line: int = 0
+    separator: str = ","
+    is_workbook: bool = False
+
+    def column(self, name: str) -> int:
+        found = [i for i, own in enumerate(self.names) if clean(own) == clean(name)]
+        found = found or [i for i, own in enumerate(self.names) if folded(own) == folded(name)]
+        if len(found) > 1:
+            raise ValueError(f"{len(found)} columns are named {name!r}; rename all but one")
+        if not found:
+            shown = ", ".join(repr(clean(own)[:40]) for own in self.names[:20])
+            raise ValueError(f"there is no column {name!r}; the columns are {shown}")
+        return found[0]
+
+    def first_chunk(self) -> pd.DataFrame:
+        """It stays in `chunks`."""
+        chunk = next(self.chunks, pd.DataFrame(columns=range(len(self.names))))
+        self.chunks = chain([chunk], self.chunks) if len(chunk) else self.chunks
+        return chunk
+
+
+@contextmanager
+def open_source(
+    source: Any, names: Sequence[str], options: Options, *, is_wide: bool = False
+) -> Iterator[Source]:
+    """`names` are columns that must be there. Errors in the body gain the file's name."""
+    source = as_pandas(source)
+    if isinstance(source, pd.Series | pd.DataFrame):
+        yield _from_frame(pd.DataFrame(source))
+        return
+    if not isinstance(source, str | os.PathLike):
+        raise ValueError(f"the source must be a path or a DataFrame, not {type(source).__name__}")
+    path = Path(source)
+    magic = first_bytes(path)
+    try:
+        with ExitStack() as stack:
+            if magic.startswith(b"PAR1"):
+                register_pandas_types()
+                parquet = _extras.require("pyarrow.parquet", "parquet").ParquetFile(path)
+                yield _from_parquet(stack.enter_context(parquet))
+            elif magic.startswith(b"PK\x03\x04"):
+                rows = sheet_rows(path, options.get("sheet"), names)
+                yield replace(
+                    _from_rows(stack.enter_context(closing(rows)), ",", names), is_workbook=True
+                )
+            else:
+                lines = stack.enter_context(closing(read_lines(path, options.get("encoding"))))
+                head = list(islice(lines, 20))
+                if is_json(head):
+                    yield Source(*json_table(chain(head, lines), all_fields=is_wide))
+                else:
+                    yield _from_rows(
+                        *text_rows(chain(head, lines), names, options.get("separator")), names
+                    )
+    except ValueError as error:
+        kind = NoRowsError if isinstance(error, NoRowsError) else ValueError
+        raise kind(
+            shortened(error if str(path) in str(error) else f"{path}: {error}", LONGEST_MESSAGE)
+        ) from None
+
+
+def _plain(frame: pd.DataFrame, first_line: int) -> pd.DataFrame:
+    """The index becomes the first column, unless it only counts the rows."""
+    if frame.columns.nlevels > 1:
+        frame = frame.set_axis([as_text(name) for name in frame.columns], axis=1)
+    if frame.index.name is not None or not is_default(frame.index):
+        is_unnamed = frame.index.names == [None]
+        frame = frame.reset_index(
+            names=UNNAMED_INDEX if is_unnamed and UNNAMED_INDEX not in frame else None,
+            allow_duplicates=True,
+        )
+    return frame.set_axis(pd.RangeIndex(first_line, first_line + len(frame)))
+
+
+def _from_frame(frame: pd.DataFrame) -> Source:
+    frame = _plain(frame, 1)
+    length = max(1, CHUNK_CELLS // max(frame.shape[1], 1))
+    numbered = frame.set_axis(range(frame.shape[1]), axis=1)
+    starts = range(0, len(frame), length)
+    return Source(list(frame.columns), (numbered.iloc[i : i + length] for i in starts))
+
+
+def _from_parquet(file: Any) -> Source:
+    # pandas stores an index among the last columns, or a range of numbers as a description.
+    index = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
+    stored = [name for name in index if isinstance(name, str)]
+    names = stored + [name for name in file.schema_arrow.names if name not in stored]
+    order = sorted(range(len(names)), key=lambda i: names.index(file.schema_arrow.names[i]))
+    ranges = [
+        r for r in index if isinstance(r, dict) and (r["name"] or r["start"] or r["step"] != 1)
+    ]
+
+    def chunks() -> Iterator[pd.DataFrame]:
+        done = 0
+        for batch in file.iter_batches(max(1, CHUNK_CELLS // len(names))):
+            rows = done + np.arange(batch.num_rows)
+            columns = [pd.Series(r["start"] + r["step"] * rows) for r in ranges]
+            columns += [_from_arrow(batch.column(i)) for i in order]
+            yield pd.concat(columns, axis=1, ignore_index=True).set_axis(rows + 1)
+            done += batch.num_rows
+
+    return Source([r["name"] or "index" for r in ranges] + names, chunks())
+
+
+def _from_arrow(column: Any) -> pd.Series:
+    """One that pandas cannot hold matters only if it is read."""
+    try:
+        return column.to_pandas(integer_object_nulls=True)
+    except (ValueError, OverflowError, NotImplementedError):
+        return pd.Series(f"unreadable {column.type}", range(len(column)))
+
+
+def _from_rows(rows: Iterator[Row], separator: str, names: Sequence[str]) -> Source:
+    head = list(islice(rows, PREAMBLE))
+    if not head:
+        raise NoRowsError("the file is empty")
+    first_cells = {cells[0] for _, cells in head[1:]}
+    one_more = all(len(cells) == len(head[0][1]) + 1 and cells[-1].strip() for _, cells in head[1:])
+    is_named = all(cell[:1].isalpha() for cell in head[0][1]) and len(head[0][1]) > 1
+    if (
+        one_more
+        and is_named
+        and len(first_cells) == len(head) - 1 > 1
+        and all(map(str.isdigit, first_cells))
+    ):
+        head[0] = (head[0][0], ["", *head[0][1]])  # R writes no name over its row numbers.
+    at = names_row(head, names) if names else None
+    if names and all(str(name).isdigit() for name in names) and at != 0:
+        # Columns named by their numbers mean that there is no header.
+        head = [row for row in head if not row[1][0].startswith(("#", "%"))] or head
+        header = [str(i + 1) for i in range(len(head[0][1]))]
+        return Source(header, _chunks(chain(head, rows), len(header), None), 0, separator)
+    at = widest_row(head) if at is None else at
+    line, header = head[at]
+    # Repeats of a header come from joining files; in a log without one they are data.
+    repeated = header if any(cell[:1].isalpha() for cell in header) else None
+    body = head[at + 1 :]
+    return Source(header, _chunks(chain(body, rows), len(header), repeated), line, separator)
+
+
+def _chunks(rows: Iterator[Row], width: int, skip: list[str] | None) -> Iterator[pd.DataFrame]:
+    while True:
+        lines: list[int] = []
+        cells: list[str] = []
+        for line, row in islice(rows, max(1, CHUNK_CELLS // width)):
+            if len(row) != width:
+                if filled(row[width:]):
+                    if _FOOTER.match(row[0]):
+                        note(f"line {line} is a note, so it is left out: {row[0][:40]!r}")
+                        continue
+                    raise ValueError(
+                        f"line {line} has {len(row)} fields, but the header has {width}; quote "
+                        "values that contain the separator"
+                    )
+                row = (row + [""] * width)[:width]
+            lines.append(line)
+            cells += row
+        if not lines:
+            return
+        values = np.array(cells, object).reshape(-1, width)
+        data = np.ones(len(lines), bool) if skip is None else (values != skip).any(axis=1)
+        yield pd.DataFrame(values[data], np.array(lines)[data], dtype=object)

@@ -1,0 +1,84 @@
+"""The reader of matrix files."""
+
+import io
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.io
+from scipy import sparse
+
+from gpdpfa._data.conversion import Matrix, to_matrix
+from gpdpfa._data.dataset import Dataset
+from gpdpfa._machine import require_memory
+from gpdpfa._reading.formats.decoding import first_bytes, read_lines
+from gpdpfa._reading.formats.npz import UNREADABLE
+from gpdpfa._types import PathLike
+
+
+def read_matrix(path: PathLike, *, transpose: bool = False) -> Dataset:
+    """A SciPy .npz, NumPy .npy or Matrix Market file, with steps in rows unless `transpose`."""
+    magic = first_bytes(Path(path))
+    with naming(path):
+        if magic.startswith(b"PK"):
+            with Path(path).open("rb") as file:
+                X = sparse.load_npz(file)
+        elif magic.startswith(b"\x93NUMPY"):
+            X = np.load(path, allow_pickle=False)
+        else:
+            X = _matrix_market(Path(path))
+        matrix = to_matrix(X)
+        if transpose:
+            matrix = to_matrix(matrix.columns.T)
+        if 0 in matrix.columns.shape:
+            raise ValueError("the matrix is empty")
+        return to_dataset(matrix)
+
+
+@contextmanager
+def naming(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except UNREADABLE as error:
+        raise ValueError(f"{path} cannot be read as a matrix of counts: {error}") from None
+
+
+def to_dataset(matrix: Matrix) -> Dataset:
+    """Takes over the matrix's arrays."""
+    matrix.check_counts(binary=False)
+    X, missing = matrix.columns, None
+    if X.dtype.kind == "f" and (blank := np.isnan(X.data)).any():
+        missing = sparse.csc_array((blank, X.indices, X.indptr), X.shape, copy=True)
+        missing.eliminate_zeros()
+        X.data[blank] = 0
+        X.eliminate_zeros()
+    counts = X.astype(np.int64, copy=False).tocsr()
+    return Dataset(counts, pd.Index(matrix.steps), pd.Index(matrix.features), missing)
+
+
+def _matrix_market(path: Path) -> Any:
+    # Only comments can be more than ASCII, so their code page does not matter.
+    text = "".join(f"{line.strip()}\n" for line in read_lines(path, "latin-1") if line.strip())
+    # Asked for integers, SciPy would read 1.5 as 1.
+    banner, _, body = text.partition("\n")
+    banner = " ".join(banner.lower().split()).replace("%%matrixmarket", "%%MatrixMarket")
+    banner = re.sub(r" (unsigned-integer|integer|double)\b", " real", banner)
+    body = re.sub(r"(?<=[\d.])[dD](?=[+-]?\d)", "e", body)  # As Fortran writes an exponent
+    content = f"{banner}\n{body}".encode()
+    entries = scipy.io.mminfo(io.BytesIO(content))[2]
+    if entries > 2 * len(content):
+        raise ValueError(f"its header promises {entries:,} entries, more than it holds")
+    if (stray := _stray_line(body)) is not None:
+        raise ValueError(f"the line {stray[:60]!r} does not hold plain numbers")
+    require_memory({"the matrix": 40.0 * entries})
+    return scipy.io.mmread(io.BytesIO(content), spmatrix=False)
+
+
+def _stray_line(body: str) -> str | None:
+    """SciPy stops reading a number at a thousands separator, without a word."""
+    found = re.search(r"^(?!%)(.*[,'\x80-\uffff].*|(\S+[ \t]+){3,}\S+)$", body, re.MULTILINE)
+    return found[0] if found else None

@@ -1,0 +1,181 @@
+"""The reader of dated texts."""
+
+import html
+import os
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from gpdpfa._checks import whole
+from gpdpfa._data.conversion import to_matrix
+from gpdpfa._data.dataset import Dataset
+from gpdpfa._reading.cells import Cells, assemble
+from gpdpfa._reading.formats.decoding import read_lines
+from gpdpfa._reading.formats.rows import as_label, clean
+from gpdpfa._reading.formats.source import Source, open_source
+from gpdpfa._reading.limits import NoRowsError
+from gpdpfa._reading.notes import keeping_notes, note
+from gpdpfa._reading.options import Names, Options, checked, listed
+from gpdpfa._reading.table.body import data_rows
+from gpdpfa._reading.time.parts import joined
+from gpdpfa._reading.time.times import TimeReader
+
+_SUFFIXES = (".txt", ".md", ".txt.gz")
+_DATES_IN_NAMES = (
+    r"\d{4}([-_./])\d\d?[-_./]\d\d?",
+    r"\d\d?([-_.])\d\d?\1\d{4}",
+    r"\d{8}",
+    r"\d{4}[-_/ ]?[QW]\d\d?",
+    r"\d{4}[-_/](0[1-9]|1[0-2])",
+    r"\d{4}[-_/](?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*(?:[-_/]\d\d?)?(?=/)",
+    r"\d{4}",
+)
+
+# Python's own \w leaves out combining marks, which would cut words apart at each vowel sign.
+_UNSPACED = r"\p{Han}\p{Hiragana}\p{Katakana}\u30fc\p{Thai}\p{Lao}\p{Khmer}\p{Myanmar}\p{Tibetan}"
+_WORD = r"(?<![\w\u200c])(?:\p{L}[\p{L}\p{M}\u200c\u200d]{2,}|\p{Hangul}{2})(?![\w\u200c])"
+_ASCII_WORD = re.compile(r"\b[a-z]{3,}\b")
+_UNSPACED_RUN = f"[{_UNSPACED}]+"
+# Each is sought only in a text that has its key.
+_DEBRIS = {
+    "<": re.compile(r"<(script|style)\b[^<>]*>[^<]*</\1>|</?[a-z!][^<>]*>"),
+    "://": re.compile(r"\b[a-z]{3,5}://\S+"),
+    "www.": re.compile(r"\bwww\.\S+"),
+    "@": re.compile(r"(?<![\w.+-])[\w.+-]+@[\w-]+\.[\w.-]+"),
+    "n't": re.compile(r"\b[a-z]+n't\b"),
+}
+
+
+def _without_debris(text: str) -> str:
+    """Markup, addresses, and contractions such as "doesn't", whose stumps would pass for words."""
+    text = clean(html.unescape(text)) if "&" in text else text
+    text = text.replace("\u2019", "'").replace("\u02bc", "'")
+    for key, pattern in _DEBRIS.items():
+        text = pattern.sub(" ", text) if key in text else text
+    return text
+
+
+class _Words:
+    """The default tokeniser. It refuses texts that have few spaces to go by."""
+
+    def __init__(self) -> None:
+        self.letters = self.unspaced = 0
+
+    def __call__(self, text: str) -> list[str]:
+        text = _without_debris(text)
+        if text.isascii():
+            self.letters += len(text) * (" " in text)  # scikit-learn also passes each stop word.
+            return _ASCII_WORD.findall(text)
+        import regex  # Only other scripts need it, and it takes memory.
+
+        self.letters += len(text)
+        runs = regex.findall(_UNSPACED_RUN, text)
+        self.unspaced += sum(len(run) for run in runs if len(run) > 4)
+        words = [run for run in runs if 2 <= len(run) <= 4]  # Those that were segmented already
+        return words + regex.findall(_WORD, regex.sub(_UNSPACED_RUN, " ", text) if runs else text)
+
+    def review(self) -> None:
+        advice = (
+            "pass a tokeniser, as in vectorizer=CountVectorizer(tokenizer=jieba.lcut, "
+            "token_pattern=None), "
+            "or put spaces between the words first"
+        )
+        if self.unspaced > 0.3 * self.letters:
+            raise ValueError(f"the texts are in a script without spaces between words: {advice}")
+        if self.unspaced > 0.01 * self.letters:
+            note(f"passages in a script without spaces are left out: to count them, {advice}")
+
+
+@keeping_notes
+def read_texts(
+    source: Any,
+    time: Names = "time",
+    text: str = "text",
+    *,
+    min_count: int = 1,
+    vectorizer: Any = None,
+    **options: Unpack[Options],
+) -> Dataset:
+    """Word counts from a table's `time` and `text` columns, or from a folder of dated files.
+
+    By default a word has three or more letters and is not an English stop word; a scikit-learn
+    `CountVectorizer` can say otherwise. Words must occur `min_count` times in all. Steps without
+    a text are unobserved, unless `gaps="zero"`.
+    """
+    from sklearn.base import clone  # The other readers are spared its import.
+    from sklearn.feature_extraction.text import CountVectorizer
+
+    options = checked(
+        options, gaps="missing", refused=["columns", "drop", "covariates", "cumulative"]
+    )
+    whole("min_count", min_count)
+    default = CountVectorizer(stop_words="english", tokenizer=_Words(), token_pattern=None)
+    counter = default if vectorizer is None else clone(vectorizer)
+    if isinstance(source, str | os.PathLike) and Path(source).is_dir():
+        times = TimeReader(options, "file")
+        texts = _folder_texts(Path(source), times, options)
+        return _count(texts, times, counter, min_count, options)
+    with open_source(source, [*listed(time), text], options) as table:
+        times = TimeReader(options)
+        texts = _table_texts(table, listed(time), table.column(text), times)
+        return _count(texts, times, counter, min_count, options)
+
+
+def _table_texts(table: Source, time: list[str], text: int, times: TimeReader) -> Iterator[str]:
+    at = [table.column(name) for name in time]
+    for chunk in data_rows(table, at, [text]):
+        times.add(joined(chunk[at], time, times.options.get("time_format")))
+        yield from map(as_label, chunk[text])
+    if not times.lines:
+        raise NoRowsError
+
+
+def _folder_texts(folder: Path, times: TimeReader, options: Options) -> Iterator[str]:
+    names = sorted(
+        path.relative_to(folder)
+        for path in folder.rglob("*")
+        if path.name.lower().endswith(_SUFFIXES) and path.is_file()
+    )
+    names = [name for name in names if not any(part.startswith(".") for part in name.parts)]
+    if not names:
+        raise ValueError(f"{folder} has no {', '.join(_SUFFIXES)} files")
+    dates = [_date_in(name, options.get("time_format")) for name in names]
+    times.add(pd.Series(dates, list(map(str, names)), dtype=object))
+    for name in names:
+        yield "".join(read_lines(folder / name, options.get("encoding")))
+
+
+def _date_in(name: Path, spelling: str | None) -> str:
+    if spelling is not None:
+        fields = {"Y": r"\d{4}", "G": r"\d{4}", "j": r"\d{3}", "b": "[A-Za-z]{3}", "B": "[A-Za-z]+"}
+        pattern = re.sub("%(.)", lambda field: fields.get(field[1], r"\d\d?"), re.escape(spelling))
+        found = re.search(pattern, name.as_posix())
+        return found[0] if found else name.as_posix()
+    for pattern in _DATES_IN_NAMES:
+        if found := re.search(rf"(?<!\d){pattern}(?!\d)", name.as_posix()):
+            return re.sub("[_./]", "-", found[0])
+    raise ValueError(f"the file {name} has no date or year in its name, as in 2024-01-31-notes.txt")
+
+
+def _count(
+    texts: Iterable[str], times: TimeReader, counter: Any, min_count: int, options: Options
+) -> Dataset:
+    try:
+        matrix = to_matrix(counter.fit_transform(map(clean, texts)))
+    finally:  # Its reason is better than "empty vocabulary".
+        if isinstance(words := getattr(counter, "tokenizer", None), _Words):
+            words.review()
+    matrix.check_counts(binary=False)
+    common = np.flatnonzero(matrix.columns.sum(axis=0) >= min_count)
+    if len(common) == 0:
+        raise ValueError(f"no word occurs {min_count} times; lower min_count (--min-count)")
+    entries = matrix.columns[:, common].tocoo()
+    cells, labels = (
+        Cells([entries.row], [entries.col], [entries.data]),
+        counter.get_feature_names_out()[common],
+    )
+    return assemble(cells, times.finish(), pd.Index(labels), options, is_log=True, has_counts=False)
