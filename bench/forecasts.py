@@ -1,6 +1,7 @@
-"""Backtests the default forecast two steps ahead, and scores filled-in steps."""
+"""Without seasons: forecasts, filled steps and held-out counts, each beside a simple rule."""
 
 import warnings
+from itertools import product
 
 import joblib
 import numpy as np
@@ -9,83 +10,97 @@ from scipy import sparse
 
 import gpdpfa
 from bench import datasets
-from bench.measure import show
+from bench.measure import machine, show
 from gpdpfa import evaluation
 
-SETS = ("ebola", "dblp", "icews", "nips", "collegemsg", "flights_daily")
-HORIZON = 2
+SETS = ("ebola", "dblp", "icews", "nips", "collegemsg", "flights_daily", "retail_daily")
+HORIZON, ORIGINS = 2, (0.6, 0.75, 0.9)
 FLOORS = (1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3)
+LARGE = 30  # Cells that expect this many show whether intervals are wide enough.
+RUN = {
+    "n_burnin": 300,
+    "n_samples": 20,
+    "thin": 5,
+    "random_state": 0,
+    "n_threads": 1,
+    "progress": False,
+}
 
 
-def _model(**settings: object) -> gpdpfa.Model:
-    return gpdpfa.Model(random_state=1, n_threads=1, progress=False, **settings)
-
-
-def _best_naive_in_hindsight(X: sparse.csr_array, origins: np.ndarray) -> float:
-    """The least deviance over the naive forecasts and over how much each is smoothed."""
-    totals: dict[tuple, float] = {}
-    for origin in origins:
-        actual = X[origin : origin + HORIZON]
-        for floor in FLOORS:
-            for name, row in evaluation.naive_forecasts(X[:origin], floor).items():
-                deviance = evaluation.poisson_deviance(actual, np.tile(row, (HORIZON, 1)))
-                totals[name, floor] = totals.get((name, floor), 0) + deviance
-    return min(totals.values())
-
-
-def forecast_scores(X: sparse.csr_array, origins: int) -> dict:
-    folds = evaluation.backtest(_model(), X, horizon=HORIZON, origins=origins, n_jobs=-1)
-    deviance = folds.groupby("method")["deviance"].sum()
-    naive = deviance.drop("model")
-    return {
-        "best naive": naive.idxmin(),
-        "over it": deviance["model"] / naive.min(),
-        "over it, tuned": deviance["model"] / _best_naive_in_hindsight(X, folds["origin"].unique()),
-        "covered": int(folds["covered"].sum()),
-        "of": int(folds["covered"].count()),
-    }
-
-
-def _filled(X: sparse.csr_array, hidden: np.ndarray, kind: str) -> np.ndarray:
-    settings = gpdpfa.suggest(X, missing=hidden) if kind == "suggested" else {}
+def _fit(X: sparse.csr_array, **given: np.ndarray) -> gpdpfa.Model:
     with warnings.catch_warnings(action="ignore"):
-        return _model(**settings).fit(X, missing=hidden).predict(hidden)
+        return gpdpfa.Model(40, **gpdpfa.suggest(X, **given), **RUN).fit(X, **given)
 
 
-def gap_scores(X: sparse.csr_array) -> dict:
-    """Deviance on a tenth of the steps, over that of linear interpolation with a 1% floor."""
-    hidden = evaluation.hold_out_steps(X, 0.1, random_state=0)
-    dense, seen = X.toarray(), np.flatnonzero(~hidden)
-    lines = np.array(
-        [np.interp(np.flatnonzero(hidden), seen, column) for column in dense[seen].T]
-    ).T
-    floor = np.maximum(lines.mean(axis=1, keepdims=True), 0.01 * dense[seen].mean())
-    baseline = evaluation.poisson_deviance(dense[hidden], 0.99 * lines + 0.01 * floor)
-    kinds = ("default", "suggested")
-    fills = joblib.Parallel(n_jobs=-1)(joblib.delayed(_filled)(X, hidden, kind) for kind in kinds)
+def forecasts(X: sparse.csr_array) -> dict:
+    """Deviance over the best naive forecast's, whose floor too is chosen in hindsight."""
+    deviances, inside = [], []
+    for origin in (np.array(ORIGINS) * (X.shape[0] - HORIZON)).astype(int):
+        actual, ahead = X[origin : origin + HORIZON].toarray(), _fit(X[:origin]).forecast(HORIZON)
+        naive = [
+            row
+            for floor in FLOORS
+            for row in evaluation.naive_forecasts(X[:origin], floor).values()
+        ]
+        means = [ahead.mean, *(np.tile(row, (HORIZON, 1)) for row in naive)]
+        deviances.append([evaluation.poisson_deviance(actual, mean) for mean in means])
+        large = np.flatnonzero(ahead.mean.max(axis=0) >= LARGE)
+        lower, upper = ahead.interval(0.95, features=large)
+        inside += list(
+            ((lower <= actual[:, large]) & (actual[:, large] <= upper))[
+                ahead.mean[:, large] >= LARGE
+            ]
+        )
+    ours, *others = np.sum(deviances, axis=0)
     return {
-        f"gaps, {kind}": evaluation.poisson_deviance(dense[hidden], fill) / baseline
-        for kind, fill in zip(kinds, fills, strict=True)
+        "forecast": ours / min(others),
+        "large cells": len(inside),
+        "inside 95%": np.mean(inside or np.nan),
     }
+
+
+def hidden_steps(X: sparse.csr_array) -> dict:
+    """Deviance on a tenth of the steps, over that of linear interpolation with the better floor."""
+    hidden, dense = evaluation.hold_out_steps(X, 0.1, random_state=0), X.toarray()
+    lines = pd.DataFrame(np.where(hidden[:, None], np.nan, dense)).interpolate().to_numpy()[hidden]
+    usual = dense[~hidden].mean(axis=0) + 0.5 / len(dense)
+    baseline = min(
+        evaluation.poisson_deviance(dense[hidden], (1 - e) * lines + e * usual)
+        for e in (0.01, 0.05)
+    )
+    filled = _fit(X, missing=hidden).predict(hidden, blend=True)
+    return {"hidden steps": evaluation.poisson_deviance(dense[hidden], filled) / baseline}
+
+
+def held_out_counts(X: sparse.csr_array) -> dict:
+    """Perplexity on a fifth of the counts, over that of each feature's own smoothed history."""
+    train, test = evaluation.hold_out_tokens(X, 0.2, random_state=0)
+    distances, model = abs(np.subtract.outer(*[np.arange(X.shape[0])] * 2)), _fit(train)
+    baseline = min(
+        evaluation.perplexity(
+            test, (np.exp(-distances / width) + far) @ train + floor * train.mean()
+        )
+        for width, far, floor in product((0.3, 0.5, 1, 3, 10, 30), (1e-4, 1e-2), (0.01, 0.1, 1))
+    )
+    return {
+        name: evaluation.perplexity(test, model.predict(blend=blend)) / baseline
+        for name, blend in (("held-out counts", True), ("the same, no blend", False))
+    }
+
+
+def _scores(name: str, X: sparse.csr_array) -> dict:
+    return {"set": name} | forecasts(X) | hidden_steps(X) | held_out_counts(X)
 
 
 def main() -> None:
-    parser = datasets.make_parser(__doc__)
-    parser.add_argument("--origins", type=int, default=6, help="over the second half of each set")
-    arguments = parser.parse_args()
-    rows = []
-    for name in SETS:
-        if (X := datasets.counts(arguments.data, name)) is not None:
-            rows.append({"set": name} | forecast_scores(X, arguments.origins) | gap_scores(X))
-            print(rows[-1], flush=True)
+    arguments = datasets.make_parser(__doc__).parse_args()
+    print(machine())
+    found = {name: datasets.counts(arguments.data, name) for name in SETS}
+    rows = joblib.Parallel(n_jobs=-1)(
+        joblib.delayed(_scores)(n, X) for n, X in found.items() if X is not None
+    )
     if rows:
-        table = pd.DataFrame(rows)
-        means = np.exp(np.log(table.select_dtypes(float)).mean()).to_dict()
-        pooled = {"set": "all", "best naive": ""} | means | table[["covered", "of"]].sum().to_dict()
-        show(
-            "Deviance ratios (geometric mean), and 80% intervals for totals",
-            pd.DataFrame([*rows, pooled]),
-        )
+        show("Over the simple rule; below 1 is better", pd.DataFrame(rows))
 
 
 if __name__ == "__main__":

@@ -142,12 +142,11 @@ class Sampler {
     kept_ = is_collapsed_ ? 1 : search_.kept(state_.sweeps, total_rate());
     if (!search_.merges(state_.sweeps)) return;
     SearchRound<Likelihood, Real> round(layout_, prior_, options_.exchange, threads_, is_collapsed_, state_);
-    const std::string off = getenv("OFF") ? getenv("OFF") : "";auto on=[&](char c){return off.find(c)==off.npos;}; //TMP
-    if (on('m')) round.merge_idle_pairs(kept_, weights_);
-    if (on('t')) round.transfer_contained_parts();
-    if (on('r')) round.merge_redundant(kept_);
+    round.merge_idle_pairs(kept_, weights_);
+    round.transfer_contained_parts();
+    round.merge_redundant(kept_);
     round.pack();
-    if (search_.adds(state_.sweeps) && on("fbs"[int(search_.birth(state_.sweeps))])) round.add_factors(key(births), search_.birth(state_.sweeps));
+    if (const auto split = search_.split(state_.sweeps)) round.split_largest(key(births), *split);
     sum_theta(layout_, state_, threads_, sums_);
   }
 
@@ -183,7 +182,9 @@ class Sampler {
   [[nodiscard]] bool is_time_to_rescale() const {
     const bool can =
         !options_.frozen && !prior_.fixed_lambda && prior_.dynamics != Dynamics::independent;
-    return can && state_.sweeps % 8 == 0 && (state_.sweeps >= 200 || prior_.n_factors == 1 || is_collapsed_);
+    constexpr std::uint64_t every = 8;  // It costs about a sweep of the chains.
+    constexpr std::uint64_t apart_by = 200;
+    return can && state_.sweeps % every == 0 && (state_.sweeps >= apart_by || prior_.n_factors == 1 || is_collapsed_);
   }
 
   void rescale() {

@@ -22,7 +22,9 @@ def as_pandas(table: Any, *, index_dates: bool = False) -> Any:
         "pathlib",
     }:
         return table
-    if getattr(getattr(table, "schema", None), "pandas_metadata", None):  # Its index is stored.
+    if type(table).__module__.startswith("pyarrow") and getattr(
+        getattr(table, "schema", None), "pandas_metadata", None
+    ):  # Its index is stored.
         register_pandas_types()
         table = table.to_pandas(integer_object_nulls=True)
         dates = table.select_dtypes(["datetime", "datetimetz"]).columns

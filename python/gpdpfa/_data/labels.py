@@ -64,7 +64,7 @@ def positions(chosen: Any, labels: pd.Index, axis: str) -> Array:
     if isinstance(chosen, slice):
         ends = [_as_year(end, labels) for end in (chosen.start, chosen.stop)]
         if any(end is not None and not isinstance(end, Integral) for end in ends):
-            return _between(*ends, labels, axis)[:: chosen.step]
+            return _between(ends[0], ends[1], labels, axis)[:: chosen.step]
     if chosen is None or isinstance(chosen, slice):
         return np.arange(*(chosen or slice(None)).indices(size))
     several = pd.api.types.is_list_like(chosen) and not (

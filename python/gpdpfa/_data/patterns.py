@@ -154,7 +154,7 @@ def find_seasons(data: Data, series: Series) -> dict[int | str, float]:
         is_day = candidates[period] == "calendar" or (longer == 7 * period and period >= 24)
         if period in found and not is_day and not judge(period, judge(longer, roots)[1])[0]:
             del found[period]
-    return {**found, **monthly}
+    return dict([*found.items(), *monthly.items()])
 
 
 def _monthly_agreement(data: Data, series: Series, roots: Array) -> dict[int | str, float]:

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from gpdpfa._diagnostics.verdicts import FEWEST_DRAWS, judge
+from gpdpfa._diagnostics.verdicts import judge
+from gpdpfa._sampling.pacing import FEWEST_DRAWS
 from gpdpfa._posterior.consensus import STABLE, listed
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._types import Array

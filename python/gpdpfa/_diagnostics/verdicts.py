@@ -11,10 +11,9 @@ from gpdpfa._data.dataset import counted
 from gpdpfa._expectation.track_record import track_record
 from gpdpfa._posterior.consensus import listed
 from gpdpfa._posterior.summaries import Posterior
-from gpdpfa._sampling.pacing import SHORTEST_BURNIN
+from gpdpfa._sampling.pacing import FEWEST_DRAWS, SHORTEST_BURNIN
 from gpdpfa._types import Array
 
-FEWEST_DRAWS = 8  # In a chain, for R-hat on its halves
 LARGEST_GAP = 0.5  # The error of a pooled mean, in units of a count's noise: it adds 12% to that.
 CLOSE_ENOUGH = 0.05  # Of a large count, which no model fits to within its Poisson noise
 LARGEST_GAIN = 0.01  # In nats a count, and so a share of perplexity, while draws are kept
@@ -22,7 +21,7 @@ ENOUGH_CELLS, ENOUGH_COUNTS = 0.9, 0.5
 SIZEABLE = 0.01  # A factor's share of the counts
 LOOSE_NUMBER = 0.25  # How far, as a share, the chains' numbers of factors may lie from the median
 SEVERAL = "Run several chains (n_chains=4, --chains 4): one cannot reveal other modes."
-LONGER = "Raise the burn-in (n_burnin, --burnin), or let early stopping choose it (--auto)."
+LONGER = "Raise the burn-in (n_burnin, --burnin), and do not stop early."
 Verdict = tuple[bool, str, str]
 
 

@@ -172,6 +172,11 @@ class Ahead(Layer):
         )
         for season, table in zip(self.seasons, self.factor_indices, strict=True):
             flat = flat * table[codes[season.name]]
+        for name, table in self.missed_effects.items():  # The last row is for new levels.
+            flat = (
+                flat
+                * np.vstack([table, np.ones(table.shape[1])])[np.minimum(codes[name], len(table))]
+            )
         return np.asarray(flat)
 
     def index(self, covariates: tuple[Covariate, ...], features: Array) -> Array:
@@ -189,8 +194,7 @@ class Ahead(Layer):
         tried = [1]
         while tried[-1] < leads.max() and 3 * tried[-1] <= self.length // 3:
             tried.append(3 * tried[-1])
-        fitted = [np.append(*self.spread_at(lead)) for lead in tried]
-        fitted = np.maximum.accumulate(fitted)
+        fitted = np.maximum.accumulate([np.append(*self.spread_at(lead)) for lead in tried])
         within = np.array([np.interp(leads, tried, column) for column in np.transpose(fitted)]).T
         growth = np.maximum(leads / tried[-1], 1)
         terms = within[:, :-1].reshape(len(leads), -1, 2)

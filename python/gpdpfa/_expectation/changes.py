@@ -50,23 +50,30 @@ def _running_median(counts: Array, offsets: Array, width: int) -> Array:
     ).T
 
 
-def departures(counts: Array, offsets: Array, width: int) -> tuple[Array, Array]:
-    """What the median of `width` steps expects, and the errors in units of the usual ones."""
+def departures(
+    counts: Array, offsets: Array, width: int, *, strict: bool = False
+) -> tuple[Array, Array]:
+    """What the median of `width` steps expects, and the errors in units of the usual ones.
+
+    Unless `strict`, a thin series may leap to any height, as an epidemic's first weeks do.
+    """
     means = offsets * _running_median(counts, offsets, width)
     errors, telling = root_errors(counts, means), (counts > 0) | (means > 0)
     # A median lies on a steady rise, so the changes from step to step set a floor.
     earlier = np.roll(counts / np.where(offsets > 0, offsets, np.inf), 1, axis=0) * offsets
     paired = telling & (np.roll(offsets, 1, axis=0) > 0)
-    roots = np.sqrt(np.maximum(counts, means) + 1)
+    changes = root_errors(counts, earlier) / np.sqrt(2)
 
-    def size(scale: Array | float) -> Array:
-        changes = usual_size(root_errors(counts, earlier) / scale, paired, spared=2) / np.sqrt(2)
-        return (
-            np.maximum(usual_size(errors / scale, telling, spared=1), changes) * scale / NINE_TENTHS
-        )
+    def size(scale: Array | float, less: float) -> Array:
+        sizes = [
+            usual_size((abs(x) - less).clip(0) / scale, own, spared=n)
+            for x, own, n in ((errors, telling, 1), (changes, paired, 2))
+        ]
+        return np.maximum(*sizes) * scale / NINE_TENTHS
 
     # Noise may grow with the root of the level, or with the level.
-    return means, errors / np.maximum(np.maximum(size(1.0), size(roots)), 1)
+    with_level = strict + size(np.sqrt(np.maximum(counts, means) + 1), strict * NINE_TENTHS)
+    return means, errors / np.maximum(np.maximum(size(1.0, 0), with_level), 1)
 
 
 def tamed(counts: Array, offsets: Array) -> Array:
@@ -78,7 +85,7 @@ def tamed(counts: Array, offsets: Array) -> Array:
 def is_ordinary(counts: Array, offsets: Array) -> Array:
     """False at a wild step, and in an outbreak or an outage, whose steps would excuse each other."""
     width = min(LONGEST_EPISODE, len(counts) // 6) * 2 + 1
-    alone, errors = (departures(counts, offsets, max(w, 3))[1] for w in (3, width))
+    alone, errors = (departures(counts, offsets, max(w, 3), strict=True)[1] for w in (3, width))
     runs = uniform_filter1d(errors.clip(-WILD, WILD), RUN, axis=0) * np.sqrt(RUN)
     runs /= np.maximum(usual_size(runs, offsets > 0, ONE_DEVIATION), 1)
     is_wild = np.maximum(abs(alone), abs(errors)) > WILD

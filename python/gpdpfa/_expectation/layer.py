@@ -12,6 +12,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
+from gpdpfa._data.covariates import Covariate
 from gpdpfa._expectation import seasons
 from gpdpfa._expectation.basis import Basis
 from gpdpfa._expectation.filters import discounted
@@ -25,6 +26,8 @@ THICK = 20  # From this many counts a feature can show seasons and breaks of its
 SMALL = 500_000  # Up to this many cells, thin features are not worth a path of their own.
 TRIAL_CELLS, FEWEST_TRIED = 300_000, 24  # Weights are learned on a sample of the features.
 NUMBERS_EACH = 16  # For a cell of a panel, in the sense of `chunks`
+AROUND = 15  # The steps that a covariate's level is compared with
+THIN_SHARE = 0.2  # Of the weight in the forecasts of thin groups, which goes to the factors
 N_THIN = 3  # The first groups, whose weights need not add up to 1
 BIAS_PRIOR = 20  # In counts; it pulls their sum towards 1.
 DUE = 3  # From this mean on, a zero is rare by chance.
@@ -79,6 +82,9 @@ class Layer(ABC):
         own, by_factor = self._own_seasons("factors", basis.allocated, self.flat * shared)
         self.factor_indices = [a * b for a, b in zip(overall, by_factor, strict=True)]
         self.unit_flat = basis.effects * basis.mix * shared * own  # For a unit of exposure
+        self.missed_effects = {
+            c.name: self._missed_effects(c) for c in basis.covariates if not c.period
+        }
         self.flat = basis.exposure[:, None] * self.unit_flat
         self.flat_totals = self.flat.sum(axis=1, keepdims=True)
         self._course_sums = cache(self._discounted_course)
@@ -103,6 +109,18 @@ class Layer(ABC):
 
     def _tells_of_seasons(self, counts: Array, offsets: Array) -> Array | bool:
         return True
+
+    def _missed_effects(self, covariate: Covariate) -> Array:
+        """Levels x factors: in the total and then in each factor. `unit_flat` takes them in."""
+        flat = self.basis.exposure[:, None] * self.unit_flat
+        table = seasons.missed_effects(
+            self.totals, flat.sum(axis=1, keepdims=True), covariate, AROUND
+        )
+        table = table * seasons.missed_effects(
+            self.basis.allocated, flat * table[covariate.codes], covariate, AROUND
+        )
+        self.unit_flat = self.unit_flat * table[covariate.codes]
+        return np.asarray(table)
 
     def course_of(self, counts: Array, offsets: Array) -> Array:
         """The level of each series at each origin."""
@@ -256,6 +274,22 @@ class Layer(ABC):
         """For each kind of offset: groups x its members."""
         importance = trials.importance[:, None] * run.trust[trials.targets] * weights
         found = learn_weights(members, run.counts[trials.targets], importance, groups, N_GROUPS)
+        # A thin feature's loadings all but name the steps of its counts, which flatters them.
+        if not self.both_sides:
+            factors = found[:N_THIN, self._splits[-1] :]
+            others = learn_weights(
+                members[: self._splits[-1]],
+                run.counts[trials.targets],
+                importance,
+                groups,
+                N_GROUPS,
+            )
+            found[:N_THIN] = np.hstack(
+                [
+                    (1 - THIN_SHARE) * others[:N_THIN],
+                    THIN_SHARE * factors / factors.sum(axis=1, keepdims=True),
+                ]
+            )
         # What is rarely seen comes and goes, so its averages are biased.
         means = np.einsum("mtv,tvm->tv", members, found[groups])
         for group in range(N_THIN):

@@ -73,9 +73,9 @@ class DensePanel(Panel):
             faded = table[starts, columns] * np.exp((starts - steps) / memory)
             return np.maximum(table[steps, columns] - faded, 0)
 
-        both = ([sums(x, memory) for memory in MEMORIES] for x in (self.counts, self.offsets[0]))
+        counts, offsets = ([sums(x, m) for m in MEMORIES] for x in (self.counts, self.offsets[0]))
         return _with_lags_made_up(
-            levels(*both, KINDS[0][1] * self._mean_offsets(0)[columns] + 1e-100)
+            levels(counts, offsets, KINDS[0][1] * self._mean_offsets(0)[columns] + 1e-100)
         )
 
     def _counts_at(self, steps: Array, columns: Array) -> Callable[[float], Array]:

@@ -11,13 +11,14 @@ from gpdpfa._sampling.settings import Schedule
 
 SWEEPS_PER_SCORE = 5
 SHORTEST_BURNIN = 100  # The least that has a search
-FEWEST_DRAWS = 10  # In a chain, for split R-hat and for the halves that are compared
+FEWEST_DRAWS = 8  # In a chain, for split R-hat and for the halves that are compared
 # A small problem's sweeps are nearly free, and its scores are noisy: each phase gets at least this
 # many cells' worth of sweeps, which is about a second.
 LEAST_WORK = 3e7
+STRENGTH_WORK = 3  # What a step of one factor costs, in cells
 # In nats for each latent count, and so a share of perplexity: what the last third of a burn-in
-# must gain for it to be doubled.
-LEAST_GAIN = 0.004
+# must gain for it to be doubled. A longer wait must gain more: by this power of its work.
+LEAST_GAIN, IMPATIENCE = 0.004, 1.5
 
 
 class Pacer:
@@ -33,7 +34,8 @@ class Pacer:
         if fit.stops_early:
             self.n_counts = max(sum(fit.shards.everyones(int(abs(fit.data.counts).sum()))), 1)
             cells = sum(fit.shards.everyones(len(fit.data.counts)))
-            self.fewest_sweeps = LEAST_WORK / (cells + fit.data.n_steps * fit.prior.n_factors)
+            work = cells + STRENGTH_WORK * fit.data.n_steps * fit.prior.n_factors
+            self.fewest_sweeps = LEAST_WORK / work
 
     def next_stop(self, sweep: int) -> int:
         """Revises the schedule, and gives the sweep by which it must be asked again."""
@@ -72,7 +74,11 @@ class Pacer:
         if len(scores) < 6:
             return True
         earlier, later = np.array_split(scores[len(scores) // 3 :], 2)
-        return bool(later.mean() - earlier.mean() > LEAST_GAIN * self.n_counts)
+        price = (
+            max(self.fit.schedule.n_burnin * len(self.fit.chains) / self.fewest_sweeps, 1)
+            ** IMPATIENCE
+        )
+        return bool(later.mean() - earlier.mean() > price * LEAST_GAIN * self.n_counts)
 
     def _affordable(self, sweep: int, ceiling: Schedule, deadline: float) -> tuple[Schedule, int]:
         """The ceiling, shrunk in proportion to the time left, and when to look at the clock next."""

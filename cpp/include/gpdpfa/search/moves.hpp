@@ -126,35 +126,6 @@ class Moves {
     });
   }
 
-  // Each empty factor takes the loadings that its pair have in common. An era that two neighbours
-  // have shared out between them comes back by no split of either.
-  void bridge(std::span<const Pair> pairs, std::span<const Factor> empty, const Census& before,
-              const Exchange& exchange) {
-    if (pairs.empty()) return;
-    const auto size = [&](Factor k) { return static_cast<double>(before.counts[k]); };
-    rewrite_counts([&](std::size_t, std::size_t, std::span<std::int64_t> row) {
-      for (std::size_t p = 0; p < pairs.size(); ++p) {
-        const auto loading = [&](Factor k) { return static_cast<double>(row[k]) / size(k); };
-        const double common = 0.9 * std::min(loading(pairs[p].first), loading(pairs[p].second));
-        for (const Factor k : {pairs[p].first, pairs[p].second}) {
-          const std::int64_t moved = std::llround(common * size(k));
-          row[k] -= moved;
-          row[empty[p]] += moved;
-        }
-      }
-    });
-    const Census after(state_, exchange);
-    for (std::size_t p = 0; p < pairs.size(); ++p) {
-      if (after.counts[empty[p]] == 0) continue;
-      const auto [j, k] = pairs[p];
-      const double share =
-          std::min(static_cast<double>(after.counts[empty[p]]) / (size(j) + size(k)), 0.9);
-      copy_parameters(j, empty[p], share);
-      move(state_.theta, j, empty[p], [share](std::size_t) { return share; });
-      absorb(empty[p], k, share);
-    }
-  }
-
   // Puts the factors in use first, so that the others fill whole vectors, which cost little.
   void pack(const Census& census) {
     std::vector<Pair> swaps;
@@ -177,21 +148,6 @@ class Moves {
     rewrite_counts([&](std::size_t, std::size_t, std::span<std::int64_t> row) {
       for (const auto [j, k] : swaps) std::swap(row[j], row[k]);
     });
-  }
-
-  // Theta is zero after a factor's last kept count. This lets more counts lengthen its era.
-  void lift_zero_thetas(const Census& census) {
-    std::vector<double> floors(census.counts.size());
-    const double share = 0.01 / static_cast<double>(layout_.n_steps());
-    for (std::size_t t = 0; t < layout_.n_steps(); ++t) {
-      for (std::size_t k = 0; k < floors.size(); ++k) {
-        floors[k] += census.counts[k] > 0 ? share * state_.theta[t][k] : 0;
-      }
-    }
-    for (std::size_t t = 0; t < layout_.n_steps(); ++t) {
-      std::ranges::transform(floors, std::span(state_.theta[t], floors.size()), state_.theta[t],
-                             [](double floor, double theta) { return std::max(floor, theta); });
-    }
   }
 
  private:

@@ -2,14 +2,14 @@
 //
 // On large counts Gibbs steps merge the copies of a factor only by a slow random walk, and never
 // revive an empty one. So the search anneals: each sweep keeps a random share of the latent counts,
-// which grows to all of them. In rounds, it adds factors, and takes back whatever does not pay for
+// which grows to all of them. In rounds, it splits factors, and takes back whatever does not pay for
 // its parameters.
 #pragma once
 
 #include <algorithm>
-#include <array>
 #include <cmath>
 #include <cstdint>
+#include <optional>
 
 #include "gpdpfa/model/data.hpp"
 #include "gpdpfa/model/options.hpp"
@@ -17,7 +17,7 @@
 
 namespace gpdpfa {
 
-enum class Birth : std::uint8_t { split_by_feature, bridge, split_in_time };
+enum class Split : std::uint8_t { by_feature, in_time };
 
 // It depends on the number of the sweep alone, so a run can stop and resume anywhere.
 class SearchPlan {
@@ -26,11 +26,9 @@ class SearchPlan {
       : length_(options.n_burnin >= shortest && helps(layout, prior, options.exchange)
                     ? options.n_burnin
                     : 0),
-        round_(std::max<std::uint64_t>(10, options.n_burnin / 40)),
-        // Fewer counts would blur close factors, leave the chains nothing to follow, or drown in
-        // the loadings' prior.
-        fewest_counts_(std::max({1e5, 4.0 * static_cast<double>(layout.n_steps()),
-                                 20 * initial_eta(layout.n_loadings(), prior) * static_cast<double>(layout.n_loadings())})) {}
+        round_(std::max(shortest_round, options.n_burnin / most_rounds)),
+        fewest_counts_(std::max({fewest_in_all, fewest_in_a_step * static_cast<double>(layout.n_steps()),
+                                 fewest_over_prior * initial_eta(layout.n_loadings(), prior) * static_cast<double>(layout.n_loadings())})) {}
 
   // The share of `total` latent counts that this sweep keeps.
   [[nodiscard]] double kept(std::uint64_t sweep, double total) const {
@@ -41,18 +39,25 @@ class SearchPlan {
 
   [[nodiscard]] bool merges(std::uint64_t sweep) const {
     // Until factors have drawn apart, even distinct ones would merge cheaply.
-    const bool are_apart = sweep >= std::min<std::uint64_t>(100, 2 * length_ / 5);
+    const bool are_apart = sweep >= std::min(shortest, 2 * length_ / 5);
     return are_apart && sweep % round_ == 0 && progress(sweep) >= settled &&
            progress(sweep) <= merged;
   }
-  [[nodiscard]] bool adds(std::uint64_t sweep) const { return progress(sweep) < added; }
-  [[nodiscard]] Birth birth(std::uint64_t sweep) const {
-    using enum Birth;
-    return std::array{split_by_feature, bridge, split_in_time, bridge}[sweep / round_ % 4];
+  // Every other round, so that the halves can draw apart before they are split again.
+  [[nodiscard]] std::optional<Split> split(std::uint64_t sweep) const {
+    if (progress(sweep) >= added || sweep / round_ % 2 == 1) return std::nullopt;
+    return sweep / round_ % 4 == 0 ? Split::by_feature : Split::in_time;
   }
 
  private:
   static constexpr std::uint64_t shortest = 100;
+  static constexpr std::uint64_t shortest_round = 10;  // A round costs several sweeps.
+  static constexpr std::uint64_t most_rounds = 40;
+  // Fewer counts would blur close factors, leave the chains nothing to follow, or drown in the
+  // loadings' prior.
+  static constexpr double fewest_in_all = 1e5;
+  static constexpr double fewest_in_a_step = 4;
+  static constexpr double fewest_over_prior = 20;
   // The parts of the burn-in by which each stage is over.
   static constexpr double settled = 0.05;
   static constexpr double annealed = 0.3;

@@ -80,7 +80,7 @@ class SearchRound {
   }
 
   void transfer_contained_parts() {
-    for (int pass = 0; pass < 4; ++pass) {
+    for (int pass = 0; pass < most_transfer_passes; ++pass) {
       const Census census(state_, exchange_);
       const std::vector<Transfer> transfers = contained_parts(state_, census, exchange_);
       if (transfers.empty()) return;
@@ -90,28 +90,20 @@ class SearchRound {
 
   void pack() { Moves(layout_, state_).pack(Census(state_, exchange_)); }
 
-  // As far as there are empty factors: for splits, the largest go first, and for bridges, the
-  // closest.
-  void add_factors(Key key, Birth birth) {
+  // As far as there are empty factors.
+  void split_largest(Key key, Split split) {
     const Census census(state_, exchange_);
     const std::vector<Factor> order = census.largest_first();
     const auto empty = std::span(order).subspan(census.n_used());
-    Moves moves(layout_, state_);
-    if (!getenv("OFF") || !strchr(getenv("OFF"),'l')) moves.lift_zero_thetas(census);
-    if (birth == Birth::bridge) {
-      std::vector<Pair> pairs = disjoint(pairs_by_closeness(layout_, state_, census, exchange_),
-                                         [](Pair) { return true; });
-      pairs.resize(std::min(pairs.size(), empty.size()));
-      return moves.bridge(pairs, empty, census, exchange_);
-    }
     std::vector<Pair> pairs;
     for (std::size_t i = 0; i < std::min(census.n_used(), empty.size()); ++i)
       pairs.push_back({order[i], empty[i]});
-    moves.split(key, pairs, birth == Birth::split_in_time);
+    Moves(layout_, state_).split(key, pairs, split == Split::in_time);
   }
 
  private:
   static constexpr int most_passes = 6;
+  static constexpr int most_transfer_passes = 4;
   // The nats that a factor must earn for each unit of its cost. Lower prices keep noise, and higher
   // ones cost text its small factors; bench/recovery.py shows both.
   static constexpr double merge_price = 0.095;
@@ -136,7 +128,8 @@ class SearchRound {
     for (std::size_t t = 0; t < layout_.n_steps(); ++t) {
       peak = std::max(peak, layout_.data().exposure[t] * strength(layout_, state_, t, k));
     }
-    return 2 * peak > static_cast<double>(census.entries[k]);
+    constexpr double crowded = 0.1;  // The step's share of the factor's counts
+    return 2 * peak > static_cast<double>(census.entries[k]) && peak > crowded * static_cast<double>(census.counts[k]);
   }
 
   // Its loadings in use, and its steps in use as far as the chain leaves them free.

@@ -1,0 +1,142 @@
+"""Hidden ones in real binary matrices: recall against seconds, beside other factorizations."""
+
+import importlib.util
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from time import perf_counter
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.decomposition import NMF
+
+import gpdpfa
+from bench import datasets
+from bench.measure import machine, show
+
+SETS = ("uboot_weekly", "collegemsg")
+HIDDEN, TOP, ASKED_STEPS = 0.1, 100, 200
+# From the steps that are asked about to their scores, and the live factors.
+Fitted = tuple[Callable[[np.ndarray], np.ndarray], int]
+
+
+def _ours(X: sparse.csr_array, **run: object) -> Fitted:
+    settings = {"n_chains": 4, "early_stopping": True, "random_state": 0, "progress": False} | run
+    model = gpdpfa.Model(400, **gpdpfa.suggest(X) | settings).fit(X)
+    return partial(model.predict, blend=True), model.n_active_factors_
+
+
+def _als(X: sparse.csr_array, factors: int, alpha: float) -> Fitted:
+    from implicit.cpu.als import AlternatingLeastSquares
+
+    model = AlternatingLeastSquares(factors, regularization=1.0, alpha=alpha, random_state=0)
+    model.fit(sparse.csr_matrix(X, dtype=np.float32), show_progress=False)
+    return lambda steps: model.user_factors[steps] @ model.item_factors.T, factors
+
+
+def _poismf(X: sparse.csr_array, factors: int) -> Fitted:
+    from poismf import PoisMF
+
+    model = PoisMF(k=factors, method="cg", reindex=False, random_state=1)
+    model.fit(sparse.coo_matrix(X, dtype=np.float32))
+    return lambda steps: model.A[steps] @ model.B.T, factors
+
+
+def _nmf(X: sparse.csr_array, factors: int) -> Fitted:
+    model = NMF(factors, max_iter=30, random_state=0)
+    strengths = model.fit_transform(X.astype(np.float32))
+    return lambda steps: strengths[steps] @ model.components_, factors
+
+
+def _ridge(X: sparse.csr_array, penalty: float) -> Fitted:
+    """Each step on all the others (Steck 2019)."""
+    X = X.astype(float)
+    inverse = np.linalg.inv((X @ X.T).toarray() + penalty * np.eye(X.shape[0]))
+    weights = np.eye(len(inverse)) - inverse / np.diag(inverse)[:, None]
+    return lambda steps: weights[steps] @ X, 0
+
+
+def _methods() -> Iterator[tuple[str, Callable[..., Fitted], dict]]:
+    for run in (
+        {"max_time": 10.0},
+        {},
+        {"early_stopping": False, "n_burnin": 400, "n_samples": 10},
+    ):
+        yield "gpdpfa", _ours, run
+    rivals = {
+        "implicit": ("ALS", _als, [{"factors": k, "alpha": a} for k in (32, 100) for a in (3, 30)]),
+        "poismf": ("poismf", _poismf, [{"factors": k} for k in (32, 100)]),
+        "sklearn": ("NMF", _nmf, [{"factors": k} for k in (32, 100)]),
+        "numpy": ("ridge", _ridge, [{"penalty": penalty} for penalty in (30, 300)]),
+    }
+    for package, (name, method, settings) in rivals.items():
+        if importlib.util.find_spec(package) is None:
+            print(f"Skipping {name}: {package} is not installed")
+            continue
+        yield from ((name, method, one) for one in settings)
+
+
+def race(X: sparse.csr_array) -> Iterator[dict]:
+    hidden = sparse.csr_array(X > 0)
+    hidden.data = np.random.default_rng(0).random(hidden.nnz) < HIDDEN
+    hidden.eliminate_zeros()
+    seen, steps = (X > 0) != hidden, np.arange(0, X.shape[0], max(X.shape[0] // ASKED_STEPS, 1))
+    for name, method, settings in _methods():
+        start = perf_counter()
+        with warnings.catch_warnings(action="ignore"):
+            score, factors = method(seen, **settings)
+        seconds = perf_counter() - start
+        scores = np.where(seen[steps].toarray(), -np.inf, score(steps))
+        best = np.argpartition(-scores, TOP, axis=1)[:, :TOP]
+        recall = (
+            np.take_along_axis(hidden[steps].toarray(), best, axis=1).sum() / hidden[steps].sum()
+        )
+        yield {
+            "method": name,
+            "settings": str(settings),
+            "recall": recall,
+            "seconds": seconds,
+            "factors": factors,
+        }
+
+
+def draw(table: pd.DataFrame, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure((9, 3.4), layout="constrained")
+    sets = table.groupby("set", sort=False)
+    for ax, (name, rows) in zip(figure.subplots(1, len(sets), squeeze=False)[0], sets, strict=True):
+        for method, own in rows.groupby("method", sort=False):
+            ax.plot(
+                own["seconds"], own["recall"], "o-" if method == "gpdpfa" else "s", label=method
+            )
+        ax.set(
+            title=name,
+            xscale="log",
+            xlabel="seconds to fit",
+            ylabel=f"recall at {TOP}",
+            ylim=(0, None),
+        )
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside right", frameon=False)
+    figure.savefig(path, dpi=100)
+
+
+def main() -> None:
+    parser = datasets.make_parser(__doc__)
+    parser.add_argument("--plot", type=Path, metavar="FILE")
+    arguments = parser.parse_args()
+    print(machine())
+    found = {name: datasets.counts(arguments.data, name) for name in SETS}
+    table = pd.DataFrame(
+        {"set": n} | row for n, X in found.items() if X is not None for row in race(X)
+    )
+    if len(table):
+        show("Recall of hidden ones", table)
+        if arguments.plot:
+            draw(table, arguments.plot)
+
+
+if __name__ == "__main__":
+    main()
