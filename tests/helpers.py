@@ -8,8 +8,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
-from gpdpfa import Model
+from gpdpfa import Model, suggest
 
 ROOT = Path(__file__).parents[1]
 # A right sampler passes a check of this many standard errors with probability 0.99994.
@@ -33,6 +34,27 @@ def weekly(n_steps=140):
     strengths = 100 + 300 * np.hstack([turn, 1 - turn])
     rates = np.resize(WEEK, n_steps)[:, None] * strengths @ rng.dirichlet(np.full(25, 0.2), 2)
     return pd.DataFrame(rng.poisson(rates), pd.date_range("2024-01-01", periods=n_steps)), rates
+
+
+def shop(n_days):
+    """The rates of six items, which share a week."""
+    days = pd.date_range("2024-01-01", periods=n_days, name="date")
+    return pd.DataFrame(
+        np.outer(np.resize(WEEK, n_days), [50, 25, 40, 12, 70, 30]), days
+    ).add_prefix("item")
+
+
+def drawn(rates, seed=0):
+    return pd.DataFrame(np.random.default_rng(seed).poisson(rates), rates.index, rates.columns)
+
+
+def suggested(X, covariates=None, **settings):
+    return quick(6, **suggest(X) | settings).fit(X, covariates=covariates)
+
+
+def assert_usually(succeeds, rate, runs):
+    """A method that succeeds at this rate fails the check once in 10,000."""
+    assert sum(map(succeeds, range(runs))) >= stats.binom.ppf(1e-4, runs, rate)
 
 
 def worst_cosine(truth, found):

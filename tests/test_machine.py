@@ -33,3 +33,15 @@ def test_the_limits_of_an_enclosing_control_group_hold(membership, files, tmp_pa
     monkeypatch.setattr(_machine, "MEMBERSHIP", tmp_path / "own")
     assert _machine.available_bytes() < 3e9
     assert _machine.cpu_quota() == 3
+
+
+def test_a_containers_other_processes_count_and_its_idle_cache_does_not(tmp_path, monkeypatch):
+    files = {
+        "memory.max": 3_000_000_000,
+        "memory.current": 2_900_000_000,
+        "memory.stat": "anon 5\ninactive_file 200000000",
+    }
+    for name, content in files.items():
+        (tmp_path / name).write_text(f"{content}\n")
+    monkeypatch.setattr(_machine, "CONTROL_GROUPS", tmp_path)
+    assert _machine.available_bytes() == 300_000_000

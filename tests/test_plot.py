@@ -27,7 +27,7 @@ def drawn(function, *arguments, **options):
 
 def test_factors(model):
     np.testing.assert_array_equal(
-        drawn(plot.factors, model, 2).lines[1].get_ydata(), model.strengths_[:, 1]
+        drawn(plot.factors, model, 2).lines[1].get_ydata(), model.consensus().strengths[:, 1]
     )
 
 
@@ -48,8 +48,8 @@ def test_series(model):
 
 def test_correlation(model):
     for of, rows in {
-        "strengths": model.strengths_,
-        "components": model.components_,
+        "strengths": model.consensus().strengths,
+        "components": model.consensus().components,
         "data": planted()[0],
     }.items():
         np.testing.assert_allclose(

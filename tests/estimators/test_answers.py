@@ -47,8 +47,9 @@ def test_cells_are_chosen_by_position_or_label(model):
     np.testing.assert_allclose(model.rate(np.isin(np.arange(40), [2, 39]), slice(7, 8)), expected)
     with pytest.raises(ValueError, match="no label 'zebra'"):
         model.rate(features=["zebra"])
-    with pytest.raises(ValueError, match="position 2020"):
-        model.rate(2020)
+    np.testing.assert_array_equal(model.rate(2020), model.rate()[:12])
+    with pytest.raises(ValueError, match="position 40"):
+        model.rate(40)
 
 
 def test_results_need_a_fit():
@@ -71,7 +72,7 @@ def test_diagnostics_tell_agreement_from_disagreement(model, frame):
     raw = fit_quietly(quick(n_burnin=0, n_samples=12, thin=1, n_chains=3), frame).diagnostics()
     assert not raw.table.loc["log_likelihood", "agreed"]
     assert not raw.factors["stable"].all()
-    assert "have not settled on the fit to the data" in str(raw)
+    assert "too short" in str(raw)
     assert "cannot be judged" in quick(n_samples=2).fit(frame).diagnostics().summary
 
 

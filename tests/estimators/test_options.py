@@ -61,9 +61,11 @@ def test_new_steps_use_their_covariates(holidays):
     assert model.score(X[-14:], covariates=days) > model.score(X[-14:], covariates=~days) + 20
     found = model.transform(X[-14:], covariates=days).sum(axis=1)
     assert (np.abs(found - rates[-14:].sum(axis=1)) < Z_LIMIT * np.sqrt(found)).all()
-    usual, new = (
-        model.forecast(1, covariates=[level], blend=False).mean.sum() for level in (False, "strike")
-    )
+    with pytest.warns(UserWarning, match="never seen"):
+        usual, new = (
+            model.forecast(1, covariates=[level], blend=False).mean.sum()
+            for level in (False, "strike")
+        )
     assert usual / 4 < new < usual * 4
     longer = (
         quick(8, seasons=7)

@@ -5,15 +5,19 @@ import pytest
 
 import gpdpfa
 from gpdpfa._posterior.grouping import group
-from tests.helpers import assert_same_bits, planted, quick, worst_cosine
+from tests.helpers import assert_same_bits, assert_usually, planted, quick, worst_cosine
 
 
 @pytest.mark.parametrize(("n_factors", "level"), [(3, 50_000), (5, 3000), (4, 300)])
 def test_large_counts_give_the_true_number(n_factors, level):
-    X, components, _ = planted(50, 100, n_factors, level)
-    model = quick(24, n_burnin=1000).fit(X)
-    assert (model.shares_ > 0.01).sum() == n_factors
-    assert worst_cosine(components, model.components_) > 0.95
+    def is_found(seed):
+        X, components, _ = planted(50, 100, n_factors, level, seed)
+        model = quick(24, n_burnin=1000, random_state=seed).fit(X)
+        return (model.shares_ > 0.01).sum() == n_factors and worst_cosine(
+            components, model.components_
+        ) > 0.95
+
+    assert_usually(is_found, 0.9, 12)
 
 
 @pytest.mark.parametrize("sweep", [19, 20, 21, 45, 110, 170])

@@ -10,8 +10,9 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from gpdpfa import GPAR, Model
+from gpdpfa._cli import main
 from gpdpfa._report import payload
-from tests.helpers import fit_quietly, quick, visible_text, weekly
+from tests.helpers import WEEK, Z_LIMIT, drawn, fit_quietly, quick, shop, visible_text, weekly
 
 HOSTILE = [
     "</script><script>window.hit=1</script>",
@@ -161,3 +162,50 @@ def test_a_notebook_shows_a_summary(model):
     assert "140 steps x 25 features" in shown
     assert "<script" not in shown
     assert "Model" in Model()._repr_html_()
+
+
+def test_the_pages_figures_are_true_and_the_same_everywhere(visit, tmp_path, capsys):
+    rates = shop(143)
+    rates.iloc[70:74, 2] *= 4
+    drawn(rates[:140]).to_csv(tmp_path / "x.csv")
+    short = "--auto --factors 6 --burnin 300 --samples 12 --horizon 3 --seed 0 --quiet"
+    assert main(["fit", str(tmp_path / "x.csv"), "--out", str(tmp_path), *short.split()]) == 0
+    printed, page = capsys.readouterr().out, visit(tmp_path / "report.html")
+
+    def table(name):
+        return pd.read_csv(tmp_path / f"{name}.csv")
+
+    def figures(selector):
+        text = re.sub(
+            r"\d{4}-\d\d-\d\d|item\d|,", "", " ".join(page.locator(selector).all_inner_texts())
+        )
+        return np.array(re.findall(r"\d[\d.]*(?:e-\d+)?", text), float)
+
+    for selector, name, truth, rounding in (
+        ("#levels .telling span", "overall_effects", WEEK / WEEK.mean(), 0.005),
+        ("#totals tbody", "forecast_totals", rates[140:].sum(axis=1), 0.5),
+    ):
+        shown = figures(selector).reshape(-1, 3)
+        np.testing.assert_allclose(shown, table(name)[["mean", "lower", "upper"]], atol=rounding)
+        errors = (shown[:, 2] - shown[:, 1]) / (2 * 1.645)
+        assert (abs(shown[:, 0] - truth) < Z_LIMIT * errors + rounding).all()
+    episode = table("episodes").iloc[0]
+    assert (episode["first"], episode["last"], episode["feature"]) == (
+        "2024-03-11",
+        "2024-03-14",
+        "item2",
+    )
+    np.testing.assert_allclose(
+        figures("#episodes tbody")[:2], [episode["observed"], episode["expected"]], rtol=0.01
+    )
+    errors = table("backtest")[["cell_error", "total_error"]].to_numpy()
+    np.testing.assert_allclose(figures("#backtest tbody"), errors.ravel(), rtol=0.01)
+    assert (errors[0] < errors[1]).all()
+    listed = table("consensus")
+    assert set(table("factors")["consensus"]) <= set(listed["factor"])
+    assert set(re.findall(r"(\d+) factors?\b", printed + page.inner_text("header"))) == {
+        str(len(listed))
+    }
+    for row in listed.itertuples():
+        assert re.search(rf"\b{row.factor} +{row.share:.1%}.*{re.escape(row.name)}", printed)
+        assert f"Factor {row.factor}: {row.name}" in page.text_content("#chosen")

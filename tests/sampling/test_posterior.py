@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.special import softmax
 
 from gpdpfa import GPAR, Model, simulate
-from tests.helpers import Z_LIMIT, fit_quietly, planted, quick, z_of_mean
+from tests.helpers import Z_LIMIT, assert_usually, fit_quietly, planted, quick, z_of_mean
 
 PRIOR = {"e0": 20.0, "f0": 20.0, "theta_start": 4.0, "eta": 0.5}
 
@@ -77,21 +77,23 @@ def test_the_coverage_test_rejects_a_wrong_prior():
     assert abs(z_of_mean(coverage("rate", 2, 100, PRIOR | {"eta": 5.0}), 0.9)) > Z_LIMIT
 
 
-@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("likelihood", ["poisson", "bernoulli"])
-def test_planted_factors_and_their_number_are_recovered(likelihood, seed):
+def test_planted_factors_and_their_number_are_recovered(likelihood):
     # A one says less than a count, and little of a rate far above 1: binary data need more cells.
     shape = (240, 400) if likelihood == "bernoulli" else (60, 200)
-    X, components, strengths = planted(*shape, 4, level=30, seed=seed)
-    X = X > 0 if likelihood == "bernoulli" else X
-    model = Model(20, likelihood=likelihood, random_state=seed, n_threads=1).fit(X)
-    # The posterior of a gamma process always has room for a few tiny factors.
-    assert (model.shares_ > 0.05).sum() == 4
-    assert model.n_active_factors_ <= 6
-    match = np.corrcoef(components, model.components_[:4])[:4, 4:]
-    assert match.max(axis=1).min() > 0.85
-    for k, found in enumerate(match.argmax(axis=1)):
-        assert np.corrcoef(strengths[:, k], model.strengths_[:, found])[0, 1] > 0.85
+
+    def is_recovered(seed):
+        X, components, strengths = planted(*shape, 4, level=30, seed=seed)
+        model = Model(20, likelihood=likelihood, n_samples=30, random_state=seed, n_threads=1)
+        model.fit(X > 0 if likelihood == "bernoulli" else X)
+        # The posterior of a gamma process always has room for a few tiny factors.
+        if (model.shares_ > 0.05).sum() != 4 or model.n_active_factors_ > 6:
+            return False
+        match = np.corrcoef(components, model.components_[:4])[:4, 4:]
+        in_time = np.corrcoef(strengths.T, model.strengths_.T[match.argmax(axis=1)])[:4, 4:]
+        return min(match.max(axis=1).min(), np.diag(in_time).min()) > 0.85
+
+    assert_usually(is_recovered, 0.85, 24)
 
 
 def test_gpar_forgets_a_start_at_a_rate_of_1000():

@@ -135,6 +135,17 @@ def test_format_version_2_still_opens(name):
     assert model.resume(2).draws_["c"].shape == (1, 4)
 
 
+def test_format_version_3_still_opens():
+    model, expected = (
+        gpdpfa.load(FIXTURES / "wide-v3.gpdpfa"),
+        json.loads((FIXTURES / "expected-v3.json").read_text()),
+    )
+    np.testing.assert_allclose(model.rate(features=slice(5)), expected["rate"], rtol=1e-6)
+    np.testing.assert_allclose(model.draws_["eta"], expected["eta"])
+    assert model.consensus().names == expected["names"]
+    assert model.resume(2).draws_["eta"].shape == (2, 4)
+
+
 def test_format_version_1_still_opens(tmp_path):
     model, series = (gpdpfa.load(FIXTURES / f"{name}-v1.gpdpfa") for name in ("model", "gpar"))
     expected = json.loads((FIXTURES / "expected-v1.json").read_text())
@@ -172,7 +183,9 @@ def test_truncated_foreign_and_newer_files_are_told_apart(tmp_path):
 @given(st.data())
 def test_no_content_crashes_the_core(tmp_path, data):
     good = FIXTURES / data.draw(
-        st.sampled_from(["model-v1.gpdpfa", "options-v2.gpdpfa", "tensor-v2.gpdpfa"])
+        st.sampled_from(
+            ["model-v1.gpdpfa", "options-v2.gpdpfa", "tensor-v2.gpdpfa", "wide-v3.gpdpfa"]
+        )
     )
     with zipfile.ZipFile(good) as archive:
         member = data.draw(st.sampled_from([n for n in archive.namelist() if n.endswith(".npy")]))

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from gpdpfa._diagnostics.verdicts import judge
-from gpdpfa._sampling.pacing import FEWEST_DRAWS
 from gpdpfa._posterior.consensus import STABLE, listed
 from gpdpfa._posterior.summaries import Posterior
+from gpdpfa._sampling.pacing import FEWEST_DRAWS
 from gpdpfa._types import Array
 
 LARGEST_R_HAT, SMALLEST_ESS = 1.05, 20

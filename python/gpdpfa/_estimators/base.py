@@ -54,6 +54,10 @@ class Estimator(Fitter):
         """The log density of steps that follow the fitted ones, each under the default forecast.
 
         With `lengths`, X holds new sequences, and each step is scored given those before it.
+
+        Returns
+        -------
+        float, in nats, summed over the observed steps
         """
         posterior = self._whole_posterior
         fitted = posterior.fit.data
@@ -79,8 +83,19 @@ class Estimator(Fitter):
         """The `n` cells that were least to be expected, in the fitted steps or in X, which follows
         them.
 
-        Columns: step, feature, observed, expected, and a two-sided p_value. A fitted cell is judged
-        by the other steps, and a new one by the fitted steps.
+        A fitted cell is judged by the other steps, and a new one by the fitted steps.
+
+        Returns
+        -------
+        DataFrame, least likely first, with the columns step, feature, observed, expected and a
+        two-sided p_value
+
+        Examples
+        --------
+        >>> X = np.random.default_rng(0).poisson([5, 50], (40, 2))
+        >>> X[25, 0] = 60
+        >>> Model(1, n_burnin=100, random_state=0).fit(X).surprises(n=1)["step"].tolist()
+        [25]
         """
         given = {"missing": missing, "exposure": exposure, "covariates": covariates}
         return self._unusual(X, **given).surprises(whole("n", n))

@@ -91,8 +91,15 @@ class Fitter(BaseEstimator, ABC):  # type: ignore[misc]
         callback : called with the progress after each sweep; a true result stops the run
         checkpoint : a file to save to every `checkpoint_every` seconds, and when the run stops
 
-        Ctrl-C raises KeyboardInterrupt as usual, and leaves this object ready for `save` and
-        `resume`.
+        Returns
+        -------
+        This estimator. Ctrl-C raises KeyboardInterrupt as usual, and leaves it ready for `save`
+        and `resume`.
+
+        Examples
+        --------
+        >>> Model(1, n_burnin=100, n_samples=10, thin=2).fit([[3, 0], [2, 1], [0, 4]]).n_sweeps_
+        120
         """
         controls = self._controls(callback, checkpoint, checkpoint_every)
         data = self._prepare(

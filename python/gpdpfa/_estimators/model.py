@@ -27,7 +27,7 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
     likelihood : "poisson" for counts, "negative_binomial" for bursty ones, "bernoulli" for 0 and 1
     dynamics : "per_step" (a rate for each step), "shared" (a steady trend), "pooled" (between the
         two) or "static" (no chain)
-    seasons : a period in steps, or several
+    seasons : a period in steps, "month" for the day of the month, or several
     transitions : lets a factor's strength feed the others at the next step
     tensor : gives each level of the features' MultiIndex loadings of its own
     innovation : above 0, lets a factor that has faded return
@@ -46,7 +46,7 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
     progress : True, False, or "auto" for a bar in terminals and notebooks
 
     Wherever a method takes `steps` or `features`, integers, slices and boolean masks choose by
-    position, and anything else by label.
+    position, and anything else by label. So does a year that can be no position.
     """
 
     _kind = "Model"
@@ -183,15 +183,24 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
         return traces | {"factor_counts": totals, "n_active_factors": (totals > 0).sum(axis=-1)}
 
     def top_features(self, n: int = 10, *, relevance: float = 1.0) -> pd.DataFrame:
-        """Each active factor's `n` leading features: columns factor, rank, feature, loading.
+        """Each active factor's `n` leading features.
 
         A `relevance` below 1 favours what sets a factor apart over what is heavy in it. A tensor
-        has `n` for each mode, and a column `mode`.
+        has `n` for each mode.
+
+        Returns
+        -------
+        DataFrame with the columns factor, rank, feature and loading, and for a tensor mode
         """
         return self._whole_posterior.factors.top_features(n, relevance)
 
     def consensus(self, n_factors: int | None = None) -> Consensus:
-        """The factors of all chains, pooled into `n_factors`, or as many as the chains support."""
+        """The factors of all chains, pooled into `n_factors`, or as many as the chains support.
+
+        Returns
+        -------
+        Consensus, the list that the report and the plots show
+        """
         return listed(self._whole_posterior, n_factors)
 
     def to_frame(self, of: str = "strengths") -> pd.DataFrame:
@@ -204,7 +213,12 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
         return self._whole_posterior.factors.to_frame(of)
 
     def rate(self, steps: Any = None, features: Any = None) -> Array:
-        """Steps x features: the posterior mean of the Poisson rate, per unit of exposure."""
+        """The posterior mean of the Poisson rate, per unit of exposure.
+
+        Returns
+        -------
+        array of shape (steps, features)
+        """
         return self._posterior.rate(*self._cells(steps, features))
 
     def predict(self, steps: Any = None, features: Any = None, *, blend: bool = False) -> Array:
@@ -240,7 +254,12 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
     def interval(
         self, level: float = 0.9, *, of: str = "rate", steps: Any = None, features: Any = None
     ) -> tuple[Array, Array]:
-        """A central credible interval for `rate`, or `of` "strengths" or "dispersion"."""
+        """A central credible interval for `rate`, or `of` "strengths" or "dispersion".
+
+        Returns
+        -------
+        lower, upper : arrays of shape (steps, features), (steps, active factors) or (features,)
+        """
         if of == "dispersion":
             return self._posterior.dispersion_band(
                 positions(features, self.features_, "features"), level

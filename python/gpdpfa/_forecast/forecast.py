@@ -83,7 +83,12 @@ class Forecast:
         return self._shaped(self._draw(rng, n, chosen))
 
     def interval(self, level: float = 0.9, *, features: Any = None) -> tuple[Array, Array]:
-        """The ends of a central predictive interval for each cell's count."""
+        """A central predictive interval for each cell's count.
+
+        Returns
+        -------
+        lower, upper : arrays of shape (horizon, features)
+        """
         chosen = self._posterior.locate(features)
         self._require_room(2, len(chosen))
         lower, upper = ends = np.zeros((2, len(self.steps), len(chosen)), np.int64)

@@ -1,0 +1,106 @@
+"""One list of factors, effects on the total, and verdicts."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import gpdpfa
+from gpdpfa._posterior.naming import short_names
+from tests.helpers import WEEK, Z_LIMIT, drawn, planted, quick, shop, suggested
+
+pytestmark = pytest.mark.filterwarnings("ignore:all .* factors are in use")
+
+
+def test_names_are_short_and_distinct():
+    words = [list("abcde"), list("cbaxe"), list("abcde"), [f"{'long/' * 30}{i}" for i in range(5)]]
+    top = pd.DataFrame(
+        [(k, r, w) for k, own in enumerate(words) for r, w in enumerate(own)],
+        columns=["factor", "rank", "feature"],
+    )
+    names = short_names(top)
+    assert len(set(names)) == 4
+    assert names[1] == "c, b, a, x"
+    assert max(map(len, names)) <= 40
+
+
+@pytest.mark.parametrize("n_chains", [1, 4])
+def test_numbers_last_through_an_update_that_changes_the_order_of_size(n_chains, tmp_path):
+    X, components, _ = planted(level=300)
+    model = quick(n_chains=n_chains, n_burnin=600, innovation=0.01).fit(X)
+    before = model.consensus()
+    smallest = np.argmax(components @ before.components[2])
+    model.partial_fit(np.random.default_rng(0).poisson(600 * components[smallest], (15, 60))).save(
+        tmp_path / "m"
+    )
+    after = gpdpfa.load(tmp_path / "m").consensus()
+    assert after.shares.argmax() == 2
+    assert np.diag(np.corrcoef(before.components[:3], after.components[:3])[:3, 3:]).min() > 0.95
+
+
+def test_a_holiday_that_keeps_one_weekday_is_told_from_it():
+    rates = shop(364)
+    is_off = (rates.index.day_of_week == 3) & (np.arange(364) // 7 % 4 == 0)
+    rates[is_off] *= 0.5
+    table = suggested(drawn(rates), covariates={"off": is_off}).overall_effects_
+    assert list(table) == ["name", "level", "mean", "lower", "upper"]
+    truth = np.concatenate([WEEK / WEEK.mean(), np.array([1, 0.5]) / (1 - 0.5 * is_off.mean())])
+    errors = (table["upper"] - table["lower"]) / (2 * 1.645)
+    assert (abs(table["mean"] - truth) < Z_LIMIT * errors).all()
+    assert errors.max() < 0.02
+
+
+def test_tables_keep_their_labels():
+    counts = drawn(shop(30))
+    for found in (model := quick(4, n_chains=2).fit(counts), model.consensus()):
+        strengths, components = found.to_frame(), found.to_frame("components")
+        assert strengths.index.equals(counts.index)
+        assert components.columns.equals(counts.columns)
+        assert strengths.columns.equals(components.index)
+    assert list(strengths) == model.consensus().names
+    np.testing.assert_array_equal(model.to_frame(), model.strengths_)
+    with pytest.raises(ValueError, match="of must be"):
+        model.to_frame("loadings")
+
+
+def test_an_independent_row_owes_nothing_to_its_neighbours():
+    X, _, _ = planted(level=500)
+    model = quick().fit(X)
+    found = model.transform(X[[0, 39, 20]], independent=True)
+    np.testing.assert_allclose(found[1], model.transform(X[[39]], independent=True)[0])
+    expected = model.strengths_[[0, 39, 20]]
+    assert (abs(found - expected) < Z_LIMIT * np.sqrt(expected + 10)).all()
+
+
+@pytest.mark.parametrize(
+    "index", [pd.Index(range(1981, 2021)), pd.period_range("1981", periods=40, freq="Y")]
+)
+def test_a_year_is_found_by_its_label(counts, index):
+    model = quick().fit(pd.DataFrame(counts, index))
+    np.testing.assert_array_equal(model.rate(1990), model.rate(9))
+    np.testing.assert_array_equal(model.rate(slice(1990, 1992)), model.rate([9, 10, 11]))
+    with pytest.raises(ValueError, match="no label 1970"):
+        model.rate(1970)
+
+
+def test_a_sound_run_passes_and_a_short_one_is_told_what_to_change():
+    X = planted(80, 60, level=300)[0]
+    assert (
+        quick(n_burnin=600, n_samples=20, n_chains=4, dynamics="pooled")
+        .fit(X)
+        .diagnostics()
+        .verdicts["trusted"]
+        .all()
+    )
+    short = quick(n_burnin=10, n_chains=4).fit(X).diagnostics().verdicts
+    assert not short["trusted"].any()
+    assert short["advice"].str.contains("n_burnin").all()
+
+
+def test_chains_that_really_disagree_fail():
+    X = planted(80, 60, level=3000)[0]
+    model, other = (quick(n_burnin=400).fit(x) for x in (X, X[::-1, ::-1] * 2))
+    model._fit.chains += other._fit.chains
+    model._summaries = None
+    verdicts = model.diagnostics().verdicts.loc[["rates", "totals", "factors"]]
+    assert not verdicts["trusted"].any()
+    assert verdicts["advice"].str.contains("chains").all()
