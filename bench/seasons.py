@@ -1,4 +1,4 @@
-"""Seasonal forecasts with the suggested settings, beside seasonal averages and statsforecast."""
+"""Seasonal forecasts with the suggested settings, beside seasonal averages and other tools."""
 
 import json
 import subprocess
@@ -26,7 +26,7 @@ SETS = {
     "pbs_monthly": (12, 6),
 }
 ORIGINS = (0.58, 0.72, 0.86)
-PEER_FEATURES = 20  # statsforecast fits one series at a time, so it gets a sample.
+PEER_FEATURES = 30  # The peers take one series at a time, so they get a sample.
 
 
 def _ours(past: pd.DataFrame, future: np.ndarray) -> tuple[dict, dict]:
@@ -57,15 +57,15 @@ def _seasonal_averages(past: np.ndarray, period: int, horizon: int) -> dict[str,
     return {f"naive {name}": np.array([rows[name] for rows in by_lead]) for name in by_lead[0]}
 
 
-def _peers(python: str, series: np.ndarray, period: int, horizon: int) -> dict:
+def _peers(python: str, worker: str, series: np.ndarray, period: int, horizon: int) -> dict:
     job = json.dumps({"series": series.T.tolist(), "period": period, "horizon": horizon})
-    command = [python, str(Path(__file__).with_name("statsforecast_worker.py"))]
+    command = [python, str(Path(__file__).with_name(worker))]
     return json.loads(
         subprocess.run(command, input=job, capture_output=True, text=True, check=True).stdout
     )
 
 
-def _fold(name: str, table: pd.DataFrame, part: float, python: str | None) -> dict:
+def _fold(name: str, table: pd.DataFrame, part: float, workers: dict[str, str]) -> dict:
     (period, horizon), origin = SETS[name], int(part * len(table))
     past, future = table[:origin].to_numpy(), table[origin : origin + horizon].to_numpy()
     means, row = _ours(table[:origin], future)
@@ -73,11 +73,13 @@ def _fold(name: str, table: pd.DataFrame, part: float, python: str | None) -> di
     row |= {
         method: poisson_deviance(future, np.maximum(mean, 1e-9)) for method, mean in means.items()
     }
-    if python:
+    for worker, python in workers.items():
         used = np.flatnonzero(past.any(axis=0))
         chosen = np.random.default_rng(0).choice(used, PEER_FEATURES, replace=False)
         row["sample"] = poisson_deviance(future[:, chosen], means["ours"][:, chosen])
-        for method, (mean, seconds) in _peers(python, past[:, chosen], period, horizon).items():
+        for method, (mean, seconds) in _peers(
+            python, worker, past[:, chosen], period, horizon
+        ).items():
             # They can forecast below zero, so they get a floor.
             floored = np.maximum(np.transpose(mean), 0.05 * past[:, chosen].mean(axis=0))
             row |= {
@@ -96,7 +98,12 @@ def main() -> None:
         metavar="PYTHON",
         help="run statsforecast, in this interpreter",
     )
+    parser.add_argument(
+        "--chronos", metavar="PYTHON", help="an interpreter with chronos-forecasting"
+    )
     arguments = parser.parse_args()
+    workers = {"statsforecast_worker.py": arguments.peers, "chronos_worker.py": arguments.chronos}
+    workers = {worker: python for worker, python in workers.items() if python}
     print(machine())
     tables = {
         name: table for name in SETS if (table := datasets.dated(arguments.data, name)) is not None
@@ -104,13 +111,11 @@ def main() -> None:
     if not tables:
         return
     folds = joblib.Parallel(n_jobs=-1)(
-        joblib.delayed(_fold)(*item, part, arguments.peers)
-        for item in tables.items()
-        for part in ORIGINS
+        joblib.delayed(_fold)(*item, part, workers) for item in tables.items() for part in ORIGINS
     )
     means = pd.DataFrame(folds).groupby("set", sort=False).mean()
     result = means[["ours", "model alone"]].div(means.filter(like="naive").min(axis=1), axis=0)
-    for method in ("AutoETS", "MSTL") if arguments.peers else ():
+    for method in means.columns.intersection(["AutoETS", "MSTL", "Chronos-2"]):
         result[f"ours over {method}"] = means["sample"] / means[method]
     result.loc["geometric mean"] = np.exp(np.log(result).mean())
     show(

@@ -41,7 +41,7 @@ def test_a_holiday_that_keeps_one_weekday_is_told_from_it():
     rates = shop(364)
     is_off = (rates.index.day_of_week == 3) & (np.arange(364) // 7 % 4 == 0)
     rates[is_off] *= 0.5
-    table = suggested(drawn(rates), covariates={"off": is_off}).overall_effects_
+    table = suggested(drawn(rates), covariates={"off": is_off}, seasons=7).overall_effects_
     assert list(table) == ["name", "level", "mean", "lower", "upper"]
     truth = np.concatenate([WEEK / WEEK.mean(), np.array([1, 0.5]) / (1 - 0.5 * is_off.mean())])
     errors = (table["upper"] - table["lower"]) / (2 * 1.645)

@@ -207,7 +207,7 @@ def test_no_content_crashes_the_core(tmp_path, data):
     try:
         model = gpdpfa.load(path)
         with np.errstate(all="ignore"):
-            assert model.resume(1).rate().shape == (5, 3)
+            assert model.resume(1).rate().shape == gpdpfa.load(good).rate().shape
     except ValueError as error:
         assert str(error).startswith(f"{path} is a damaged gpdpfa model: ")
 

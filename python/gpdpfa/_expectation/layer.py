@@ -198,11 +198,9 @@ class Layer(ABC):
             x, o = counts[:, thick], offsets[0][:, thick]
             own, indices = self._own_seasons("features", x, o)
             cleaned, trust = self._cleaned(x, o * own)
-            if (
-                self.seasons
-                and (heeded := trust * self._tells_of_seasons(cleaned, o * own)).min() < 1
-            ):
-                own, indices = self._own_seasons("features", heeded * x, heeded * o)
+            if self.seasons:  # Again, without what would pass for a season
+                heeded = trust * self._tells_of_seasons(cleaned, o * own)
+                own, indices = self._own_seasons("features", heeded * cleaned, heeded * o)
             for table, index in zip(run.indices, indices, strict=True):
                 table[:, thick] = index
             counts[:, thick], run.own[:, thick] = cleaned, own

@@ -55,7 +55,14 @@ def _without_blanks(chunk: pd.DataFrame, columns: Sequence[int]) -> pd.DataFrame
     rows = np.arange(len(chunk))
     for column in columns:
         cells = chunk[column].iloc[rows]
-        if not len(rows := rows[(cells.isna() | cells.isin([""])).to_numpy()]):
+        if not len(
+            rows := rows[
+                (
+                    cells.isna()
+                    | (cells.astype(object).isin([""]) if cells.dtype.kind == "O" else False)
+                ).to_numpy()
+            ]
+        ):
             return chunk
     return chunk.drop(chunk.index[rows])
 
