@@ -39,6 +39,7 @@ def test_the_benchmark_makes_or_reads_a_matrix(tmp_path):
     assert re.search(
         r"baseline, 1 threads.*allocation.*non-zeros per second.*peak memory", made, re.DOTALL
     )
+    assert "integrated out" in bench("--features", "3000", "--events", "900", "--learn-eta").stdout
     path = tmp_path / "x.mtx"
     path.write_text(
         "%%MatrixMarket matrix coordinate integer general\n% note\n2 3 2\n1 1 4\n2 3 1\n"

@@ -28,7 +28,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
             run([program("mpiexec"), "-n", "2", program("python"), tmp_path / "ranks.py"])
         elif language == "python":
             exec(code, names)
-        elif page == "guide.md":
+        elif page == "guide.md" or page.startswith("tutorial"):
             for line in code.replace("\\\n", "").splitlines():
                 assert main(shlex.split(line)[1:]) == 0
 

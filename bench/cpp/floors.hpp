@@ -70,7 +70,7 @@ inline Floors measure_floors() {
 
 // The least work that each stage of a sweep from `state` could do, in seconds on one thread.
 inline gpdpfa::Timings stage_floors(const Floors& floors, const gpdpfa::Data& data,
-                                    const gpdpfa::State& state, double tokens) {
+                                    const gpdpfa::State& state, double tokens, bool is_collapsed) {
   const auto& theta = state.theta;
   double live = 0;
   double positive_thetas = 0;
@@ -84,12 +84,26 @@ inline gpdpfa::Timings stage_floors(const Floors& floors, const gpdpfa::Data& da
   const auto steps = static_cast<double>(data.n_steps);
   const auto factors = static_cast<double>(theta.columns());
   constexpr double cell_bytes = sizeof(std::int32_t) + sizeof(std::int64_t);
-  return {.weights = 1e-9 * steps * factors * sizeof(double) * floors.byte,
-          .loadings = 1e-9 * static_cast<double>(data.n_features) * live * floors.uniform,
-          .allocation = 1e-9 * (cells * (live * floors.multiply_add + cell_bytes * floors.byte) +
-                                tokens * floors.uniform),
-          .chains = 1e-9 * positive_thetas * floors.gamma,
-          .hyperparameters = 1e-9 * (steps + factors) * floors.gamma};
+  gpdpfa::Timings least{
+      .weights = 1e-9 * steps * factors * sizeof(double) * floors.byte,
+      .loadings = 1e-9 * static_cast<double>(data.n_features) * live * floors.uniform,
+      .allocation = 1e-9 * (cells * (live * floors.multiply_add + cell_bytes * floors.byte) +
+                            tokens * floors.uniform),
+      .chains = 1e-9 * positive_thetas * floors.gamma,
+      .hyperparameters = 1e-9 * (steps + factors) * floors.gamma};
+  if (!is_collapsed) return least;
+  double weighed = 0;  // Each token weighs the factors that its feature has.
+  for (const gpdpfa::BlockCounts& block : state.feature_counts) {
+    gpdpfa::for_each_count(block, [&](std::size_t v, gpdpfa::Factor, std::int64_t count) {
+      weighed += static_cast<double>(count * block.sizes[v]);
+    });
+  }
+  const double token_bytes = 2 * sizeof(gpdpfa::Token);  // The old one, and the new
+  least.loadings = 1e-9 * steps * live * sizeof(float) * floors.byte;
+  least.allocation =
+      1e-9 * (weighed * floors.multiply_add + cells * sizeof(std::int32_t) * floors.byte +
+              tokens * (floors.uniform + token_bytes * floors.byte));
+  return least;
 }
 
 }  // namespace bench

@@ -18,6 +18,7 @@ Reads a Matrix Market file with steps in rows, or makes a matrix with 20 planted
   --steps N --features N --events N   size of the made matrix (500, 50000, 1000000)
   --binary                            fit presence, with the Bernoulli-Poisson link
   --factors N                         (100)
+  --learn-eta                         draw eta too
   --burnin N --sweeps N               sweeps before and during the timing (100, 50)
   --threads N --seed N                (all, 1)
   --floors                            also measure the least time that each stage could take
@@ -26,7 +27,8 @@ GPDPFA_ISA=baseline, avx2 or avx512 forces an instruction set.
 
 struct Arguments {
   std::string file;
-  std::map<std::string, bool> flags{{"--binary", false}, {"--floors", false}, {"--help", false}};
+  std::map<std::string, bool> flags{
+      {"--binary", false}, {"--floors", false}, {"--learn-eta", false}, {"--help", false}};
   std::map<std::string, std::size_t> numbers{
       {"--steps", 500},  {"--features", 50'000}, {"--events", 1'000'000}, {"--factors", 100},
       {"--burnin", 100}, {"--sweeps", 50},       {"--threads", 0},        {"--seed", 1}};
@@ -69,11 +71,12 @@ template <class Likelihood>
 void run(const gpdpfa::Data& data, const Arguments& arguments) {
   const auto& numbers = arguments.numbers;
   gpdpfa::Sampler<Likelihood> sampler(
-      data, {.n_factors = numbers.at("--factors")},
+      data, {.n_factors = numbers.at("--factors"), .learn_eta = arguments.flags.at("--learn-eta")},
       {.seed = numbers.at("--seed"), .threads = numbers.at("--threads")});
   std::printf("%zu steps x %zu features, %zu non-zeros; %s, %zu threads\n", data.n_steps,
               data.n_features, data.steps.size(), GPDPFA_ISA,
               gpdpfa::usable_threads(numbers.at("--threads")));
+  std::printf("the loadings are %s\n", sampler.is_collapsed() ? "integrated out" : "drawn");
   for (std::size_t i = 0; i < numbers.at("--burnin"); ++i) sampler.sweep();
   const gpdpfa::Timings before = sampler.timings();
   gpdpfa::Stopwatch watch;
@@ -89,7 +92,8 @@ void run(const gpdpfa::Data& data, const Arguments& arguments) {
     std::printf("floors: multiply-add %.4f ns, memory %.1f GB/s, uniform %.2f ns, gamma %.1f ns\n",
                 floors.multiply_add, 1 / floors.byte, floors.uniform, floors.gamma);
     least = bench::stage_floors(floors, data, sampler.state(),
-                                std::accumulate(totals.begin(), totals.end(), 0.0));
+                                std::accumulate(totals.begin(), totals.end(), 0.0),
+                                sampler.is_collapsed());
   }
   using gpdpfa::Timings;
   for (const auto& [name, stage] : {std::pair{"weights", &Timings::weights},

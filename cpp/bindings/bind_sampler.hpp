@@ -35,7 +35,7 @@ inline gpdpfa::Prior to_prior(py::handle prior) {
           .lambda_prior = to_gamma_prior(prior.attr("lambda_prior")),
           .fixed_lambda = prior.attr("fixed_lambda").cast<std::optional<double>>(),
           .transitions = prior.attr("transitions").cast<bool>(),
-.learn_eta = prior.attr("learn_eta").cast<bool>()};
+          .learn_eta = prior.attr("learn_eta").cast<bool>()};
 }
 
 // From pairs of a number of levels and an array of them.
@@ -57,7 +57,7 @@ class AnySampler {
         counts_(data.attr("counts")),
         coverage_(data.attr("coverage")),
         add_over_shards_(std::move(add_over_shards)),
- prior_eta_(prior.attr("eta").cast<double>()) {
+        prior_eta_(prior.attr("eta").cast<double>()) {
     gpdpfa::Data cells{.n_steps = data.attr("n_steps").cast<std::size_t>(),
                        .n_features = data.attr("n_features").cast<std::size_t>(),
                        .column_starts = view(starts_),
@@ -139,8 +139,9 @@ class AnySampler {
                .log_dispersions = to_vector<double>(given["log_dispersions"]),
                .transitions = to_table(given["transitions"]),
                .popularity = to_table(given["popularity"]),
-.eta = given["eta"].cast<double>(),
-.tokens = split_tokens(sampler->layout(), view(given["tokens"].cast<Array<gpdpfa::Token>>()))});
+               .eta = given["eta"].cast<double>(),
+               .tokens = split_tokens(sampler->layout(),
+                                      view(given["tokens"].cast<Array<gpdpfa::Token>>()))});
         },
         sampler_);
   }

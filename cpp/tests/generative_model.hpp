@@ -224,7 +224,8 @@ class GenerativeModel {
           peak = std::max(peak, phi[v][k]);
         }
         double sum = 0;
-        for (std::size_t v = first; v < first + size; ++v) sum += phi[v][k] = std::exp(phi[v][k] - peak);
+        for (std::size_t v = first; v < first + size; ++v)
+          sum += phi[v][k] = std::exp(phi[v][k] - peak);
         for (std::size_t v = first; v < first + size; ++v) phi[v][k] /= sum;
       }
       first += size;
@@ -240,14 +241,15 @@ class GenerativeModel {
       order.insert(order.end(), burst_sizes.empty() ? 1 : burst_sizes[i], i);
     }
     std::ranges::shuffle(order, engine_);
-    for (const std::size_t i : order) tokens.push_back(std::exchange(factors[i], gpdpfa::no_factor));
+    for (const std::size_t i : order)
+      tokens.push_back(std::exchange(factors[i], gpdpfa::no_factor));
     if (order.empty()) tokens.push_back(gpdpfa::no_factor);
     tokens.back() |= gpdpfa::ends_cell;
   }
 
   void observe_feature(const gpdpfa::State& state, std::size_t v, const gpdpfa::Table<double>& phi,
                        Observations& seen, gpdpfa::Table<std::int64_t>& counts,
- std::vector<gpdpfa::Token>& tokens) {
+                       std::vector<gpdpfa::Token>& tokens) {
     const auto rows = scenario_.modes.empty() ? std::vector{v} : rows_of(scenario_.modes, v);
     for (std::size_t t = 0; t < scenario_.exposure.size(); ++t) {
       std::vector<gpdpfa::Factor> factors;  // Of the latent counts

@@ -247,12 +247,25 @@ inline Suite geweke_suite() {
                                  "transitions+many",
                                  "transitions+bursts+pooled+innovation+trailing",
                                  "tensor",
-                                 "tensor+sharp", "triples+sharp",
+                                 "tensor+sharp",
+                                 "triples+sharp",
                                  "triples+binary+exposure",
                                  "tensor+season+cells",
                                  "tensor+transitions+lengths",
-"eta", "eta+binary", "eta+tensor", "thin", "thin+binary", "thin+double", "thin+many", "thin+bursts", "thin+eta",
-"thin+binary+eta+cells", "thin+cells+exposure+gap", "thin+bursts+cells+season", "thin+binary+static+lengths", "thin+season+covariate+pooled+innovation+lengths+trailing"}) {
+                                 "eta",
+                                 "eta+binary",
+                                 "eta+tensor",
+                                 "thin",
+                                 "thin+binary",
+                                 "thin+double",
+                                 "thin+many",
+                                 "thin+bursts",
+                                 "thin+eta",
+                                 "thin+binary+eta+cells",
+                                 "thin+cells+exposure+gap",
+                                 "thin+bursts+cells+season",
+                                 "thin+binary+static+lengths",
+                                 "thin+season+covariate+pooled+innovation+lengths+trailing"}) {
     suite.push_back({"geweke/" + name, [scenario = scenario_named(name)] {
                        using gpdpfa::Bernoulli, gpdpfa::Poisson;
                        if (scenario.binary)

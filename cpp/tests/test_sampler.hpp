@@ -7,13 +7,15 @@
 
 namespace tests {
 
-inline Observations scattered_cells(std::size_t n_steps, std::size_t n_features, std::int64_t largest = 5000) {
+inline Observations scattered_cells(std::size_t n_steps, std::size_t n_features,
+                                    std::int64_t largest = 5000) {
   Observations cells;
   for (std::size_t v = 0; v < n_features; ++v) {
     for (std::size_t t = v % 7; t < n_steps; t += 7) {
       cells.steps.push_back(static_cast<std::int32_t>(t));
       const auto hash = static_cast<std::int64_t>(gpdpfa::scramble(v * n_steps + t) % 100);
-      cells.counts.push_back(hash == 0 ? gpdpfa::missing_count : (hash == 1 ? largest : hash % 4 + 1));
+      cells.counts.push_back(hash == 0 ? gpdpfa::missing_count
+                                       : (hash == 1 ? largest : hash % 4 + 1));
     }
     cells.starts.push_back(std::ssize(cells.steps));
   }

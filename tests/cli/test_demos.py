@@ -12,7 +12,7 @@ def test_the_speeches_have_the_same_eras_with_any_seed(seed, tmp_path):
     # A seed fixes the draws on one instruction set only, and most machines have this one.
     isa = "avx2" if core.instruction_set == "avx512" else core.instruction_set
     printed = run([program("gpdpfa"), "demo", *seed, "--out", tmp_path], GPDPFA_ISA=isa).stdout
-    assert "225 years x 2,076 features" in printed
+    assert "225 years x 2,074 features" in printed
     factors, top = (pd.read_csv(tmp_path / f"{name}.csv") for name in ("factors", "top_features"))
     eras = {"terrorists": (2001, 2014), "mexico": (1840, 1920), "soviet": (1946, 1991)}
     for word, (first, last) in eras.items():

@@ -111,7 +111,7 @@ def test_overlapping_exports_are_counted_once_but_a_log_may_repeat_itself():
 
 
 def test_web_debris_is_no_word_and_a_look_alike_space_no_new_label():
-    text = '<p class="big">We don\u2019t sell&nbsp;pears: https://shop.example/fruit, ann@example.org</p>'
+    text = '<p class="big">We don\u2019t sell&nbsp;pears: https://a.example/fig ann@x.example</p>'
     assert io.read_texts(pd.DataFrame({"time": [1], "text": [text]})).features.tolist() == [
         "pears",
         "sell",

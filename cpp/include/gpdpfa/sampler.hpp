@@ -97,9 +97,7 @@ class Sampler {
   [[nodiscard]] const Layout& layout() const { return layout_; }
   [[nodiscard]] const Timings& timings() const { return timings_; }
   // n[., ., k] of the last sweep, over all shards; padded with zeros.
-  [[nodiscard]] const std::vector<std::int64_t>& factor_totals() const {
-    return counts_.totals();
-  }
+  [[nodiscard]] const std::vector<std::int64_t>& factor_totals() const { return counts_.totals(); }
   // Of the observed cells, at the rates that the last measured sweep allocated with.
   [[nodiscard]] double log_likelihood() const { return log_likelihood_; }
 
@@ -141,7 +139,8 @@ class Sampler {
   void search() {
     kept_ = is_collapsed_ ? 1 : search_.kept(state_.sweeps, total_rate());
     if (!search_.merges(state_.sweeps)) return;
-    SearchRound<Likelihood, Real> round(layout_, prior_, options_.exchange, threads_, is_collapsed_, state_);
+    SearchRound<Likelihood, Real> round(layout_, prior_, options_.exchange, threads_, is_collapsed_,
+                                        state_);
     round.merge_idle_pairs(kept_, weights_);
     round.transfer_contained_parts();
     round.merge_redundant(kept_);
@@ -184,7 +183,8 @@ class Sampler {
         !options_.frozen && !prior_.fixed_lambda && prior_.dynamics != Dynamics::independent;
     constexpr std::uint64_t every = 8;  // It costs about a sweep of the chains.
     constexpr std::uint64_t apart_by = 200;
-    return can && state_.sweeps % every == 0 && (state_.sweeps >= apart_by || prior_.n_factors == 1 || is_collapsed_);
+    return can && state_.sweeps % every == 0 &&
+           (state_.sweeps >= apart_by || prior_.n_factors == 1 || is_collapsed_);
   }
 
   void rescale() {
@@ -246,7 +246,8 @@ class Sampler {
   }
 
   void draw_eta() {
-    gpdpfa::draw_eta(key(eta), layout_, prior_, Likelihood::is_binary, factor_totals(), options_.exchange, threads_, state_);
+    gpdpfa::draw_eta(key(eta), layout_, prior_, Likelihood::is_binary, factor_totals(),
+                     options_.exchange, threads_, state_);
   }
 
   [[nodiscard]] GammaPrior lambda_prior() const {

@@ -102,5 +102,6 @@ def _print(found: pd.DataFrame) -> None:
         when = as_text(row.first) + f" to {as_text(row.last)}" * (row.first != row.last)
         what = "the total" if row.feature is None else shortened(row.feature, 60)
         output.say(
-            f"  {when}  {what}: {row.observed:,}, expected {number(row.expected)}, p = {chance(row.p_value)}"
+            f"  {when}  {what}: {row.observed:,}, expected {number(row.expected)}, p = "
+            f"{chance(row.p_value)}"
         )

@@ -101,7 +101,7 @@ def _take_in(model: Model | GPAR, path: Path, arguments: Namespace) -> bool:
     model.save(path)
     output.say(
         f"Added {' and '.join(news) or 'no step'}. Updated {path}, which now ends at "
-        f"{as_text(model.steps_[-1])}.{'' if arguments.refresh else ' --refresh also redraws its report.'}"
+        f"{as_text(model.steps_[-1])}."
     )
     if arguments.alert and n_new:
         is_alarming |= alerts.review_stretches(Inside(model).posterior, n_new, arguments.top)
@@ -173,14 +173,13 @@ def _overlap(
     ):
         if len(rows):
             first, last = (as_text(whole.step_labels[row]) for row in rows[[0, -1]])
-            output.say(
-                f"{words}: {counted(len(rows), fitted.unit)}, {first}{f' to {last}' * (len(rows) > 1)}."
-            )
+            span = first if first == last else f"{first} to {last}"
+            output.say(f"{words}: {counted(len(rows), fitted.unit)}, {span}.")
     if not len(taken):
         return None
     if more is not None and (grows & is_part).any():
         raise ValueError(
-            f"--replace needs all of {as_text(fitted.step_labels[-1])}, which {file} only continues"
+            f"--replace needs all of {as_text(fitted.step_labels[-1])}, and {file} has a part"
         )
     rows = np.append(taken, np.flatnonzero(places >= fitted.n_steps))
     return alignment.with_covariates(fitted, whole).take_steps(rows), places[rows]
@@ -195,6 +194,7 @@ def _as_next(fitted: Data, more: Data) -> tuple[Data, bool]:
     filled = alignment.as_next_steps(fitted, more, fill=True)[0]
     if skipped := filled.n_steps - more.n_steps:
         output.say(
-            f"Note: {counted(skipped, fitted.unit)} between the model and this file, taken as unobserved."
+            f"Note: {counted(skipped, fitted.unit)} between the model and this file, taken as "
+            "unobserved."
         )
     return filled, False

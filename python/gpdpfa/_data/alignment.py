@@ -29,7 +29,8 @@ def in_time_order(data: Data) -> tuple[Data, Array]:
                 and len(np.unique(codes)) < len(codes)
             ):
                 warn(
-                    "the rows of X have several levels, and their dates repeat, but each is taken as "
+                    "the rows of X have several levels, and their dates repeat, but each is taken "
+                    "as "
                     "the next step: unstack the series into columns, or use gpdpfa.io.read_events"
                 )
     if dates is None and not are_years(labels):

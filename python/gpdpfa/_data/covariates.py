@@ -65,7 +65,8 @@ def season(period: int | str, steps: pd.Index, lengths: Array) -> Covariate:
     if isinstance(period, str):
         if axis.dates is None or (axis.width or DAY) > DAY:
             raise ValueError(
-                f"seasons={MONTH!r} is the day of the month, so it needs dated steps of a day or less"
+                f"seasons={MONTH!r} is the day of the month, so it needs dated steps of a day or "
+                f"less"
             )
         levels = pd.Index([*range(1, 31), "last"], dtype=object)
         steps_in_month = round(YEAR / 12 / (axis.width or DAY))
@@ -81,7 +82,8 @@ def season(period: int | str, steps: pd.Index, lengths: Array) -> Covariate:
 
 
 def _days_of_month(axis: Axis) -> Array:
-    """The last day is one level, whatever the month's length; in working days, the last of those."""
+    """The last day is one level, whatever the month's length; in working days, the last of
+    those."""
     assert axis.dates is not None
     days = axis.dates.tz_localize(None).normalize()
     following = days + (axis.spacing if axis.weekdays else pd.Timedelta(days=1))

@@ -61,7 +61,8 @@ def _too_short(posterior: Posterior) -> Verdict | None:
     if fit.prior.n_factors > 1 and fit.schedule.n_burnin < SHORTEST_BURNIN:
         return (
             False,
-            f"A burn-in of {counted(fit.schedule.n_burnin, 'sweep')} is too short to find the factors.",
+            f"A burn-in of {counted(fit.schedule.n_burnin, 'sweep')} is too short to find the "
+            f"factors.",
             LONGER,
         )
     scores = posterior.traces["log_likelihood"].mean(axis=0)
@@ -147,7 +148,8 @@ def _number(posterior: Posterior) -> Verdict:
         return False, "The chains disagree on the number of factors.", advice
     return (
         True,
-        f"The chains agree on the number of large factors{'' if low == high else f', to within {high - low}'}.",
+        f"The chains agree on the number of large "
+        f"factors{'' if low == high else f', to within {high - low}'}.",
         "",
     )
 
@@ -166,7 +168,8 @@ def _factors(posterior: Posterior) -> Verdict:
     return (
         False,
         finding,
-        "Pool them into fewer (consensus(n), --consensus), or run more chains (n_chains, --chains).",
+        "Pool them into fewer (consensus(n), --consensus), or run more chains (n_chains, "
+        "--chains).",
     )
 
 

@@ -29,7 +29,8 @@ class Choice:
 def suggest(
     X: Any, *, missing: Any = None, exposure: Any = None, lengths: Any = None
 ) -> dict[str, Any]:
-    """`seasons`, `likelihood`, `dynamics`, `innovation` and `learn_eta`, for `Model(**suggest(X))`."""
+    """`seasons`, `likelihood`, `dynamics`, `innovation` and `learn_eta`, for
+    `Model(**suggest(X))`."""
     data = prepare(
         series_as_matrix(X), binary=False, missing=missing, exposure=exposure, lengths=lengths
     )
@@ -43,7 +44,8 @@ def choices(data: Data) -> dict[str, Choice]:
     seasons = find_seasons(data, series) if data.observed.any() else {}
     unit = "step" if data.unit == "step" else data.unit
     repeats = " and ".join(
-        f"every {period if isinstance(period, str) else counted(period, unit)} (correlation {r:.2f})"
+        f"every {period if isinstance(period, str) else counted(period, unit)} (correlation "
+        f"{r:.2f})"
         for period, r in seasons.items()
     )
     return {

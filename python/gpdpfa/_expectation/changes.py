@@ -83,7 +83,8 @@ def tamed(counts: Array, offsets: Array) -> Array:
 
 
 def is_ordinary(counts: Array, offsets: Array) -> Array:
-    """False at a wild step, and in an outbreak or an outage, whose steps would excuse each other."""
+    """False at a wild step, and in an outbreak or an outage, whose steps would excuse each
+    other."""
     width = min(LONGEST_EPISODE, len(counts) // 6) * 2 + 1
     alone, errors = (departures(counts, offsets, max(w, 3), strict=True)[1] for w in (3, width))
     runs = uniform_filter1d(errors.clip(-WILD, WILD), RUN, axis=0) * np.sqrt(RUN)

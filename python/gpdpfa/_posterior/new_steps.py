@@ -55,7 +55,8 @@ def strengths(
 
 
 def independent_strengths(posterior: Posterior, more: Data) -> Array:
-    """Each row by itself, by expectation-maximisation. The prior is one count of an average step."""
+    """Each row by itself, by expectation-maximisation. The prior is one count of an average
+    step."""
     factors, fitted = posterior.factors, posterior.fit.data
     loadings = np.ascontiguousarray(factors.loadings(posterior.columns_of(more)).T)
     usual = factors.strengths[fitted.observed].mean(axis=0) if len(factors) else np.zeros(0)

@@ -144,7 +144,8 @@ def read_events(
     is_long = result.X.nnz == len(codes) > max(np.prod(result.shape) / 2, 2 * len(found))
     if suspects := [name for name, is_named in unread.items() if is_named or is_long]:
         note(
-            f"each row counts as one event; if the column {suspects[0]!r} holds counts, name it with count= (--count)"
+            f"each row counts as one event; if the column {suspects[0]!r} holds counts, name it "
+            f"with count= (--count)"
         )
     return result
 

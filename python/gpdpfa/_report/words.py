@@ -83,7 +83,8 @@ def what_was_found(results: Results) -> str:
                 "stable from chain to chain."
             )
         parts.append(
-            f"The largest, with {largest['share']:.0%}, is factor {largest['factor']}: {largest['name']}."
+            f"The largest, with {largest['share']:.0%}, is factor {largest['factor']}: "
+            f"{largest['name']}."
         )
     elif results.prior.dynamics == "shared":
         lower, upper = band(1 / results.posterior.traces["c_t"][..., -1].ravel() - 1, LEVEL)

@@ -54,8 +54,8 @@ class Runner:
         for name in values.keys() & {"lambda", "theta", "strengths", "c_t", "effects"}:
             if not np.isfinite(np.max(values[name], initial=0)):
                 raise FloatingPointError(
-                    f"the sampler's {name} is no longer finite at sweep {self.sampler.sweeps:,}, so "
-                    "the run stops and saves nothing; look for extreme exposures or priors"
+                    f"the sampler's {name} is no longer finite at sweep {self.sampler.sweeps:,}, "
+                    "so the run stops and saves nothing; look for extreme exposures or priors"
                 )
         return values
 

@@ -81,7 +81,8 @@ class Pacer:
         return bool(later.mean() - earlier.mean() > price * LEAST_GAIN * self.n_counts)
 
     def _affordable(self, sweep: int, ceiling: Schedule, deadline: float) -> tuple[Schedule, int]:
-        """The ceiling, shrunk in proportion to the time left, and when to look at the clock next."""
+        """The ceiling, shrunk in proportion to the time left, and when to look at the clock
+        next."""
         now = self.fit.schedule
         if sweep == self.start:
             kept = now if sweep > now.n_burnin else ceiling

@@ -15,7 +15,8 @@
 namespace gpdpfa {
 
 // By the model and the data's shape alone, so that every thread and shard agrees.
-inline bool suits_collapsed_route(const Layout& layout, const Prior& prior, const Options& options) {
+inline bool suits_collapsed_route(const Layout& layout, const Prior& prior,
+                                  const Options& options) {
   constexpr std::size_t fewest_features = 256;
   // Here a token costs the length of its feature's list, and there a feature costs a gamma variate
   // for each factor. These are rough: near the border either route does well.
@@ -26,7 +27,8 @@ inline bool suits_collapsed_route(const Layout& layout, const Prior& prior, cons
   // The trick needs each factor to have a weight of its own from the gamma process, and V eta to
   // be well above its shape.
   const bool has_own_weights = !prior.transitions && !prior.lambda_prior && !prior.fixed_lambda;
-  const double mass = initial_eta(layout.n_loadings(), prior) * static_cast<double>(data.n_features);
+  const double mass =
+      initial_eta(layout.n_loadings(), prior) * static_cast<double>(data.n_features);
   if (options.frozen || !has_own_weights || !data.modes.empty() || prior.n_factors == 1 ||
       prior.n_factors > no_factor || data.n_features < fewest_features ||
       mass < 2 + 4 * prior.hyper.shape / prior.hyper.rate / n_factors) {
@@ -38,8 +40,8 @@ inline bool suits_collapsed_route(const Layout& layout, const Prior& prior, cons
   for (std::size_t own = 0; own < layout.n_own_blocks(); ++own) {
     std::int64_t in_block = 0;
     for (std::size_t v = 0; v + 1 < layout.block_starts(own).size(); ++v) {
-      const std::int64_t tokens = std::min(seen_tokens(data, layout.first_column(own) + v),
-                                           most_tokens_of_a_feature);
+      const std::int64_t tokens =
+          std::min(seen_tokens(data, layout.first_column(own) + v), most_tokens_of_a_feature);
       cost += tokens * std::min(tokens / tokens_per_entry, static_cast<std::int64_t>(n_factors));
       in_block += tokens;
       obstacles += tokens == most_tokens_of_a_feature || in_block > 1 << 26 ? 1 : 0;
@@ -74,7 +76,8 @@ class CollapsedRoute {
       simd::store_as(&inverse_masses[k], 1 / simd::max(mass, simd::broadcast(1e-30)));
     }
     odds_.update(request.weights, inverse_masses.data(), !Likelihood::is_binary,
-                 Likelihood::is_binary || layout.has_missing_cells(), state.tokens.empty(), request.threads);
+                 Likelihood::is_binary || layout.has_missing_cells(), state.tokens.empty(),
+                 request.threads);
   }
 
   void allocate(const Request& request, Key key, State& state, LogOdds& log_odds) {

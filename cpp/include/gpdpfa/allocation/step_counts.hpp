@@ -36,7 +36,8 @@ class StepCounts {
 
   void add_to_totals(std::size_t thread, const BlockCounts& block) {
     std::int64_t* totals = own_totals_[thread].data();
-    for (std::size_t i = 0; i < block.counts.size(); ++i) totals[block.factors[i]] += block.counts[i];
+    for (std::size_t i = 0; i < block.counts.size(); ++i)
+      totals[block.factors[i]] += block.counts[i];
   }
 
   // `factors` gives the factor in each slot.

@@ -38,7 +38,8 @@ class StepOdds {
         };
         if (has_tokens) fill_row(t, p);
         if (has_clusters) {
-          fill_row(first_cluster_row_ + t, [&](std::size_t k) { return is_guided ? p(k) : -simd::log1p(-p(k)); });
+          fill_row(first_cluster_row_ + t,
+                   [&](std::size_t k) { return is_guided ? p(k) : -simd::log1p(-p(k)); });
         }
       }
     });

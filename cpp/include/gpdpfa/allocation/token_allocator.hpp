@@ -140,7 +140,8 @@ class TokenAllocator {
     }
     for (; simd::any(wanted = left > 0); left -= 1) {
       const Indices factors = draw_factors(rng, weights, wanted);
-      const Reals q = simd::by_lane<Real>([&](std::size_t lane) { return weights.odds.row(weights.rows[lane])[factors[lane]]; });
+      const Reals q = simd::by_lane<Real>(
+          [&](std::size_t lane) { return weights.odds.row(weights.rows[lane])[factors[lane]]; });
       const Reals u = rng.uniforms<Real>();
       Reals sizes = ones(wanted);
       // A second count has the chance 1 - p / q, which is below q / 2.
@@ -178,8 +179,8 @@ class TokenAllocator {
   // A missing cell takes back the -rate that it was charged as a zero.
   static double log_odds_of(Reals rates, Indices active, Indices is_missing,
                             const Features& features) {
-    Reals seen = Likelihood::is_binary ? Bernoulli::log_odds(Reals{}, rates, Reals{})
-                                       : simd::log(rates);
+    Reals seen =
+        Likelihood::is_binary ? Bernoulli::log_odds(Reals{}, rates, Reals{}) : simd::log(rates);
     if constexpr (Likelihood::has_bursts) {  // ln(p / q) for each count
       const Reals q = features.log_dispersions;
       seen += Bernoulli::log_odds(Reals{}, q, Reals{}) - q - simd::log(q);

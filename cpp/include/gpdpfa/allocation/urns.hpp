@@ -55,7 +55,8 @@ class Urns {
       entry.counts = is_free ? counts : entry.counts;
       counts = is_free ? Reals{} : counts;
     }
-    if (simd::any(entries_[size_ - 1].counts > 0)) [[unlikely]] entries_[size_++] = {};
+    if (simd::any(entries_[size_ - 1].counts > 0)) [[unlikely]]
+      entries_[size_++] = {};
   }
 
   // The sums of odds[t, k] n[v, k]. `find` reads what this leaves, until the next call.
@@ -68,7 +69,8 @@ class Urns {
       entry.starts = entry.counts > 0 ? sums : simd::broadcast(std::numeric_limits<Real>::max());
       // Read from memory, the places need not be picked out of a vector one by one.
       const auto* places = reinterpret_cast<const volatile simd::Word<Real>*>(&entry.factors);
-      sums += simd::by_lane<Real>([&](std::size_t lane) { return own[lane][places[lane]]; }) * entry.counts;
+      sums += simd::by_lane<Real>([&](std::size_t lane) { return own[lane][places[lane]]; }) *
+              entry.counts;
     }
     return sums;
   }

@@ -79,7 +79,9 @@ struct State {
   bool operator==(const State&) const = default;
 };
 
-inline double eta_of(const Prior& prior, const State& state) { return state.eta.value_or(prior.eta); }
+inline double eta_of(const Prior& prior, const State& state) {
+  return state.eta.value_or(prior.eta);
+}
 
 // A learned eta starts low and rises, since a high one starves small factors, which never return.
 // On binary data it also stays above its start: a one sets no bound on its latent count, and as
@@ -88,7 +90,8 @@ inline double initial_eta(std::size_t n_loadings, const Prior& prior) {
   constexpr double most_prior_counts = 250;  // In each factor
   constexpr double part_of_prior_mean = 0.05;
   if (!prior.learn_eta) return prior.eta;
-  return std::min(part_of_prior_mean * prior.eta, most_prior_counts / static_cast<double>(n_loadings));
+  return std::min(part_of_prior_mean * prior.eta,
+                  most_prior_counts / static_cast<double>(n_loadings));
 }
 
 // The functions below work on as many factors, from `first` on, as a vector holds.
@@ -198,7 +201,7 @@ inline bool agree(std::span<const Token> tokens, const BlockCounts& block, const
 }
 
 inline void validate(const State& state, const Layout& layout, const Prior& prior,
- bool is_binary = false) {
+                     bool is_binary = false) {
   const auto fits = [&](const Table<double>& table, std::size_t rows) {
     return table.rows() == rows && (rows == 0 || table.columns() == prior.n_factors) &&
            std::ranges::all_of(table.cells(), finite_non_negative);
@@ -232,7 +235,8 @@ inline void validate(const State& state, const Layout& layout, const Prior& prio
             "the state's feature counts have a wrong shape or value");
     require(state.tokens.empty() ||
                 (state.tokens.size() == blocks.size() && layout.data().modes.empty() &&
-                 agree(state.tokens[own], state.feature_counts[own], layout, own, prior.n_factors, is_binary)),
+                 agree(state.tokens[own], state.feature_counts[own], layout, own, prior.n_factors,
+                       is_binary)),
             "the state's tokens do not agree with its counts or with the data");
   }
   require(finite_positive(eta_of(prior, state)), "the state's eta must be finite and positive");

@@ -2,8 +2,8 @@
 //
 // On large counts Gibbs steps merge the copies of a factor only by a slow random walk, and never
 // revive an empty one. So the search anneals: each sweep keeps a random share of the latent counts,
-// which grows to all of them. In rounds, it splits factors, and takes back whatever does not pay for
-// its parameters.
+// which grows to all of them. In rounds, it splits factors, and takes back whatever does not pay
+// for its parameters.
 #pragma once
 
 #include <algorithm>
@@ -27,8 +27,10 @@ class SearchPlan {
                     ? options.n_burnin
                     : 0),
         round_(std::max(shortest_round, options.n_burnin / most_rounds)),
-        fewest_counts_(std::max({fewest_in_all, fewest_in_a_step * static_cast<double>(layout.n_steps()),
-                                 fewest_over_prior * initial_eta(layout.n_loadings(), prior) * static_cast<double>(layout.n_loadings())})) {}
+        fewest_counts_(
+            std::max({fewest_in_all, fewest_in_a_step * static_cast<double>(layout.n_steps()),
+                      fewest_over_prior * initial_eta(layout.n_loadings(), prior) *
+                          static_cast<double>(layout.n_loadings())})) {}
 
   // The share of `total` latent counts that this sweep keeps.
   [[nodiscard]] double kept(std::uint64_t sweep, double total) const {

@@ -16,7 +16,12 @@ class SearchRound {
  public:
   SearchRound(const Layout& layout, const Prior& prior, const Exchange& exchange,
               std::size_t threads, bool is_collapsed, State& state)
-      : layout_(layout), prior_(prior), exchange_(exchange), threads_(threads), is_collapsed_(is_collapsed), state_(state) {}
+      : layout_(layout),
+        prior_(prior),
+        exchange_(exchange),
+        threads_(threads),
+        is_collapsed_(is_collapsed),
+        state_(state) {}
 
   // `kept` is the share of the counts that the state was fitted to. `weights` is scratch.
   void merge_idle_pairs(double kept, StepWeights<Real>& weights) {
@@ -129,7 +134,8 @@ class SearchRound {
       peak = std::max(peak, layout_.data().exposure[t] * strength(layout_, state_, t, k));
     }
     constexpr double crowded = 0.1;  // The step's share of the factor's counts
-    return 2 * peak > static_cast<double>(census.entries[k]) && peak > crowded * static_cast<double>(census.counts[k]);
+    return 2 * peak > static_cast<double>(census.entries[k]) &&
+           peak > crowded * static_cast<double>(census.counts[k]);
   }
 
   // Its loadings in use, and its steps in use as far as the chain leaves them free.

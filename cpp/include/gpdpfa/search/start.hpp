@@ -19,7 +19,7 @@ inline void spread_over_time(Key key, const Layout& layout, Table<double>& theta
   const auto n_observed =
       static_cast<double>(std::ranges::count_if(exposure, [](double x) { return x > 0; }));
   const double width = std::max(n_observed / n_factors, 1.0) / 2;
-  constexpr double reach = 5;  // In widths; beyond it a bump is below 1e-10.
+  constexpr double reach = 5;            // In widths; beyond it a bump is below 1e-10.
   const double floor = 0.5 / n_factors;  // Leaves every factor some counts at all times.
   Stream rng(key);
   std::vector<double> centres(theta.columns());

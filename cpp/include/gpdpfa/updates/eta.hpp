@@ -31,7 +31,8 @@ inline void draw_eta(Key key, const Layout& layout, const Prior& prior, bool is_
   Ingredients<double> source(rng);
   double rate = 1 / prior.eta;
   const bool is_tensor = !layout.data().modes.empty();
-  for (const std::size_t size : is_tensor ? layout.count_blocks() : std::vector{layout.n_loadings()}) {
+  for (const std::size_t size :
+       is_tensor ? layout.count_blocks() : std::vector{layout.n_loadings()}) {
     const auto mass = simd::broadcast(eta * static_cast<double>(size));
     for (std::size_t k = 0; k < totals.size(); k += simd::lanes<double>) {
       const auto counts = __builtin_convertvector(simd::load(&totals[k]), simd::Doubles);
@@ -46,7 +47,8 @@ inline void draw_eta(Key key, const Layout& layout, const Prior& prior, bool is_
   constexpr double smallest_eta = 1e-12;  // Its inverse must suit single precision.
   const double drawn = gamma(rng, 1 + static_cast<double>(tables)) / rate;
   // Refusing what lies below the prior's lower end is a Metropolis step.
-  if (drawn >= (is_binary ? initial_eta(layout.n_loadings(), prior) : smallest_eta)) state.eta = drawn;
+  if (drawn >= (is_binary ? initial_eta(layout.n_loadings(), prior) : smallest_eta))
+    state.eta = drawn;
 }
 
 }  // namespace gpdpfa
