@@ -118,13 +118,15 @@ def options(folder: Path | None) -> pd.DataFrame:
 def main() -> None:
     parser = datasets.make_parser(__doc__)
     parser.add_argument(
-        "--other", metavar="PYTHON", help="an interpreter with another build of gpdpfa"
+        "--other",
+        metavar="PYTHON",
+        default=sys.executable,
+        help="an interpreter with another build of gpdpfa",
     )
     arguments = parser.parse_args()
     print(machine())
     show("Options, K = 100, 2 threads", options(arguments.data))
-    if arguments.other:
-        show("Beside the other build, K = 100, 2 threads", beside(arguments.other, arguments.data))
+    show("Beside another build, or itself; 2 threads", beside(arguments.other, arguments.data))
 
 
 if __name__ == "__main__":

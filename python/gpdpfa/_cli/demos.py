@@ -38,7 +38,7 @@ def _speeches(arguments: Namespace, folder: Path) -> None:
     speeches = state_of_the_union()
     output.say(f"Read the State of the Union: {speeches}.", SPEECHES_CREDIT)
     output.make_folder(folder)
-    run = {"early_stopping": True, "n_chains": 4, "random_state": arguments.seed}
+    run = {"n_burnin": 600, "n_samples": 15, "n_chains": 4, "random_state": arguments.seed}
     model = Model(dynamics="pooled", n_threads=arguments.threads, progress=True, **run).fit(
         speeches
     )

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import betainc, betaincc, betaln, xlogy
+from scipy.stats import nbinom
 
 from gpdpfa._types import Array
 
@@ -32,6 +33,11 @@ def log_p_values(counts: Array, means: Array, excess: Array) -> Array:
         tails > 1e-300, np.log(np.maximum(tails, 1e-300)), log_density(counts, means, excess)
     )
     return np.minimum(np.log(2) + logs, 0)
+
+
+def quantiles(chances: Array, means: Array, excess: Array) -> Array:
+    odds = np.maximum(excess / means, LEAST_EXCESS)
+    return np.asarray(nbinom.ppf(chances, means / odds, 1 / (1 + odds)))
 
 
 def excess_of(terms: Array, means: Array) -> Array:

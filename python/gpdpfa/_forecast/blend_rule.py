@@ -9,7 +9,7 @@ from scipy.special import gammaincinv, ndtr
 from gpdpfa._data.observations import Data
 from gpdpfa._expectation.ahead import Ahead
 from gpdpfa._expectation.panels import DensePanel
-from gpdpfa._expectation.spread import LEAST_EXCESS, log_density
+from gpdpfa._expectation.spread import LEAST_EXCESS, log_density, quantiles
 from gpdpfa._expectation.trends import Lines
 from gpdpfa._expectation.within import LARGEST_CHANCE
 from gpdpfa._forecast.future import Future
@@ -143,6 +143,16 @@ class BlendRule:
             return np.asarray(rng.random((n, *means.shape)) < -np.expm1(-rates * shocks), np.int64)
         own = _own_variation(means, excess, shared)
         return np.asarray(rng.poisson(means * shocks * rng.gamma(1 / own, own, (n, *means.shape))))
+
+    def interval(self, tail: float, features: Array) -> Array:
+        means, excess = self.moments(features)
+        if self.is_binary:
+            return np.array([means > 1 - tail, means > tail], np.int64)
+        ends, can_occur = np.zeros((2, *means.shape), np.int64), means > tail
+        ends[:, can_occur] = quantiles(
+            np.array([[tail], [1 - tail]]), means[can_occur], excess[can_occur]
+        )
+        return ends
 
     def sample_totals(self, rng: np.random.Generator, n: int) -> Array:
         means, excess = self.total_moments()

@@ -9,13 +9,13 @@ from scipy.special import exprel, gammaln, logsumexp, xlogy
 from gpdpfa._data.observations import Data
 from gpdpfa._expectation.spread import log_density
 from gpdpfa._forecast.future import Future
-from gpdpfa._machine import chunks
+from gpdpfa._machine import chunks, require_memory
 from gpdpfa._posterior.draws import FullDraw, TensorDraw
 from gpdpfa._posterior.summaries import Posterior, chance_of_any
 from gpdpfa._types import Array
 
 CEILING = 10  # A trend stops at this many times the largest fitted step.
-DENSITY_PATHS = 2000
+DENSITY_PATHS = INTERVAL_SAMPLES = 2000
 
 
 class ChainRule:
@@ -81,6 +81,23 @@ class ChainRule:
                 rng, _random_rates(rng, draw, paths, features), draw.dispersions(features)
             )
         return np.minimum(result, 1) if self.fit.prior.binary else result
+
+    def interval(self, tail: float, features: Array) -> Array:
+        require_memory(
+            {"the intervals (ask for fewer steps)": 24.0 * INTERVAL_SAMPLES * self.horizon}
+        )
+        ends, rng = (
+            np.zeros((2, self.horizon, len(features)), np.int64),
+            np.random.default_rng(self.fit.seed),
+        )
+        # P(count > 0) is at most the mean, which settles most of a sparse matrix.
+        places = np.flatnonzero(self.mean(features).max(axis=0) > tail)
+        for part in chunks(len(places), INTERVAL_SAMPLES * self.horizon):
+            distinct, again = np.unique(features[places[part]], return_inverse=True, axis=0)
+            ends[..., places[part]] = sampled_ends(
+                self.sample(rng, INTERVAL_SAMPLES, distinct), tail
+            )[..., again]
+        return ends
 
     def sample_totals(self, rng: np.random.Generator, n: int) -> Array:
         result = np.zeros((n, self.horizon), np.int64)
@@ -173,6 +190,10 @@ class ChainRule:
         headroom = np.log(CEILING * totals.max() / totals[-1]) if totals[-1] > 0 else 0.0
         climb = np.clip(log_growth * np.arange(self.horizon + 1), -600, headroom)
         return np.exp(np.diff(climb))
+
+
+def sampled_ends(samples: Array, tail: float) -> Array:
+    return np.asarray(np.quantile(samples, [tail, 1 - tail], axis=0, method="inverted_cdf"))
 
 
 def _in_counts(draw: FullDraw) -> Array:

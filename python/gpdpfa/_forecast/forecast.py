@@ -11,7 +11,7 @@ from gpdpfa._checks import generator, switch, warn, whole
 from gpdpfa._data.dataset import counted
 from gpdpfa._data.observations import Data
 from gpdpfa._forecast.blend_rule import BlendRule
-from gpdpfa._forecast.chain_rule import ChainRule
+from gpdpfa._forecast.chain_rule import INTERVAL_SAMPLES, ChainRule, sampled_ends
 from gpdpfa._forecast.future import Future
 from gpdpfa._forecast.top import top_features
 from gpdpfa._machine import available_bytes, chunks, require_memory
@@ -21,8 +21,6 @@ from gpdpfa._types import Array, Seed
 
 NUMBERS_EACH = 8  # That a rule holds for each step and factor
 FEWEST_STEPS = 4  # For a blend to learn from
-INTERVAL_SAMPLES = 2000
-FEW_FEATURES = 1000  # Sampling this many costs less than the mean of a wide matrix.
 
 
 class Rule(Protocol):
@@ -33,6 +31,9 @@ class Rule(Protocol):
 
     def sample(self, rng: np.random.Generator, n: int, features: Array) -> Array:
         """n x horizon x features, from their joint distribution."""
+
+    def interval(self, tail: float, features: Array) -> Array:
+        """The lower and upper ends x horizon x features."""
 
     def sample_totals(self, rng: np.random.Generator, n: int) -> Array: ...
 
@@ -91,24 +92,20 @@ class Forecast:
         """
         chosen = self._posterior.locate(features)
         self._require_room(2, len(chosen))
-        lower, upper = ends = np.zeros((2, len(self.steps), len(chosen)), np.int64)
-        open_places = np.arange(len(chosen))
-        if len(chosen) > FEW_FEATURES:
-            # P(count > 0) is at most the mean, which settles most of a sparse matrix.
-            open_places = np.flatnonzero(self._mean_of(chosen).max(axis=0) > tail_of(level))
-        self._require_room(3 * INTERVAL_SAMPLES, 1)
-        rng = generator(self._seed)
-        for part in chunks(max(len(open_places), 1), INTERVAL_SAMPLES * len(self.steps)):
-            places = open_places[part]
-            ends[..., places] = _ends(self._draw(rng, INTERVAL_SAMPLES, chosen[places]), level)
+        size = len(self._posterior.draws[0].totals) * len(self._posterior.by_chain) + 8 * len(
+            self.steps
+        )
+        parts = chunks(max(len(chosen), 1), size)
+        lower, upper = np.concatenate(
+            [self._rule.interval(tail_of(level), chosen[part]) for part in parts], axis=2
+        )
         return self._shaped(lower), self._shaped(upper)
 
     def total_interval(self, level: float = 0.9) -> tuple[Array, Array]:
         """The same for each step's total over the features."""
         self._require_room(3 * INTERVAL_SAMPLES, 1)
-        lower, upper = _ends(
-            self._rule.sample_totals(generator(self._seed), INTERVAL_SAMPLES), level
-        )
+        totals = self._rule.sample_totals(generator(self._seed), INTERVAL_SAMPLES)
+        lower, upper = sampled_ends(totals, tail_of(level))
         return lower, upper
 
     def to_frame(self, level: float = 0.9, *, features: Any = None) -> pd.DataFrame:
@@ -150,11 +147,6 @@ class Forecast:
             most = int(available_bytes() / step_bytes)
             advice = f"the horizon's limit here is {most:,}; or ask for fewer samples or features"
             require_memory({f"the forecast ({advice})": len(self.steps) * step_bytes})
-
-
-def _ends(samples: Array, level: float) -> Array:
-    tail = tail_of(level)
-    return np.asarray(np.quantile(samples, [tail, 1 - tail], axis=0, method="inverted_cdf"))
 
 
 def make_forecast(

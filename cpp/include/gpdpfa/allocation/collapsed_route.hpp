@@ -21,7 +21,9 @@ inline bool suits_collapsed_route(const Layout& layout, const Prior& prior,
   // Here a token costs the length of its feature's list, and there a feature costs a gamma variate
   // for each factor. These are rough: near the border either route does well.
   constexpr std::int64_t tokens_per_entry = 4;
-  constexpr std::size_t cost_of_a_loading = 8;
+  // Under a larger eta few factors stay live, and drawn loadings mix well, so they cost far less.
+  constexpr double small_eta = 0.03;
+  const double cost_of_a_loading = initial_eta(layout.n_loadings(), prior) < small_eta ? 8 : 0.25;
   const Data& data = layout.data();
   const auto n_factors = static_cast<double>(prior.n_factors);
   // The trick needs each factor to have a weight of its own from the gamma process, and V eta to
@@ -48,8 +50,8 @@ inline bool suits_collapsed_route(const Layout& layout, const Prior& prior,
     }
   }
   options.exchange.add_counts(sums);
-  return obstacles == 0 &&
-         std::cmp_less_equal(cost, cost_of_a_loading * prior.n_factors * data.n_features);
+  return obstacles == 0 && static_cast<double>(cost) <=
+                               cost_of_a_loading * n_factors * static_cast<double>(data.n_features);
 }
 
 template <class Likelihood, class Real>
