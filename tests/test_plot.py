@@ -33,7 +33,7 @@ def test_factors(model):
 
 def test_top_features(model):
     labels = [label.get_text() for label in drawn(plot.top_features, model, 0, 3).get_yticklabels()]
-    assert labels == model.top_features(3)["feature"][:3].tolist()
+    assert labels == model.consensus().top_features(3)["feature"][:3].tolist()
 
 
 def test_series(model):

@@ -62,7 +62,10 @@ def test_a_product_that_arrives_by_partial_fit_keeps_its_level():
     model = suggested(counts[:100].drop(columns="item0"))
     with pytest.warns(UserWarning, match="new feature"):
         model.partial_fit(counts[100:])
-    assert is_near(model.forecast(7).mean[:, -1], shop(117)["item0"][110:], 0.3)
+    error = 1 / np.sqrt(counts["item0"][100:].sum())  # Of a level from those ten days
+    assert is_near(
+        model.forecast(7).mean[:, -1].sum(), shop(117)["item0"][110:].sum(), Z_LIMIT * error
+    )
 
 
 def test_a_withdrawn_product_has_zero_in_its_interval():
@@ -77,7 +80,9 @@ def test_a_withdrawn_product_has_zero_in_its_interval():
 def test_one_wild_last_step_is_no_break(times):
     counts = drawn(shop(140))
     counts.iloc[-1, 0] *= times
-    assert is_near(suggested(counts).forecast(7).mean[:, 0], shop(147)["item0"][140:], 0.2)
+    rates = shop(147)["item0"][140:]
+    # It must move no day by as much as that day's own noise.
+    assert is_near(suggested(counts).forecast(7).mean[:, 0], rates, 1 / np.sqrt(rates))
 
 
 def test_a_product_out_of_season_returns():

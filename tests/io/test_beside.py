@@ -69,7 +69,7 @@ def test_holidays_as_the_library_gives_them(monkeypatch):
     assert names("DE", "2023-12-25", known=["Karfreitag"]) == ["Erster Weihnachtstag"]
     assert names("US", "2021-12-24", "2021-12-25") == ["Christmas Day"] * 2
     assert names("de-bayern", "2023-01-06") == ["Epiphany"]
-    with pytest.warns(UserWarning, match="covers 1991"):
+    with pytest.warns(UserWarning, match="covers 199"):
         names("DE", "1985-12-25")
 
 

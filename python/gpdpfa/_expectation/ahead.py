@@ -80,10 +80,13 @@ class Ahead(Layer):
         return changes.tamed(counts, offsets), np.ones(counts.shape)
 
     def _tells_of_seasons(self, counts: Array, offsets: Array) -> Array:
-        """The cycle around a break would pass for a season."""
+        """The rest of a wild step would pass for a season, and so would the cycle of a break."""
+        is_tame = abs(changes.departures(counts, offsets, 3, strict=True)[1]) <= changes.WILD
         starts = changes.last_breaks(counts, offsets)[-1]
         reach = min(season.period for season in self.seasons) / 2
-        return (starts == 0) | (abs(np.arange(len(counts))[:, None] + 0.5 - starts) > reach)
+        return is_tame & (
+            (starts == 0) | (abs(np.arange(len(counts))[:, None] + 0.5 - starts) > reach)
+        )
 
     def mixed_levels(self, run: Run, origins: Array, columns: Array) -> tuple[list[Array], Array]:
         """After a break, the levels that forget all before it take over, as far as they have

@@ -14,6 +14,8 @@ from gpdpfa._posterior.factors import products
 from gpdpfa._types import Array
 
 TOTAL = -1  # In place of a feature
+# Timetabled counts vary less than Poisson ones. By this many standard errors that is beyond doubt.
+SURE, STEADIEST = 5, 0.25
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Cells:
     means: Array
     excess: Array  # The variance beyond the mean
     zero_habits: Array  # The chance of a zero is at least this.
+    steadiness: Array | float = 1.0  # Variance over mean, where that is surely below 1
 
 
 class Judge(Within):
@@ -67,6 +70,9 @@ class Judge(Within):
         means = np.where(
             run.seen > 0, np.minimum(means, LARGEST_CHANCE) if self.is_binary else means, 0
         )
+        at_most = (scales + SURE * np.sqrt(2 / ((means >= 1).sum(axis=0) + 1))) * (
+            1 + excess_of(self.terms[groups], means) / (means + 1e-100)
+        )
         return Cells(
             steps[:, None],
             run.features[None],
@@ -74,6 +80,7 @@ class Judge(Within):
             means,
             widened(means, self.terms[groups], scales),
             zeros,
+            np.where(means >= 1, np.clip(at_most, STEADIEST, 1), 1),
         )
 
     def _listed(self, run: Run, tables: list[Array]) -> Cells:

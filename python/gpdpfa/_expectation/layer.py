@@ -76,10 +76,10 @@ class Layer(ABC):
         self.step_trust = np.ones((basis.n_steps, 1))
         plain_totals = self.flat.sum(axis=1, keepdims=True)
         self.step_trust = self._step_trust(
-            plain_totals * self._own_seasons("first", self.totals, plain_totals)[0]
+            plain_totals * self._own_seasons("first", self.totals, plain_totals, both_sides=True)[0]
         )
-        shared, overall = self._own_seasons("total", self.totals, plain_totals)
-        own, by_factor = self._own_seasons("factors", basis.allocated, self.flat * shared)
+        shared, overall = self._cleaned_seasons("total", self.totals, plain_totals)[:2]
+        own, by_factor = self._cleaned_seasons("factors", basis.allocated, self.flat * shared)[:2]
         self.factor_indices = [a * b for a, b in zip(overall, by_factor, strict=True)]
         self.unit_flat = basis.effects * basis.mix * shared * own  # For a unit of exposure
         self.missed_effects = {
@@ -195,12 +195,9 @@ class Layer(ABC):
         run.trust = run.own * self.step_trust
         run.indices = [np.ones((len(season.levels), len(features))) for season in self.seasons]
         if (thick := self.sizes[features] >= THICK).any():
-            x, o = counts[:, thick], offsets[0][:, thick]
-            own, indices = self._own_seasons("features", x, o)
-            cleaned, trust = self._cleaned(x, o * own)
-            if self.seasons:  # Again, without what would pass for a season
-                heeded = trust * self._tells_of_seasons(cleaned, o * own)
-                own, indices = self._own_seasons("features", heeded * cleaned, heeded * o)
+            own, indices, cleaned, trust = self._cleaned_seasons(
+                "features", counts[:, thick], offsets[0][:, thick]
+            )
             for table, index in zip(run.indices, indices, strict=True):
                 table[:, thick] = index
             counts[:, thick], run.own[:, thick] = cleaned, own
@@ -209,7 +206,22 @@ class Layer(ABC):
         run.panel = DensePanel(counts * run.trust, offsets, self.both_sides)
         return run
 
-    def _own_seasons(self, kind: str, counts: Array, offsets: Array) -> tuple[Array, list[Array]]:
+    def _cleaned_seasons(
+        self, kind: str, counts: Array, offsets: Array
+    ) -> tuple[Array, list[Array], Array, Array]:
+        """`_own_seasons` without what would only pass for a season, and then `_cleaned`."""
+        own, indices = self._own_seasons(f"first {kind}", counts, offsets, both_sides=True)
+        cleaned, trust = self._cleaned(counts, offsets * own)
+        if self.seasons:
+            heeded = trust * self._tells_of_seasons(cleaned, offsets * own)
+            own, indices = self._own_seasons(
+                kind, heeded * cleaned, heeded * offsets, both_sides=self.both_sides
+            )
+        return own, indices, cleaned, trust
+
+    def _own_seasons(
+        self, kind: str, counts: Array, offsets: Array, *, both_sides: bool
+    ) -> tuple[Array, list[Array]]:
         """What the seasons multiply the offsets by, and for each the last phases x series.
 
         The first series of a kind that come here set the weights for that kind.
@@ -218,7 +230,7 @@ class Layer(ABC):
         groups = np.digitize(counts.mean(axis=0), SIZES)
         for number, season in enumerate(self.seasons):
             flat = seasons.flat_counts(counts, offsets * product * self.step_trust, season.period)
-            members = seasons.candidates(counts, flat, season, self.both_sides)
+            members = seasons.candidates(counts, flat, season, both_sides)
             cycles = seasons.cycles_of(season)
             if (kind, number) not in self._season_weights:
                 trials = self.trials()
@@ -337,12 +349,13 @@ class Layer(ABC):
             run.counts[trials.targets],
             trials.importance[:, None] * run.seen[trials.targets],
         )
+        is_own = self.step_trust[trials.targets] > 0.5  # What all features do is no habit of one.
         squares = (counts - means) ** 2 / (means + excess_of(terms, means))
-        weights = seen * np.minimum(
-            means, 1
+        weights = (
+            is_own * seen * np.minimum(means, 1)
         )  # A cell that expects little can hardly show its spread.
         sums = (weights * np.minimum(squares, LARGEST_SQUARE)).sum(axis=0)
-        is_due = means > DUE
+        is_due = (means > DUE) & is_own
         lapses = (is_due & (counts == 0) & (run.counts[trials.targets - 1] > 0)).sum(axis=0)
         zeros = (is_due & (counts == 0)).sum(axis=0) / np.maximum(is_due.sum(axis=0), 1)
         return np.array(

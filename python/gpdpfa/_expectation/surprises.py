@@ -38,10 +38,13 @@ class _LeastLikely:
         )
 
 
-def _log_p(counts: Array, means: Array, excess: Array, bar: float) -> Array:
+def _log_p(counts: Array, means: Array, excess: Array, bar: Array | float) -> Array:
     """Those that cannot reach `bar` come back as 1: a tail is at least its first term."""
     result, near = np.ones(counts.shape), means > 0
-    near[near] = log_density(counts[near], means[near], excess[near]) <= bar
+    near[near] = (
+        log_density(counts[near], means[near], excess[near])
+        <= np.broadcast_to(bar, near.shape)[near]
+    )
     result[near] = log_p_values(counts[near], means[near], excess[near])
     return result
 
@@ -54,7 +57,9 @@ def find_surprises(judged: Iterable[Cells], data: Data, is_binary: bool, n: int)
             chances = np.maximum(np.where(counts > 0, means, 1 - means), 1e-300)
             log_p = np.where(means > 0, np.log(np.minimum(2 * chances, 1)), 1)
         else:
-            log_p = _log_p(counts, means, cells.excess, found.bar)
+            log_p = (
+                _log_p(counts, means, cells.excess, found.bar * cells.steadiness) / cells.steadiness
+            )
         habits = np.log(np.clip(2 * cells.zero_habits, 1e-300, 1))
         log_p = np.where((counts == 0) & (cells.zero_habits > 0), np.maximum(log_p, habits), log_p)
         columns = np.broadcast_arrays(log_p, cells.steps, cells.features, counts, means)
