@@ -83,6 +83,7 @@ def test_eta_is_learned(eta):
 def test_suggest_learns_eta_for_many_thin_features_only(counts):
     assert gpdpfa.suggest(thin())["learn_eta"]
     assert not gpdpfa.suggest(counts)["learn_eta"]
+    assert gpdpfa.suggest(counts[:, 0]).keys() <= gpdpfa.GPAR().get_params().keys()
 
 
 def test_the_planted_number_is_found_with_a_learned_eta():

@@ -58,8 +58,7 @@ def choices(data: Data) -> dict[str, Choice]:
             "pooled", "it learns how much the total moves, which gaps and forecasts need"
         ),
         "innovation": _innovation(data, series, bool(seasons)),
-        "learn_eta": _learn_eta(data),
-    }
+    } | ({"learn_eta": _learn_eta(data)} if data.n_features > 1 else {})  # `GPAR` has no eta.
 
 
 def _learn_eta(data: Data) -> Choice:

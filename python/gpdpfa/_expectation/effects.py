@@ -36,7 +36,7 @@ def overall_effects(posterior: Posterior) -> pd.DataFrame:
         logs, covariance = _regress(design, totals, data.exposure[steps])
         n = len(own.levels)
         draws = np.random.default_rng(0).multivariate_normal(
-            logs[:n], covariance[:n, :n], DRAWS, method="cholesky"
+            logs[:n], covariance[:n, :n], DRAWS, method="eigh", check_valid="ignore"
         )
         effects = np.exp(np.vstack([logs[:n], draws]))
         effects /= effects @ np.bincount(own.codes, minlength=n)[:, None] / len(steps)
@@ -68,14 +68,13 @@ def _trend(steps: Array, spacing: int) -> sparse.csr_array:
 def _regress(design: sparse.csr_array, totals: Array, exposure: Array) -> tuple[Array, Array]:
     """The coefficients and their covariance."""
     offsets, logs = exposure * totals.sum() / exposure.sum(), np.zeros(design.shape[1])
-    dispersion, spare = 1.0, max(len(totals) - len(logs), 1)
+    spare, is_near = max(len(totals) - len(logs), 1), False
     for _ in range(NEWTON_STEPS):
         means = offsets * np.exp(design @ logs)
+        dispersion = max(((totals - means) ** 2 / means).sum() / spare, 1) if is_near else 1
         ridge = dispersion / PRIOR_DEVIATION**2
         information = (design.T @ (design * means[:, None])).toarray() + ridge * np.eye(len(logs))
         step = np.linalg.solve(information, design.T @ (totals - means) - ridge * logs)
         logs += step / max(abs(step).max(), 1)
-        dispersion = (
-            max(((totals - means) ** 2 / means).sum() / spare, 1) if abs(step).max() < 0.1 else 1
-        )
+        is_near |= abs(step).max() < 1
     return logs, dispersion * np.linalg.inv(information)
