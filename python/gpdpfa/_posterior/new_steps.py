@@ -30,17 +30,20 @@ def strengths(
         return np.zeros((more.n_steps, 0))
     fit, draws = posterior.fit, posterior.reported_draws
     weights = np.mean([draw.traces["lambda"][factors] for draw in draws], axis=0)
-    last = np.mean([d.detail.strengths[-1, factors] for d in draws], axis=0, dtype=float) / weights
+    last, tables = _last_step_and_effects(posterior, more, factors)
     # The counts of all the draws, with as many times eta, have the posterior mean as their mean.
     counts = sparse.csr_array(sum(draw.counts() for draw in draws))[:, factors].sorted_indices()
     prior = replace(
         fit.prior, n_factors=len(factors), eta=posterior.factors.eta * len(draws), learn_eta=False
     )
     sampler = make_sampler(more, prior, seed=fit.seed, threads=threads, frozen=True)
-    state = sampler.get_state() | _frozen_options(posterior, more, factors)
+    state = sampler.get_state() | _frozen_options(posterior)
+    if tables:
+        state["effects"] = np.vstack(tables)
     # Every factor starts alive, so that the data decide which of them continue.
     state["theta"] = state["theta"] * state["lambda"] / weights
-    state |= {"lambda": weights[None], "theta0": last[None], "counts": np.rint(counts.data)}
+    state |= {"lambda": weights[None], "theta0": (last / weights)[None]}
+    state["counts"] = np.rint(counts.data)
     sampler.set_state(state | {"sizes": np.diff(counts.indptr), "factors": counts.indices})
 
     total = np.zeros((more.n_steps, len(factors)))
@@ -48,9 +51,9 @@ def strengths(
         sampler.sweep()
         if sweep >= FROZEN_SCHEDULE.n_burnin:
             total += sampler.get_state()["theta"]
-    scales = np.mean(
-        [(d.effects(more.covariates) * d.burst_sizes)[:, factors] for d in draws], axis=0
-    )
+    for table, covariate in zip(tables, more.covariates, strict=True):
+        total *= table[covariate.codes]
+    scales = np.mean([(d.effects([]) * d.burst_sizes)[:, factors] for d in draws], axis=0)
     return np.asarray(total * weights * scales / FROZEN_SCHEDULE.n_samples)
 
 
@@ -73,13 +76,29 @@ def independent_strengths(posterior: Posterior, more: Data) -> Array:
     return result
 
 
-def _frozen_options(posterior: Posterior, more: Data, factors: Array) -> dict[str, Any]:
-    """The options' part of a state, at its posterior mean."""
-    fit, draws = posterior.fit, posterior.reported_draws
+def _last_step_and_effects(
+    posterior: Posterior, more: Data, factors: Array
+) -> tuple[Array, list[Array]]:
+    """The mean strengths of the last step, and each covariate's mean levels x factors."""
+    draws = posterior.reported_draws
+    last = np.array([draw.detail.strengths[-1, factors] for draw in draws], dtype=float)
+    tables = []
+    for fitted, new in zip(posterior.fit.data.covariates, more.covariates, strict=True):
+        effects = np.array([draw.effect_tables[fitted.name][:, factors] for draw in draws], float)
+        # Only the product of strength and effects is pinned down, and its parts trade off from draw
+        # to draw. So each draw's scale goes to the strength before they are averaged.
+        shares = np.bincount(fitted.codes, minlength=len(fitted.levels)) / len(fitted.codes)
+        scale = shares @ effects + 1e-100
+        last *= scale
+        table = (effects / scale[:, None]).mean(axis=0)
+        tables.append(_padded(table, [len(fitted.levels)], [len(new.levels)], 1))
+    return last.mean(axis=0), tables
+
+
+def _frozen_options(posterior: Posterior) -> dict[str, Any]:
+    """The other options' part of a state, at its posterior mean."""
+    fit = posterior.fit
     state: dict[str, Any] = {}
-    if more.covariates:
-        effects = np.mean([draw.detail.effects[:, factors] for draw in draws], axis=0)
-        state["effects"] = _padded(effects, _n_levels(fit.data), _n_levels(more), 1)
     if fit.prior.bursts:
         state["log_dispersions"] = np.log(posterior.dispersions)
     if fit.prior.transitions:
