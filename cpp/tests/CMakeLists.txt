@@ -47,9 +47,9 @@ if(GPDPFA_MUTANTS AND NOT GPDPFA_SANITIZE)
   gpdpfa_mutate(options allocation/modes.hpp "[mode].row(level)" "[mode].row(mode == 1 && loadings_.size() == 2 ? 0 : level)"
                 tensor+sharp)
   gpdpfa_mutate(options allocation/drawn_route.hpp "weights, eta_, mode_, request.threads"
-                "weights, (layout.data().modes.size() - 1) * eta_, mode_, request.threads" triples+sharp)
+                "weights, eta_ + (layout.data().modes.size() - 2), mode_, request.threads" triples+sharp)
   gpdpfa_mutate(options allocation/latent_counts.hpp "; !coverage.empty())" "; coverage.size() > 99)" partial+exposure)
   gpdpfa_mutate(options updates/eta.hpp "rate = 1 / prior.eta" "rate = 2 / prior.eta" eta)
   gpdpfa_mutate(options allocation/token_allocator.hpp "(2 * u < q)" "(8 * u < q)" thin+binary)
-  gpdpfa_mutate(options allocation/collapsed_route.hpp "(state.c + simd" "(2 * state.c + simd" thin)
+  gpdpfa_mutate(options allocation/collapsed_route.hpp "(state.c + simd" "(state.c + 0 * simd" thin)
 endif()

@@ -53,7 +53,7 @@ void parallel_for(std::size_t items, [[maybe_unused]] std::size_t threads, Body 
     std::exception_ptr failure;
 #pragma omp parallel num_threads(static_cast<int>(threads))
     {
-      const FlushSubnormals flush;
+      [[maybe_unused]] const FlushSubnormals flush;
 #pragma omp for schedule(dynamic) nowait
       for (std::size_t item = 0; item < items; ++item) {
         try {
