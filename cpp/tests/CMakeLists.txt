@@ -51,5 +51,6 @@ if(GPDPFA_MUTANTS AND NOT GPDPFA_SANITIZE)
   gpdpfa_mutate(options allocation/latent_counts.hpp "; !coverage.empty())" "; coverage.size() > 99)" partial+exposure)
   gpdpfa_mutate(options updates/eta.hpp "rate = 1 / prior.eta" "rate = 2 / prior.eta" eta)
   gpdpfa_mutate(options allocation/token_allocator.hpp "(2 * u < q)" "(8 * u < q)" thin+binary)
-  gpdpfa_mutate(options allocation/collapsed_route.hpp "(state.c + simd" "(state.c + 0 * simd" thin)
+  gpdpfa_mutate(options allocation/collapsed_route.hpp "(state.c + simd"
+                "(state.c + (Likelihood::is_binary ? 1.0 : 0.0) * simd" thin)
 endif()

@@ -79,8 +79,11 @@ inline std::vector<double> statistics(const GenerativeModel& model, const gpdpfa
 template <class Likelihood, class Real>
 void sweep_keeps_the_prior(const Scenario& scenario) {
   constexpr int rounds = 6;
-  // A slip in the effects' prior or in the modes' loadings moves the statistics only a little.
-  const int care = scenario.name == "season" || scenario.name.ends_with("sharp") ? 8 : 1;
+  // A slip in the effects' prior, the modes' loadings or the factors' masses moves the statistics
+  // only a little.
+  const bool is_subtle =
+      scenario.name == "season" || scenario.name == "thin" || scenario.name.ends_with("sharp");
+  const int care = is_subtle ? 8 : 1;
   const int replicates =
       care * (scenario.n_features > 10 || scenario.lengths.size() > 10 ? 1'000 : 5'000) /
       effort_divisor;
