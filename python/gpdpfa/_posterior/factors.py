@@ -1,6 +1,6 @@
 """The posterior means of one chain's factors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -75,13 +75,7 @@ class Factors:
 
         Only ratios bear on the data, so each averages 1 over the steps.
         """
-        draws = np.array(
-            [d.effect_tables[covariate.name][:, self.slots] for d in self.draws], float
-        )
-        frequencies = np.bincount(covariate.codes, minlength=len(covariate.levels)) / len(
-            covariate.codes
-        )
-        return np.asarray(draws / np.maximum(frequencies @ draws, 1e-300)[:, None])
+        return relative_effects(self.draws, covariate, self.slots)[0]
 
     def effects(self) -> pd.DataFrame:
         tables = []
@@ -224,3 +218,13 @@ def products(left: Array, right: Array, rows: Array, columns: Array) -> Array:
     for part in chunks(len(rows), 40 * left.shape[1]):
         result[part] = np.einsum("ik,ik->i", left[rows[part]], right[columns[part]])
     return result + 1e-100
+
+
+def relative_effects(
+    draws: Sequence[FullDraw], covariate: Covariate, slots: Array
+) -> tuple[Array, Array]:
+    """Draws x levels x factors that average 1 over the steps, and the scales taken out of them."""
+    effects = np.array([d.effect_tables[covariate.name][:, slots] for d in draws], float)
+    counts = np.bincount(covariate.codes, minlength=len(covariate.levels))
+    scales = np.maximum(counts / len(covariate.codes) @ effects, 1e-300)
+    return effects / scales[:, None], scales

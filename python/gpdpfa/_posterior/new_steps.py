@@ -8,7 +8,7 @@ from scipy import sparse
 
 from gpdpfa._data.observations import Data
 from gpdpfa._posterior.consensus import numbers_by_slot
-from gpdpfa._posterior.factors import products
+from gpdpfa._posterior.factors import products, relative_effects
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._sampling.chain import Chain
 from gpdpfa._sampling.fit import Fit
@@ -53,8 +53,8 @@ def strengths(
             total += sampler.get_state()["theta"]
     for table, covariate in zip(tables, more.covariates, strict=True):
         total *= table[covariate.codes]
-    scales = np.mean([(d.effects([]) * d.burst_sizes)[:, factors] for d in draws], axis=0)
-    return np.asarray(total * weights * scales / FROZEN_SCHEDULE.n_samples)
+    burst_sizes = np.mean([draw.burst_sizes[factors] for draw in draws], axis=0)
+    return np.asarray(total * weights * burst_sizes / FROZEN_SCHEDULE.n_samples)
 
 
 def independent_strengths(posterior: Posterior, more: Data) -> Array:
@@ -84,13 +84,11 @@ def _last_step_and_effects(
     last = np.array([draw.detail.strengths[-1, factors] for draw in draws], dtype=float)
     tables = []
     for fitted, new in zip(posterior.fit.data.covariates, more.covariates, strict=True):
-        effects = np.array([draw.effect_tables[fitted.name][:, factors] for draw in draws], float)
         # Only the product of strength and effects is pinned down, and its parts trade off from draw
         # to draw. So each draw's scale goes to the strength before they are averaged.
-        shares = np.bincount(fitted.codes, minlength=len(fitted.levels)) / len(fitted.codes)
-        scale = shares @ effects + 1e-100
-        last *= scale
-        table = (effects / scale[:, None]).mean(axis=0)
+        effects, scales = relative_effects(draws, fitted, factors)
+        last *= scales
+        table = effects.mean(axis=0)
         tables.append(_padded(table, [len(fitted.levels)], [len(new.levels)], 1))
     return last.mean(axis=0), tables
 
