@@ -15,12 +15,16 @@ foreach(isa IN LISTS GPDPFA_INSTRUCTION_SETS)
   endforeach()
 endforeach()
 
-# The Geweke test must catch wrong samplers. Each error lies on a path that only its own cases take,
-# but for the chain's, which treats step 0 as an observed zero and so has a binary to itself.
+# The Geweke test must catch wrong samplers. Each error lies on a path that only its own cases take
+# among those of its binary. The chain's treats step 0 as an observed zero, and lies on every path.
 function(gpdpfa_mutate binary header right wrong)
   set(original ${PROJECT_SOURCE_DIR}/cpp/include/gpdpfa/${header})
   set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${original})
   file(READ ${original} text)
+  string(FIND "${text}" "${right}" found)
+  if(found EQUAL -1)
+    message(FATAL_ERROR "${header} no longer has the text that a mutant replaces: ${right}")
+  endif()
   string(REPLACE "${right}" "${wrong}" text "${text}")
   file(GENERATE OUTPUT ${binary}/gpdpfa/${header} CONTENT "${text}")
   if(NOT TARGET mutant_${binary})
@@ -46,11 +50,15 @@ if(GPDPFA_MUTANTS AND NOT GPDPFA_SANITIZE)
   gpdpfa_mutate(options dynamics/transitions.hpp "links_[0][k][j] + (j" "links_[0][j][k] + (j" transitions+large)
   gpdpfa_mutate(options allocation/modes.hpp "[mode].row(level)" "[mode].row(mode == 1 && loadings_.size() == 2 ? 0 : level)"
                 tensor+sharp)
-  gpdpfa_mutate(options allocation/drawn_route.hpp "weights, eta_, mode_, request.threads"
-                "weights, eta_ + (layout.data().modes.size() - 2), mode_, request.threads" triples+sharp)
+  gpdpfa_mutate(options allocation/drawn_route.hpp "etas_of(request.prior, state);"
+                "etas_of(request.prior, state); for (double& eta : etas_) eta += layout.data().modes.size() == 3;"
+                triples+sharp)
   gpdpfa_mutate(options allocation/latent_counts.hpp "; !coverage.empty())" "; coverage.size() > 99)" partial+exposure)
   gpdpfa_mutate(options updates/eta.hpp "rate = 1 / prior.eta" "rate = 2 / prior.eta" eta)
-  gpdpfa_mutate(options allocation/token_allocator.hpp "(2 * u < q)" "(8 * u < q)" thin+binary)
+  gpdpfa_mutate(options random/poisson.hpp "may_grow = v < x" "may_grow = 4 * v < x" thin+binary)
   gpdpfa_mutate(options allocation/collapsed_route.hpp "(state.c + simd"
                 "(state.c + (Likelihood::is_binary ? 1.0 : 0.0) * simd" thin)
+  gpdpfa_mutate(etas updates/eta.hpp "draw(tables[k], pulls[k])"
+                "draw(tables[k], pulls[layout.n_loadings() < 256 ? 0 : k])" etas)
+  gpdpfa_mutate(etas allocation/step_odds.hpp "simd::load(&etas_[k])" "etas_[0]" thin+etas)
 endif()

@@ -64,7 +64,13 @@ class GenerativeModel {
     if (prior.learn_eta) {
       const auto sizes = block_sizes();
       const double least = gpdpfa::initial_eta(std::reduce(sizes.begin(), sizes.end()), prior);
-      state.eta = (scenario_.binary ? least : 0) + gamma({1, 1 / prior.eta});
+      if (prior.eta_per_factor) {
+        state.factor_eta = {1, n_factors};
+        std::generate_n(state.factor_eta[0], n_factors,
+                        [&] { return least + gamma({1, 1 / prior.eta}); });
+      } else {
+        state.eta = (scenario_.binary ? least : 0) + gamma({1, 1 / prior.eta});
+      }
     }
     draw_options(state);
     for (const std::size_t length : scenario_.lengths) draw_sequence(length, state);
@@ -213,13 +219,14 @@ class GenerativeModel {
 
   gpdpfa::Table<double> draw_loadings(const gpdpfa::State& state) {
     gpdpfa::Table<double> phi = counts_of(state);
+    const std::vector<double> etas = gpdpfa::etas_of(scenario_.prior, state);
     std::size_t first = 0;
     for (const std::size_t size :
          scenario_.modes.empty() ? std::vector{phi.rows()} : block_sizes()) {
       for (std::size_t k = 0; k < phi.columns(); ++k) {
         double peak = -1e300;  // In logarithms, since a small eta makes gammas underflow.
         for (std::size_t v = first; v < first + size; ++v) {
-          const double shape = gpdpfa::eta_of(scenario_.prior, state) + phi[v][k];
+          const double shape = etas[k] + phi[v][k];
           phi[v][k] = std::log(gamma({shape + 1, 1})) - gamma({1, shape});
           peak = std::max(peak, phi[v][k]);
         }

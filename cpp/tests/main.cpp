@@ -7,13 +7,14 @@
 #include "test_geweke.hpp"
 #include "test_math.hpp"
 #include "test_sampler.hpp"
+#include "test_variates.hpp"
 
 int main(int argc, char** argv) try {
   const std::string prefix = argc > 1 ? argv[1] : "";
   int passed = 0;
   int failed = 0;
-  for (const auto& suite : {tests::math_suite(), tests::allocation_suite(), tests::sampler_suite(),
-                            tests::eigen_suite(), tests::geweke_suite()}) {
+  for (const auto& suite : {tests::math_suite(), tests::variates_suite(), tests::allocation_suite(),
+                            tests::sampler_suite(), tests::eigen_suite(), tests::geweke_suite()}) {
     for (const auto& [name, run] : suite) {
       if (!(name + ".").starts_with(prefix)) continue;
       try {

@@ -124,7 +124,8 @@ inline void loadings_are_dirichlet(double eta) {
   gpdpfa::BlockLoadings<float> loadings;
   std::array<Moments, 4> errors{};
   for (int repeat = 0; repeat < 200'000 / effort_divisor; ++repeat) {
-    loadings.draw(rng, block, weights, shares.data(), eta, gpdpfa::Loadings::drawn);
+    loadings.draw(rng, block, weights, shares.data(), std::array{eta, eta},
+                  gpdpfa::Loadings::drawn);
     for (std::size_t k = 0; k < 2; ++k) {
       const double a = eta + 4.0 * static_cast<double>(k);
       const double all = a + (n_features - 1) * eta;

@@ -27,6 +27,62 @@ inline void any_storage_gives_the_planted_factors() {
   check_refused("a negative count", [&] { fit(by_column); });
 }
 
-inline Suite eigen_suite() { return {{"sampler/eigen", any_storage_gives_the_planted_factors}}; }
+inline Eigen::SparseMatrix<double> two_eras(int n_features) {
+  Eigen::SparseMatrix<double> X(20, n_features);
+  for (int v = 0; v < 40; ++v) {
+    for (int t = v % 2 * 10; t < v % 2 * 10 + 10; ++t) X.insert(t, v * 7) = 1 + v % 3;
+  }
+  return X;
+}
+
+// The twin drives a sampler, and averages dense loadings.
+inline void sparse_loadings_are_the_mean_of_the_draws() {
+  const auto X = two_eras(600);
+  const gpdpfa::Prior prior{.n_factors = 4, .learn_eta = true, .eta_per_factor = true};
+  const gpdpfa::SparseFactors found = gpdpfa::fit_sparse(X, prior, {100, 5, 2});
+  const gpdpfa::Columns columns(X);
+  gpdpfa::Sampler<> sampler(columns.data(), prior, {.n_burnin = 100});
+  Eigen::MatrixXd means = Eigen::MatrixXd::Zero(4, 600);
+  for (int sweep = 1; sweep <= 110; ++sweep) {
+    sampler.sweep();
+    if (sweep <= 100 || sweep % 2 == 1) continue;
+    Eigen::MatrixXd shapes = as_matrix(sampler.state().factor_eta).transpose().replicate(1, 600);
+    Eigen::Index first = 0;
+    for (const gpdpfa::BlockCounts& block : sampler.state().feature_counts) {
+      gpdpfa::for_each_count(block, [&](std::size_t v, gpdpfa::Factor k, std::int64_t count) {
+        shapes(k, first + static_cast<Eigen::Index>(v)) += static_cast<double>(count);
+      });
+      first += std::ssize(block.sizes);
+    }
+    means += shapes.rowwise().sum().cwiseInverse().asDiagonal() * shapes / 5;
+  }
+  check(found.counted.rows() >= 2 && found.counted.nonZeros() <= 4 * 40, "the sparse part");
+  const Eigen::MatrixXd counted = found.counted;
+  for (Eigen::Index k = 0; k < counted.rows(); ++k) {
+    const Eigen::RowVectorXd loadings = counted.row(k).array() + found.floors[k];
+    check((means.rowwise() - loadings).rowwise().norm().minCoeff() < 1e-12, "a factor's loadings");
+  }
+}
+
+inline void a_callback_sees_each_sweep_and_can_end_the_fit() {
+  const auto X = two_eras(280);
+  std::size_t calls = 0;
+  const auto until_two_draws = [&](const gpdpfa::Progress& progress) {
+    check(progress.sweep == ++calls && progress.n_sweeps == 50, "the progress");
+    return progress.n_draws == 2;
+  };
+  const auto ended = gpdpfa::fit(X, {.n_factors = 3}, {20, 10, 3}, {}, until_two_draws);
+  check(calls == 26, "the sweeps made");
+  check(ended.loadings == gpdpfa::fit(X, {.n_factors = 3}, {20, 2, 3}).loadings,
+        "the draws so far");
+  const auto none = gpdpfa::fit(X, {.n_factors = 3}, {}, {}, [](const auto&) { return true; });
+  check(none.shares.size() == 0 && none.loadings.cols() == 280, "a fit without draws");
+}
+
+inline Suite eigen_suite() {
+  return {{"sampler/eigen", any_storage_gives_the_planted_factors},
+          {"sampler/sparse_loadings", sparse_loadings_are_the_mean_of_the_draws},
+          {"sampler/callback", a_callback_sees_each_sweep_and_can_end_the_fit}};
+}
 
 }  // namespace tests

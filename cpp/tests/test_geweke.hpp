@@ -11,19 +11,27 @@
 
 namespace tests {
 
-// The chance that two of a factor's counts share a row, over all factors. It tells eta.
-inline double concentration(const auto& counts) {
-  double same = 0;
-  for (std::size_t k = 0; k < counts.columns(); ++k) {
-    double total = 0;
-    double pairs = 0;
-    for (std::size_t row = 0; row < counts.rows(); ++row) {
-      total += counts[row][k];
-      pairs += counts[row][k] * (counts[row][k] - 1);
-    }
-    if (total > 1) same += pairs / (total * (total - 1));
+inline double total(const auto& counts, std::size_t k) {
+  double sum = 0;
+  for (std::size_t row = 0; row < counts.rows(); ++row) sum += counts[row][k];
+  return sum;
+}
+
+// The chance that two of a factor's counts share a row. It tells eta.
+inline double concentration(const auto& counts, std::size_t k) {
+  const double n = total(counts, k);
+  double pairs = 0;
+  for (std::size_t row = 0; row < counts.rows(); ++row) {
+    pairs += counts[row][k] * (counts[row][k] - 1);
   }
-  return same / static_cast<double>(counts.columns());
+  return n > 1 ? pairs / (n * (n - 1)) : 0;
+}
+
+// The mean over the factors.
+inline double concentration(const auto& counts) {
+  double sum = 0;
+  for (std::size_t k = 0; k < counts.columns(); ++k) sum += concentration(counts, k);
+  return sum / static_cast<double>(counts.columns());
 }
 
 // Bounded, because most of the model's variables have heavy tails. Products of pairs follow.
@@ -63,6 +71,9 @@ inline std::vector<double> statistics(const GenerativeModel& model, const gpdpfa
   }
   add({counts[counts.rows() - 1][0]});
   if (state.eta) add({3 * *state.eta});
+  if (const auto& etas = state.factor_eta; etas.rows() > 0) {
+    add({3 * etas[0][0], 3 * etas[0][k], 5 * concentration(counts, 0), total(counts, k) / 10});
+  }
   if (state.feature_counts.size() > 1) {
     const auto& cells = counts.cells();
     add({5 * concentration(counts), std::reduce(cells.begin(), cells.end()) / 50,
@@ -81,8 +92,8 @@ void sweep_keeps_the_prior(const Scenario& scenario) {
   constexpr int rounds = 6;
   // A slip in the effects' prior, the modes' loadings or the factors' masses moves the statistics
   // only a little.
-  const bool is_subtle =
-      scenario.name == "season" || scenario.name == "thin" || scenario.name.ends_with("sharp");
+  const bool is_subtle = scenario.name == "season" || scenario.name == "thin" ||
+                         scenario.name == "thin+etas" || scenario.name.ends_with("sharp");
   const int care = is_subtle ? 8 : 1;
   const int replicates =
       care * (scenario.n_features > 10 || scenario.lengths.size() > 10 ? 1'000 : 5'000) /
@@ -142,6 +153,7 @@ inline void add_options(Scenario& scenario, auto has) {
     scenario.exposure = {3, 3, 3};
   }
   scenario.prior.learn_eta = has("eta");
+  scenario.prior.eta_per_factor = has("etas");
   if (has("thin")) {
     scenario.is_thin = true;
     scenario.n_features = 256;
@@ -259,6 +271,9 @@ inline constexpr std::array scenario_names{
     "eta",
     "eta+binary",
     "eta+tensor",
+    "etas",
+    "etas+binary+many",
+    "etas+tensor",
     "thin",
     "thin+binary",
     "thin+double",
@@ -266,6 +281,9 @@ inline constexpr std::array scenario_names{
     "thin+bursts",
     "thin+eta",
     "thin+binary+eta+cells",
+    "thin+etas",
+    "thin+binary+etas+many",
+    "thin+bursts+etas+cells",
     "thin+cells+exposure+gap",
     "thin+bursts+cells+season",
     "thin+binary+static+lengths",

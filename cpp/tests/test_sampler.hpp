@@ -59,17 +59,19 @@ void options_change_no_bit(gpdpfa::Prior prior, bool is_tensor) {
   check(state == unbroken.state(), "states differ");
 }
 
-inline void collapsed_route_changes_no_bit() {
-  const Observations cells = scattered_cells(14, 3000, 3);
+// Through the warm-up, if there is one, and the search.
+template <class Likelihood>
+void collapsed_route_changes_no_bit(gpdpfa::Prior prior) {
+  Observations cells = scattered_cells(14, 3000, 3);
+  for (std::int64_t& count : cells.counts) count = std::min(count, Likelihood::largest_count);
   const gpdpfa::Data data{14, 3000, cells.starts, cells.steps, cells.counts};
   const auto build = [&](std::size_t threads) {
-    return gpdpfa::Sampler<gpdpfa::NegativeBinomial>(data, {.n_factors = 20, .learn_eta = true},
-                                                     {.threads = threads, .n_burnin = 100});
+    return gpdpfa::Sampler<Likelihood>(data, prior, {.threads = threads, .n_burnin = 100});
   };
   auto unbroken = build(1);
   check(unbroken.is_collapsed(), "the wrong route was taken");
   gpdpfa::State state = unbroken.state();
-  for (int i = 0; i < 110 / std::min(effort_divisor, 2); ++i) {
+  for (int i = 0; i < (effort_divisor == 1 ? 110 : 85); ++i) {
     unbroken.sweep();
     auto resumed = build(2);
     resumed.set_state(state);
@@ -77,6 +79,54 @@ inline void collapsed_route_changes_no_bit() {
     state = resumed.state();
   }
   check(state == unbroken.state(), "states differ");
+}
+
+// One factor whose weight is out of all proportion gives a cell more counts than a cluster holds.
+inline void huge_latent_counts_survive_a_resume() {
+  Observations cells;
+  for (std::size_t v = 0; v < 300; ++v) {
+    cells.add(0, v < 3 ? 1 : 0, 1);
+    cells.starts.push_back(std::ssize(cells.steps));
+  }
+  const auto build = [&] {
+    return gpdpfa::Sampler<gpdpfa::Bernoulli>({1, 300, cells.starts, cells.steps, cells.counts},
+                                              {.n_factors = 2, .eta = 0.02});
+  };
+  auto unbroken = build();
+  check(unbroken.is_collapsed(), "the wrong route was taken");
+  unbroken.sweep();
+  std::int64_t largest = 0;
+  for (int i = 0; i < 30 && largest <= gpdpfa::cluster::largest_size; ++i) {
+    gpdpfa::State state = unbroken.state();
+    state.lambda[0][0] = 1;
+    state.theta[0][0] = 1e6;
+    unbroken.set_state(state);
+    unbroken.sweep();
+    for (const auto& block : unbroken.state().feature_counts) {
+      for (const std::int64_t count : block.counts) largest = std::max(largest, count);
+    }
+  }
+  check(largest > gpdpfa::cluster::largest_size, "no count was huge");
+  auto resumed = build();
+  resumed.set_state(unbroken.state());
+  unbroken.sweep();
+  resumed.sweep();
+  check(resumed.state() == unbroken.state(), "states differ");
+}
+
+// With V eta below gamma0 / K there is no u to draw.
+inline void tokens_stay_where_eta_is_too_small() {
+  const Observations cells = scattered_cells(14, 3000, 3);
+  gpdpfa::Sampler<> sampler({14, 3000, cells.starts, cells.steps, cells.counts},
+                            {.n_factors = 20, .learn_eta = true});
+  for (int i = 0; i < 5; ++i) sampler.sweep();
+  gpdpfa::State before = sampler.state();
+  const std::vector<std::int64_t> totals = sampler.factor_totals();
+  before.eta = 1e-12;
+  sampler.set_state(before);
+  sampler.sweep();
+  check(sampler.state().tokens == before.tokens && sampler.factor_totals() == totals, "they moved");
+  check(sampler.state().theta != before.theta, "theta stood still");
 }
 
 template <class Action>
@@ -139,7 +189,18 @@ inline Suite sampler_suite() {
            [] {
              options_change_no_bit<gpdpfa::Poisson>({.n_factors = 12, .transitions = true}, true);
            }},
-          {"sampler/collapsed", collapsed_route_changes_no_bit},
+          {"sampler/collapsed_bursts",
+           [] {
+             collapsed_route_changes_no_bit<gpdpfa::NegativeBinomial>(
+                 {.n_factors = 20, .learn_eta = true});
+           }},
+          {"sampler/collapsed_binary",
+           [] {
+             collapsed_route_changes_no_bit<gpdpfa::Bernoulli>(
+                 {.n_factors = 20, .learn_eta = true, .eta_per_factor = true});
+           }},
+          {"sampler/huge_latent_counts", huge_latent_counts_survive_a_resume},
+          {"sampler/held_tokens", tokens_stay_where_eta_is_too_small},
           {"sampler/bad_indices", bad_indices_are_refused},
           {"sampler/extremes", extreme_states_stay_finite}};
 }

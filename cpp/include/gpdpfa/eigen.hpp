@@ -7,6 +7,7 @@
 
 #include <Eigen/SparseCore>
 #include <cmath>
+#include <functional>
 #include <numeric>
 #include <string>
 
@@ -68,50 +69,84 @@ struct Factors {
   Eigen::VectorXd shares;     // Of the counts
 };
 
+// The same at the cost of the counts: factor k loads floors[k] + counted(k, v) on feature v.
+struct SparseFactors {
+  Eigen::SparseMatrix<double, Eigen::ColMajor, std::int64_t> counted;  // Factors x features
+  Eigen::VectorXd floors;
+  Eigen::MatrixXd strengths;
+  Eigen::VectorXd shares;
+};
+
+struct Progress {
+  std::size_t sweep = 0;  // Sweeps made
+  std::size_t n_sweeps = 0;
+  std::size_t n_draws = 0;
+};
+
+// Called after each sweep. A true result ends the fit, with the draws so far.
+using Callback = std::function<bool(const Progress&)>;
+
 namespace detail {
 
 class FactorSums {
  public:
   FactorSums(Eigen::Index n_steps, Eigen::Index n_features, Eigen::Index n_factors)
-      : loadings_(Eigen::MatrixXd::Zero(n_factors, n_features)),
+      : counted_(n_factors, n_features),
+        floors_(Eigen::VectorXd::Zero(n_factors)),
         strengths_(Eigen::MatrixXd::Zero(n_steps, n_factors)),
-        totals_(Eigen::VectorXd::Zero(n_factors)),
-        used_(totals_) {}
+        totals_(floors_),
+        used_(floors_) {}
 
-  void add(const auto& sampler, double eta) {
-    const State& state = sampler.state();
+  void add(const auto& sampler, const Prior& prior) {
+    const State& state = sampler.draw();
     const Eigen::VectorXd totals =
         Eigen::VectorX<std::int64_t>::Map(sampler.factor_totals().data(), totals_.size())
             .template cast<double>();
-    const Eigen::VectorXd masses = totals.array() + eta * static_cast<double>(loadings_.cols());
-    loadings_.colwise() += eta * masses.cwiseInverse();
-    std::size_t first = 0;
-    for (const BlockCounts& block : state.feature_counts) {
-      for_each_count(block, [&](std::size_t v, Factor k, std::int64_t count) {
-        loadings_(k, static_cast<Eigen::Index>(first + v)) +=
-            static_cast<double>(count) / masses[k];
-      });
-      first += block.sizes.size();
-    }
+    const Eigen::VectorXd etas = Eigen::VectorXd::Map(etas_of(prior, state).data(), totals_.size());
+    const Eigen::VectorXd masses = totals + etas * static_cast<double>(counted_.cols());
+    floors_ += etas.cwiseQuotient(masses);
+    counted_ += counts_over(masses, state);
     strengths_ += as_matrix(state.theta) * as_matrix(state.lambda).row(0).asDiagonal();
     totals_ += totals;
     used_ += totals.cwiseMin(1);
     ++draws_;
   }
 
-  [[nodiscard]] Factors means() const {
+  [[nodiscard]] SparseFactors means() const {
     std::vector<Eigen::Index> active;
     for (Eigen::Index k = 0; k < used_.size(); ++k) {
       if (used_[k] > draws_ / 2) active.push_back(k);
     }
     std::ranges::sort(active, {}, [&](Eigen::Index k) { return std::pair(-totals_[k], k); });
-    const auto every = [](Eigen::Index size) { return Eigen::seqN(0, size); };
-    return {loadings_(active, every(loadings_.cols())) / draws_,
-            strengths_(every(strengths_.rows()), active) / draws_, totals_(active) / totals_.sum()};
+    Sparse averaging(std::ssize(active), used_.size());
+    for (Eigen::Index i = 0; i < averaging.rows(); ++i) {
+      averaging.insert(i, active[static_cast<std::size_t>(i)]) = 1 / draws_;
+    }
+    return {averaging * counted_, floors_(active) / draws_,
+            strengths_(Eigen::seqN(0, strengths_.rows()), active) / draws_,
+            totals_(active) / totals_.sum()};
   }
 
  private:
-  Eigen::MatrixXd loadings_;
+  using Sparse = decltype(SparseFactors::counted);
+
+  [[nodiscard]] Sparse counts_over(const Eigen::VectorXd& masses, const State& state) const {
+    std::vector<Eigen::Triplet<double, std::int64_t>> entries;
+    std::size_t first = 0;
+    for (const BlockCounts& block : state.feature_counts) {
+      for_each_count(block, [&](std::size_t v, Factor k, std::int64_t count) {
+        entries.emplace_back(k, static_cast<std::int64_t>(first + v),
+                             static_cast<double>(count) / masses[k]);
+      });
+      first += block.sizes.size();
+    }
+    Sparse result(counted_.rows(), counted_.cols());
+    result.setFromTriplets(entries.begin(), entries.end());
+    return result;
+  }
+
+  Sparse counted_;
+  Eigen::VectorXd floors_;
   Eigen::MatrixXd strengths_;
   Eigen::VectorXd totals_;
   Eigen::VectorXd used_;
@@ -120,22 +155,40 @@ class FactorSums {
 
 }  // namespace detail
 
-// Steps are in rows. Bad input throws std::invalid_argument.
+// Steps are in rows. Bad input throws std::invalid_argument. A fit that is ended before its first
+// draw has no factors.
 template <class Likelihood = Poisson, class Derived>
-Factors fit(const Eigen::SparseMatrixBase<Derived>& matrix, const Prior& prior = {},
-            const Schedule& schedule = {}, Options options = {}) {
+SparseFactors fit_sparse(const Eigen::SparseMatrixBase<Derived>& matrix, const Prior& prior = {},
+                         const Schedule& schedule = {}, Options options = {},
+                         const Callback& callback = {}) {
   require(schedule.n_samples >= 1 && schedule.thin >= 1, "n_samples and thin must be at least 1");
   static_assert(!Likelihood::has_bursts, "loadings would be in bursts: drive a Sampler instead");
   const Columns columns(matrix);
   options.n_burnin = schedule.n_burnin;
   Sampler<Likelihood> sampler(columns.data(), prior, std::move(options));
   detail::FactorSums sums(matrix.rows(), matrix.cols(), static_cast<Eigen::Index>(prior.n_factors));
-  for (std::size_t sweep = 0; sweep < schedule.n_burnin; ++sweep) sampler.sweep();
-  for (std::size_t draw = 0; draw < schedule.n_samples; ++draw) {
-    for (std::size_t sweep = 0; sweep < schedule.thin; ++sweep) sampler.sweep();
-    sums.add(sampler, eta_of(prior, sampler.state()));
+  Progress progress{.n_sweeps = schedule.n_burnin + schedule.n_samples * schedule.thin};
+  while (progress.sweep < progress.n_sweeps) {
+    sampler.sweep();
+    ++progress.sweep;
+    if (progress.sweep == schedule.n_burnin + (progress.n_draws + 1) * schedule.thin) {
+      sums.add(sampler, prior);
+      ++progress.n_draws;
+    }
+    if (callback && callback(progress)) break;
   }
   return sums.means();
+}
+
+// The same with dense loadings.
+template <class Likelihood = Poisson, class Derived>
+Factors fit(const Eigen::SparseMatrixBase<Derived>& matrix, const Prior& prior = {},
+            const Schedule& schedule = {}, Options options = {}, const Callback& callback = {}) {
+  SparseFactors found =
+      fit_sparse<Likelihood>(matrix, prior, schedule, std::move(options), callback);
+  Eigen::MatrixXd loadings = found.counted;
+  loadings.colwise() += found.floors;
+  return {std::move(loadings), std::move(found.strengths), std::move(found.shares)};
 }
 
 }  // namespace gpdpfa

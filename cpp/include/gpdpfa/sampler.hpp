@@ -15,6 +15,7 @@
 #include "gpdpfa/dynamics/transitions.hpp"
 #include "gpdpfa/search/round.hpp"
 #include "gpdpfa/search/start.hpp"
+#include "gpdpfa/search/warm_up.hpp"
 #include "gpdpfa/updates/eta.hpp"
 #include "gpdpfa/updates/hyperparameters.hpp"
 #include "gpdpfa/updates/rescaling.hpp"
@@ -28,11 +29,11 @@ class Sampler {
   Sampler(Data data, const Prior& prior, Options options = {})
       : layout_(std::move(data), Likelihood::largest_count),
         prior_(prior),
-        options_(std::move(options)),
-        search_(layout_, prior_, options_) {
+        options_(std::move(options)) {
     validate(prior_);
     refuse_clashes();
-    is_collapsed_ = suits_collapsed_route(layout_, prior_, options_);
+    if (suits_collapsed_route(layout_, prior_, options_)) collapsed_.emplace(layout_);
+    set_burnin(options_.n_burnin);
     // Allocation addresses steps x factors with 32 bits, and pads a row by up to 15.
     require(layout_.n_steps() * (prior_.n_factors + 15) <= std::size_t{1} << 32,
             "steps x (n_factors + 15) must be at most 2^32: lower n_factors, or use coarser steps");
@@ -41,7 +42,7 @@ class Sampler {
     State start =
         initial_state(layout_, prior_, options_.initial_level.value_or(data_level(dispersions)));
     if (!options_.frozen) spread_over_time(key(starts), layout_, start.theta);
-    if (is_collapsed_) roughen(start);
+    if (is_collapsed()) roughen(start);
     start.log_dispersions = std::move(dispersions);
     set_state(std::move(start));
   }
@@ -52,8 +53,9 @@ class Sampler {
     threads_ = worthwhile_threads();
     Stopwatch watch;
 
-    search();  // Only in a burn-in
-    weights_.update(layout_, state_, sums_, threads_, !is_collapsed_);
+    if (is_warming_up()) return warm_up(measure, watch);
+    search();  // These two only in a burn-in
+    weights_.update(layout_, state_, sums_, threads_, !is_collapsed());
     timings_.weights += watch.lap();
 
     allocate(measure, watch);  // Eqs. 2, 9 and 1, or the same with the loadings integrated out
@@ -78,6 +80,7 @@ class Sampler {
             std::ranges::all_of(state.log_dispersions, finite_positive),
         "the state's dispersions have a wrong shape or value");
     state_ = std::move(state);
+    if (collapsed_) collapsed_->forget();
     if (state_.theta.is_bare() != is_single_chain(prior_)) {
       const Table<double> given = std::exchange(state_.theta, step_table<double>(layout_, prior_));
       for (std::size_t t = 0; t < given.rows(); ++t) state_.theta[t][0] = given[t][0];
@@ -88,12 +91,19 @@ class Sampler {
   // Moves the end of the burn-in, and with it the stages of its search.
   void set_burnin(std::uint64_t n_burnin) {
     options_.n_burnin = n_burnin;
-    search_ = SearchPlan(layout_, prior_, options_);
+    search_ = SearchPlan(layout_, prior_, options_, is_collapsed(), Likelihood::is_binary);
   }
 
   // Whether allocation integrates the loadings out.
-  [[nodiscard]] bool is_collapsed() const { return is_collapsed_; }
-  [[nodiscard]] const State& state() const { return state_; }
+  [[nodiscard]] bool is_collapsed() const { return collapsed_.has_value(); }
+  // Whether the next sweep belongs to the warm-up, whose log-likelihood is of another model.
+  [[nodiscard]] bool is_warming_up() const { return search_.warms_up(state_.sweeps); }
+  [[nodiscard]] const State& state() const {
+    if (collapsed_) collapsed_->write_tokens(layout_, threads_, state_);
+    return state_;
+  }
+  // The same, but that it may lack the tokens, which take about a sweep's time to write out.
+  [[nodiscard]] const State& draw() const { return state_; }
   [[nodiscard]] const Layout& layout() const { return layout_; }
   [[nodiscard]] const Timings& timings() const { return timings_; }
   // n[., ., k] of the last sweep, over all shards; padded with zeros.
@@ -136,11 +146,47 @@ class Sampler {
                               0.0);
   }
 
+  // In place of a sweep, at the start of a burn-in.
+  void warm_up(bool measure, Stopwatch& watch) {
+    for (std::uint64_t pass = 0; pass < passes_per_warm_sweep; ++pass) {
+      const bool is_last = pass + 1 == passes_per_warm_sweep;
+      weights_.update(layout_, state_, sums_, threads_, false);
+      const auto request = begin_allocation(measure && is_last);
+      collapsed_->warm_up(request, key(features) / pass, sums_.by_factor, state_);
+      if (is_last) collapsed_->write_counts(request, state_, log_odds_);
+      end_allocation(request);
+      follow_counts(layout_, counts_.by_step(), threads_, state_);
+      counts_.note_cleared();
+      sum_theta(layout_, state_, threads_, sums_);
+    }
+    timings_.allocation += watch.lap();
+    if (prior_.learn_eta) draw_eta();
+    timings_.hyperparameters += watch.lap();
+    ++state_.sweeps;
+  }
+
+  AllocationRequest<Real> begin_allocation(bool measure) {
+    // Threads share the drawn route's work by blocks.
+    counts_.begin(layout_, prior_, is_collapsed() || layout_.n_own_blocks() > 1 ? threads_ : 1,
+                  threads_);
+    log_odds_.begin(layout_);
+    return {layout_, prior_, options_, weights_, counts_, threads_, kept_, measure};
+  }
+
+  void end_allocation(const AllocationRequest<Real>& request) {
+    counts_.merge(weights_.factors(), options_.exchange, threads_);
+    if (request.measure) log_likelihood_ = log_odds_.total(options_.exchange) - total_rate();
+  }
+
   void search() {
-    kept_ = is_collapsed_ ? 1 : search_.kept(state_.sweeps, total_rate());
+    kept_ = is_collapsed() ? 1 : search_.kept(state_.sweeps, total_rate());
     if (!search_.merges(state_.sweeps)) return;
-    SearchRound<Likelihood, Real> round(layout_, prior_, options_.exchange, threads_, is_collapsed_,
-                                        state_);
+    if (collapsed_) {
+      collapsed_->write_tokens(layout_, threads_, state_);
+      collapsed_->forget();
+    }
+    SearchRound<Likelihood, Real> round(layout_, prior_, options_.exchange, threads_,
+                                        is_collapsed(), state_);
     round.merge_idle_pairs(kept_, weights_);
     round.transfer_contained_parts();
     round.merge_redundant(kept_);
@@ -150,19 +196,15 @@ class Sampler {
   }
 
   void allocate(bool measure, Stopwatch& watch) {
-    const AllocationRequest<Real> request{layout_, prior_,   options_, weights_,
-                                          counts_, threads_, kept_,    measure};
-    counts_.begin(layout_, prior_, threads_);
-    log_odds_.begin(layout_);
-    is_collapsed_ ? collapsed_.draw_odds(request, key(block_shares), state_, sums_.by_factor)
-                  : drawn_.draw_block_shares(request, key(block_shares), state_);
+    const auto request = begin_allocation(measure);
+    collapsed_ ? collapsed_->draw_odds(request, key(block_shares), state_, sums_.by_factor)
+               : drawn_.draw_block_shares(request, key(block_shares), state_);
     timings_.loadings += watch.lap();
 
-    is_collapsed_ ? collapsed_.allocate(request, key(features), state_, log_odds_)
-                  : drawn_.allocate(request, key(features), state_, log_odds_);
-    counts_.merge(weights_.factors(), options_.exchange, threads_);
-    if (measure) log_likelihood_ = log_odds_.total(options_.exchange) - total_rate();
-    if (is_collapsed_) {  // Lambda was integrated out with the loadings.
+    collapsed_ ? collapsed_->allocate(request, key(features), state_, log_odds_)
+               : drawn_.allocate(request, key(features), state_, log_odds_);
+    end_allocation(request);
+    if (is_collapsed()) {  // Lambda was integrated out with the loadings.
       Stream rng(key(lambda));
       draw_lambda(rng, lambda_prior(), factor_totals(), sums_.by_factor, state_.lambda);
     }
@@ -184,7 +226,7 @@ class Sampler {
     constexpr std::uint64_t every = 8;  // It costs about a sweep of the chains.
     constexpr std::uint64_t apart_by = 200;
     return can && state_.sweeps % every == 0 &&
-           (state_.sweeps >= apart_by || prior_.n_factors == 1 || is_collapsed_);
+           (state_.sweeps >= apart_by || prior_.n_factors == 1 || is_collapsed());
   }
 
   void rescale() {
@@ -280,12 +322,11 @@ class Sampler {
   Prior prior_;
   Options options_;
   SearchPlan search_;
-  State state_;
+  mutable State state_;  // Its tokens are written on demand
   ThetaSums sums_;
   StepWeights<Real> weights_;
   DrawnRoute<Likelihood, Real> drawn_;
-  CollapsedRoute<Likelihood, Real> collapsed_;
-  bool is_collapsed_ = false;
+  std::optional<CollapsedRoute<Likelihood, Real>> collapsed_;
   StepCounts counts_;
   LogOdds log_odds_;
   std::vector<Table<double>> chain_rates_;  // Scratch for each thread

@@ -1,15 +1,18 @@
 // Allocation with the loadings integrated out, for many thin features. It is exact.
 //
-// Write psi[k, v] = lambda[k] phi[k, v], and draw u[k] ~ Gam(V eta - gamma0 / K, lambda[k]). Given
-// u the psi are independent Gam(eta, c + u[k]), so each feature's integrate out by themselves, and
-// features can go to any thread or shard. Lambda goes with them: it must be drawn next.
+// Write psi[k, v] = lambda[k] phi[k, v], and draw u[k] ~ Gam(V eta[k] - gamma0 / K, lambda[k]).
+// Given u the psi are independent Gam(eta[k], c + u[k]), so each feature's integrate out by
+// themselves, and features can go to any thread or shard. Lambda goes with them: it must be drawn
+// next.
 #pragma once
 
 #include <array>
 #include <vector>
 
+#include "gpdpfa/allocation/assignments.hpp"
 #include "gpdpfa/allocation/request.hpp"
-#include "gpdpfa/allocation/token_block.hpp"
+#include "gpdpfa/allocation/token_allocator.hpp"
+#include "gpdpfa/allocation/warm_allocator.hpp"
 #include "gpdpfa/updates/dispersion.hpp"
 
 namespace gpdpfa {
@@ -36,18 +39,17 @@ inline bool suits_collapsed_route(const Layout& layout, const Prior& prior,
       mass < 2 + 4 * prior.hyper.shape / prior.hyper.rate / n_factors) {
     return false;
   }
-  if (layout.n_steps() >= std::size_t{1} << 30) return false;  // Lanes have 31 bits for rows.
+  // A lane has 31 bits for its feature, and for a place in two tables of odds.
+  constexpr std::size_t most_places = std::size_t{1} << 31;
+  if (std::max(data.n_features, 2 * layout.n_steps() * (prior.n_factors + 15)) >= most_places) {
+    return false;
+  }
   std::array<std::int64_t, 2> sums{0, std::ssize(data.coverage)};
   auto& [cost, obstacles] = sums;
-  for (std::size_t own = 0; own < layout.n_own_blocks(); ++own) {
-    std::int64_t in_block = 0;
-    for (std::size_t v = 0; v + 1 < layout.block_starts(own).size(); ++v) {
-      const std::int64_t tokens =
-          std::min(seen_tokens(data, layout.first_column(own) + v), most_tokens_of_a_feature);
-      cost += tokens * std::min(tokens / tokens_per_entry, static_cast<std::int64_t>(n_factors));
-      in_block += tokens;
-      obstacles += tokens == most_tokens_of_a_feature || in_block > 1 << 26 ? 1 : 0;
-    }
+  for (std::size_t v = 0; v < layout.n_own_features(); ++v) {
+    const std::int64_t tokens = std::min(count_slots(data, v), most_tokens_of_a_feature);
+    cost += tokens * std::min(tokens / tokens_per_entry, static_cast<std::int64_t>(n_factors));
+    obstacles += tokens == most_tokens_of_a_feature ? 1 : 0;
   }
   options.exchange.add_counts(sums);
   return obstacles == 0 && static_cast<double>(cost) <=
@@ -59,87 +61,139 @@ class CollapsedRoute {
  public:
   using Request = AllocationRequest<Real>;
 
+  explicit CollapsedRoute(const Layout& layout) : assignments_(layout, Likelihood::is_binary) {
+    sums_.log_odds.resize(layout.n_own_features());
+    if (Likelihood::has_bursts) sums_.followers.resize(layout.n_own_features());
+  }
+
+  // The next sweep goes by the state's counts and tokens, which something else has changed.
+  void forget() { has_read_ = false; }
+
+  // Between sweeps the tokens are kept here, and the state gets them when it is asked for.
+  void write_tokens(const Layout& layout, std::size_t threads, State& state) const {
+    if (has_read_ && state.tokens.empty()) state.tokens = assignments_.tokens(layout, threads);
+  }
+
   // `exposed` is S[k]: the sum over steps of theta times exposure and effects.
   void draw_odds(const Request& request, Key key, const State& state,
                  std::span<const double> exposed) {
     const Layout& layout = request.layout;
-    const double shape =
-        eta_of(request.prior, state) * static_cast<double>(layout.data().n_features) -
-        process_prior(request.prior, state).shape;
-    // Without u the tokens stay where they are, which is a valid step too.
-    holds_ = shape <= 0;
+    const std::vector<double> etas = etas_of(request.prior, state);
+    const auto n_features = static_cast<double>(layout.data().n_features);
+    const bool is_guided = !has_read_ && state.tokens.empty();
+    holds_ = false;
     Stream rng(key);
     Ingredients<double> source(rng);
     simd::Array<Real> inverse_masses(request.weights.stride());
     for (std::size_t k = 0; k < request.weights.factors().size(); k += simd::lanes<double>) {
-      const auto lambda_u = gamma(source, simd::broadcast(std::max(shape, 0.0)));
+      const auto shapes =
+          n_features * simd::load(&etas[k]) - process_prior(request.prior, state).shape;
+      // Without u the tokens stay where they are, which is a valid step too.
+      holds_ |= !is_guided && simd::any((shapes <= 0) & is_factor(request.prior, k));
+      const auto lambda_u = gamma(source, simd::max(shapes, simd::Doubles{}));
       const auto mass =
           lambda_u + simd::load(state.lambda[0] + k) * (state.c + simd::load(&exposed[k]));
       simd::store_as(&inverse_masses[k], 1 / simd::max(mass, simd::broadcast(1e-30)));
     }
-    odds_.update(request.weights, inverse_masses.data(), !Likelihood::is_binary,
-                 Likelihood::is_binary || layout.has_missing_cells(), state.tokens.empty(),
-                 request.threads);
+    const OddsRows rows{.tokens = !Likelihood::is_binary,
+                        .clusters = Likelihood::is_binary || layout.has_missing_cells(),
+                        .is_guided = is_guided};
+    odds_.update(request.weights, inverse_masses.data(), etas, rows, request.threads);
   }
 
   void allocate(const Request& request, Key key, State& state, LogOdds& log_odds) {
-    const Layout& layout = request.layout;
     workers_.resize(request.threads);
-    orders_.resize(layout.n_own_blocks());
-    state.tokens.resize(layout.n_own_blocks());
+    const TokenJob<Real> job = begin(request, key / 0, state);
+    parallel_for(assignments_.size(), request.threads, [&](std::size_t b, std::size_t thread) {
+      StepTally<Real> tally(holds_ ? nullptr : &request.counts.of_thread(thread),
+                            request.counts.is_contended());
+      workers_[thread].allocate(job, assignments_.batch(b), assignments_[b], tally);
+      tally.flush();
+      holds_ ? tally_again(request, b, thread) : workers_[thread].store(assignments_[b]);
+    });
+    write_counts(request, state, log_odds);
+    if (!Likelihood::has_bursts || holds_) return;
+    const Layout& layout = request.layout;
+    parallel_for(layout.n_own_blocks(), request.threads, [&](std::size_t own, std::size_t) {
+      Stream rng(key / (1 + layout.first_block() + own));
+      draw_dispersions(rng, count_bursts(layout, own),
+                       &state.log_dispersions[layout.first_column(own)]);
+    });
+  }
+
+  // One pass of the warm-up. It leaves `write_counts` to the caller.
+  void warm_up(const Request& request, Key key, std::span<const double> exposed, State& state) {
+    const std::vector<double> etas = etas_of(request.prior, state);
+    const auto n_features = static_cast<double>(request.layout.data().n_features);
+    simd::Array<Real> inverse_masses(request.weights.stride());
+    for (const Factor k : request.weights.factors()) {
+      const double mass = etas[k] * n_features + state.lambda[0][k] * exposed[k];
+      inverse_masses[k] = static_cast<Real>(1 / mass);
+    }
+    odds_.update(request.weights, inverse_masses.data(), etas, {.tokens = true}, request.threads);
+    warm_workers_.resize(request.threads);
+    const TokenJob<Real> job = begin(request, key, state);
+    parallel_for(assignments_.size(), request.threads, [&](std::size_t b, std::size_t thread) {
+      StepTally<Real> tally(&request.counts.of_thread(thread), request.counts.is_contended());
+      warm_workers_[thread].allocate(job, assignments_.batch(b), assignments_[b], tally);
+      tally.flush();
+    });
+  }
+
+  // Brings the state's counts, the totals and the log odds up to date.
+  void write_counts(const Request& request, State& state, LogOdds& log_odds) const {
+    const Layout& layout = request.layout;
     parallel_for(layout.n_own_blocks(), request.threads, [&](std::size_t own, std::size_t thread) {
-      Stream rng(key / (layout.first_block() + own));
-      if (orders_[own].empty()) orders_[own] = longest_first(layout, own);
-      const double odds = workers_[thread].allocate(rng, request, odds_, own, orders_[own], state);
-      if (request.measure) log_odds.set(layout, own, odds);
-      std::vector<Token>& tokens = state.tokens[own];
-      if (!holds_ || tokens.empty()) workers_[thread].store(state.feature_counts[own], tokens);
-      if constexpr (Likelihood::has_bursts) {
-        draw_dispersions(rng, count_bursts(layout, own, tokens),
-                         &state.log_dispersions[layout.first_column(own)]);
-      }
-      count_by_step(request, own, thread, tokens);
-      request.counts.add_to_totals(thread, state.feature_counts[own]);
+      BlockCounts& block = state.feature_counts[own];
+      assignments_.write_counts(layout, own, block);
+      request.counts.add_to_totals(thread, block);
+      if (!request.measure) return;
+      const auto terms =
+          std::span(sums_.log_odds).subspan(layout.first_column(own), block.sizes.size());
+      log_odds.set(layout, own, std::accumulate(terms.begin(), terms.end(), 0.0));
     });
   }
 
  private:
-  static std::vector<BurstCounts> count_bursts(const Layout& layout, std::size_t own,
-                                               std::span<const Token> tokens) {
+  TokenJob<Real> begin(const Request& request, Key key, State& state) {
+    if (!std::exchange(has_read_, true)) assignments_.read(request.layout, state, request.threads);
+    state.tokens.clear();
+    const std::size_t first_feature = request.layout.data().first_feature;
+    return {key, odds_, first_feature, state.log_dispersions, request.measure, sums_};
+  }
+
+  [[nodiscard]] std::vector<BurstCounts> count_bursts(const Layout& layout, std::size_t own) const {
     const auto starts = layout.block_starts(own);
     std::vector<BurstCounts> bursts(starts.size() - 1);
-    auto cell = starts.front();
-    std::size_t v = 0;
-    for (const Token token : tokens) {
-      while (starts[v + 1] <= cell) ++v;
-      if (layout.data().counts[static_cast<std::size_t>(cell)] != missing_count) {
-        bursts[v].counts += 1;
-        bursts[v].followers += factor_of(token) == no_factor ? 1 : 0;
+    for (std::size_t v = 0; v < bursts.size(); ++v) {
+      for (auto cell = starts[v]; cell < starts[v + 1]; ++cell) {
+        const std::int64_t count = layout.data().counts[static_cast<std::size_t>(cell)];
+        bursts[v].counts += count == missing_count ? 0 : static_cast<double>(count);
       }
-      cell += token >= ends_cell ? 1 : 0;
+      bursts[v].followers = sums_.followers[layout.first_column(own) + v];
     }
     return bursts;
   }
 
-  // In a loop of its own, where many cache misses can overlap.
-  static void count_by_step(const Request& request, std::size_t own, std::size_t thread,
-                            std::span<const Token> tokens) {
+  // The old clusters of a batch, for a sweep in which they stay.
+  void tally_again(const Request& request, std::size_t b, std::size_t thread) {
     Table<std::int64_t>& table = request.counts.of_thread(thread);
-    const bool is_contended = request.counts.is_contended();
-    const std::int32_t* step =
-        request.layout.data().steps.data() + request.layout.block_starts(own).front();
-    for (const Token token : tokens) {
-      if (factor_of(token) != no_factor) {
-        std::int64_t* count = table[static_cast<std::size_t>(*step)] + factor_of(token);
-        is_contended ? __atomic_fetch_add(count, 1, __ATOMIC_RELAXED) : ++*count;
-      }
-      step += token >= ends_cell ? 1 : 0;
-    }
+    const FeatureBatch<Real>& batch = assignments_.batch(b);
+    for_each_cluster(
+        batch, assignments_[b], [&](const auto&, std::size_t row, std::size_t lane, auto one) {
+          if ((one & no_factor) == no_factor) return;
+          std::int64_t* counts = table[static_cast<std::size_t>(batch.steps[row][lane])];
+          __atomic_fetch_add(counts + (one & no_factor), one >> cluster::size_shift,
+                             __ATOMIC_RELAXED);
+        });
   }
 
+  Assignments<Real> assignments_;
   StepOdds<Real> odds_;
-  std::vector<TokenBlock<Likelihood, Real>> workers_;
-  std::vector<std::vector<std::uint32_t>> orders_;  // By block
+  FeatureSums sums_;
+  std::vector<TokenAllocator<Likelihood, Real>> workers_;
+  std::vector<WarmAllocator<Real>> warm_workers_;
+  bool has_read_ = false;  // Whether `assignments_` follow the state
   bool holds_ = false;
 };
 

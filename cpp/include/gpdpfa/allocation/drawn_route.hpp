@@ -18,18 +18,18 @@ class DrawnRoute {
   // What all blocks need: their shares of each factor, or a tensor's loadings by mode.
   void draw_block_shares(const Request& request, Key key, const State& state) {
     const Layout& layout = request.layout;
-    eta_ = eta_of(request.prior, state);
+    etas_ = etas_of(request.prior, state);
     // With no counts yet the expected loadings are flat, so the first sweep goes by theta alone.
     mode_ = request.options.frozen || state.sweeps == 0 ? Loadings::expected : Loadings::drawn;
     if (!layout.data().modes.empty()) {
-      return modes_.draw(key, state, request.weights, eta_, mode_, request.threads);
+      return modes_.draw(key, state, request.weights, etas_, mode_, request.threads);
     }
     shares_.reshape(layout.blocks().count(), request.prior.n_factors);
     if (layout.n_own_blocks() < shares_.rows()) std::ranges::fill(shares_.cells(), 0);
     parallel_for(layout.n_own_blocks(), request.threads, [&](std::size_t own, std::size_t) {
       const std::size_t block = layout.first_block() + own;
       Stream rng(key / block);
-      draw_block_mass(rng, state.feature_counts[own], eta_, mode_,
+      draw_block_mass(rng, state.feature_counts[own], etas_, mode_,
                       {shares_[block], shares_.stride()});
     });
     request.options.exchange.add_reals(shares_.cells());
@@ -83,7 +83,7 @@ class DrawnRoute {
     Stopwatch watch;
     if (!is_tensor) {
       worker.loadings.draw(rng, state.feature_counts[own], request.weights,
-                           shares_[layout.first_block() + own], eta_, mode_);
+                           shares_[layout.first_block() + own], etas_, mode_);
     }
     worker.loadings_seconds += watch.lap();
 
@@ -123,7 +123,7 @@ class DrawnRoute {
     return products[0];
   }
 
-  double eta_ = 0;
+  std::vector<double> etas_;
   Loadings mode_ = Loadings::drawn;
   Table<double> shares_;  // Blocks x factors
   Modes<Real> modes_;

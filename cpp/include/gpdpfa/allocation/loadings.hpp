@@ -18,10 +18,12 @@ enum class Loadings : std::uint8_t { drawn, expected };
 
 // One row of log_mass: a block's unnormalised share of each factor. Logarithms, because with a
 // small eta every gamma of an empty factor can underflow.
-inline void draw_block_mass(Stream& rng, const BlockCounts& block, double eta, Loadings mode,
-                            std::span<double> log_mass) {
+inline void draw_block_mass(Stream& rng, const BlockCounts& block, std::span<const double> etas,
+                            Loadings mode, std::span<double> log_mass) {
   Ingredients<double> source(rng);
-  std::ranges::fill(log_mass, eta * static_cast<double>(block.sizes.size()));
+  for (std::size_t k = 0; k < log_mass.size(); ++k) {
+    log_mass[k] = etas[k] * static_cast<double>(block.sizes.size());
+  }
   for (std::size_t i = 0; i < block.factors.size(); ++i) {
     log_mass[block.factors[i]] += static_cast<double>(block.counts[i]);
   }
@@ -55,21 +57,19 @@ template <class Real>
 class BlockLoadings {
  public:
   void draw(Stream& rng, const BlockCounts& block, const StepWeights<Real>& weights,
-            const double* shares, double eta, Loadings mode) {
+            const double* shares, std::span<const double> etas, Loadings mode) {
     n_features_ = block.sizes.size();
     n_slots_ = weights.factors().size();
     const std::size_t size = n_features_ * n_slots_;
     if (gammas_.size() < size + gamma_slack) gammas_.resize(size + gamma_slack);
-    if (mode == Loadings::drawn) {
-      fill_gamma(rng, eta, gammas_.data(), size);
-    } else {
-      std::fill_n(gammas_.begin(), size, static_cast<Real>(eta));
-    }
+    etas_.assign(simd::padded<double>(n_slots_), etas.front());
+    for (const Factor k : weights.factors()) etas_[weights.slot(k)] = etas[k];
+    fill_floor(rng, mode);
     add_counts(rng, block, weights, mode);
     sum_columns();
     scale_.assign(simd::padded<Real>(n_slots_), 0);
     for (std::size_t slot = 0; slot < n_slots_; ++slot) {
-      if (sums_[slot] < smallest_safe_sum) redraw_from_logarithms(rng, slot, eta, mode);
+      if (sums_[slot] < smallest_safe_sum) redraw_from_logarithms(rng, slot, etas_[slot], mode);
       scale_[slot] = static_cast<Real>(shares[weights.factors()[slot]] / sums_[slot]);
     }
     scale_rows();
@@ -81,6 +81,23 @@ class BlockLoadings {
  private:
   static constexpr std::size_t width = simd::lanes<Real>;
   static constexpr double smallest_safe_sum = 1e-20;
+
+  // The Gam(eta) of each feature and slot. Variates of one shape are quicker to make.
+  void fill_floor(Stream& rng, Loadings mode) {
+    const bool is_shared = std::ranges::count(etas_, etas_.front()) == std::ssize(etas_);
+    if (is_shared && mode == Loadings::drawn) {
+      return fill_gamma(rng, etas_.front(), gammas_.data(), n_features_ * n_slots_);
+    }
+    Ingredients<double> source(rng);
+    for (std::size_t v = 0; v < n_features_; ++v) {
+      // A row's padding spills into the next row, which is written after it.
+      for (std::size_t slot = 0; slot < n_slots_; slot += simd::lanes<double>) {
+        const auto shapes = simd::load(&etas_[slot]);
+        simd::store_as(&gammas_[v * n_slots_ + slot],
+                       mode == Loadings::drawn ? gamma(source, shapes) : shapes);
+      }
+    }
+  }
 
   // Gam(eta + n) = Gam(eta) + Gam(n), so the bulk of the draws have one shape.
   void add_counts(Stream& rng, const BlockCounts& block, const StepWeights<Real>& weights,
@@ -147,6 +164,7 @@ class BlockLoadings {
 
   std::size_t n_features_ = 0;
   std::size_t n_slots_ = 0;
+  std::vector<double> etas_;  // By slot
   simd::Array<Real> gammas_;  // Features x slots, not padded
   Table<Real> phi_;
   simd::Array<Real> scale_;

@@ -29,15 +29,15 @@ void multiply_modes(const Data& data, std::size_t first, std::size_t size, auto 
 template <class Real>
 class Modes {
  public:
-  void draw(Key key, const State& state, const StepWeights<Real>& weights, double eta,
-            Loadings mode, std::size_t threads) {
+  void draw(Key key, const State& state, const StepWeights<Real>& weights,
+            std::span<const double> etas, Loadings mode, std::size_t threads) {
     const std::size_t n_factors = state.lambda.columns();
     const std::vector<double> whole(n_factors, 1);
     loadings_.resize(state.feature_counts.size());
     counts_.resize(loadings_.size());
     parallel_for(loadings_.size(), threads, [&](std::size_t m, std::size_t) {
       Stream rng(key / m);
-      loadings_[m].draw(rng, state.feature_counts[m], weights, whole.data(), eta, mode);
+      loadings_[m].draw(rng, state.feature_counts[m], weights, whole.data(), etas, mode);
       counts_[m].reshape(state.feature_counts[m].sizes.size(), n_factors);
       std::ranges::fill(counts_[m].cells(), 0);
     });

@@ -12,12 +12,11 @@ namespace gpdpfa {
 
 class StepCounts {
  public:
-  void begin(const Layout& layout, const Prior& prior, std::size_t threads) {
+  void begin(const Layout& layout, const Prior& prior, std::size_t writers, std::size_t threads) {
     // Each thread counts by slot in a table of its own, unless that is larger than the data.
     constexpr std::size_t small_table = 1U << 19;
     const std::size_t size = layout.n_steps() * prior.n_factors;
     const bool shared = size > std::max(layout.data().steps.size(), small_table);
-    const std::size_t writers = layout.n_own_blocks() == 1 ? 1 : threads;
     if (!std::exchange(are_cleared_, false)) tables_.clear();
     tables_.resize(shared ? 1 : writers);
     is_contended_ = tables_.size() < writers;

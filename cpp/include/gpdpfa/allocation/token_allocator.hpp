@@ -1,196 +1,222 @@
-// Gibbs steps on the tokens of several features, each given the feature's other tokens.
+// Gibbs steps on the slots of a batch's features, each given the feature's other slots.
 //
-// A feature's tokens wait for each other, but features do not. So each vector lane walks through
-// the cells of one feature, and the lanes go in step.
+// A feature's slots wait for each other, but features do not. So each vector lane walks through
+// one feature, and the lanes go in step. No lane's result depends on another's.
 #pragma once
 
 #include <stdexcept>
 
-#include "gpdpfa/allocation/urns.hpp"
+#include "gpdpfa/allocation/assignment.hpp"
+#include "gpdpfa/allocation/step_tally.hpp"
 #include "gpdpfa/model/likelihood.hpp"
+#include "gpdpfa/random/lane_uniforms.hpp"
 
 namespace gpdpfa {
 
+// What a sweep leaves for each own feature.
+struct FeatureSums {
+  // Of its cells, each at the rate that the other slots give; only if the sweep measures.
+  std::vector<float> log_odds;
+  std::vector<float> followers;  // With bursts: the counts that began none
+};
+
+template <class Real>
+struct TokenJob {
+  Key key;
+  const StepOdds<Real>& odds;
+  std::size_t first_feature;
+  std::span<const double> log_dispersions;
+  bool measure;
+  FeatureSums& sums;
+};
+
+// One thread's workspace.
 template <class Likelihood, class Real>
-class TokenAllocator {
+class alignas(64) TokenAllocator {
  public:
+  // If `old` has no clusters, its lists only guide the new ones.
+  void allocate(const TokenJob<Real>& job, const FeatureBatch<Real>& batch,
+                const Assignment<Real>& old, StepTally<Real>& tally) {
+    is_guided_ = old.clusters.empty();
+    old_ = old.clusters.data();
+    n_clusters_ = 0;
+    drawn_.clear_lists();
+    for (std::size_t i = 0; i < batch.groups.size(); ++i) {
+      urns_.fill(old.lists_of(i), job.odds.n_factors());
+      if (is_guided_) fresh_.fill({}, job.odds.n_factors());
+      allocate_group(job, batch, batch.groups[i], tally);
+      drawn_.add_lists(filled().compact());
+    }
+  }
+
+  // The result of `allocate`.
+  void store(Assignment<Real>& assignment) const { assignment.assign(drawn_, n_clusters_ + width); }
+
+ private:
   using Reals = simd::Vec<Real>;
   using Index = simd::Index<Real>;
   using Indices = simd::Vec<Index>;
-  static constexpr Index no_token = -1;
+  static constexpr std::size_t width = simd::lanes<Real>;
 
-  struct Features {
-    const std::int32_t* steps;  // By cell
-    const std::int64_t* counts;
-    const Token* tokens;  // The old ones. If null, the urns only guide the new ones.
-    Indices cells{};      // For each lane's feature: its first cell, its end and its first token
-    Indices ends{};
-    Indices first_tokens{};
-    Reals log_dispersions = simd::broadcast(Real{1});
+  // A row of slots.
+  struct Slots {
+    Key key;
+    Indices steps;
+    Indices active;
+    Indices is_missing;
+    Indices is_latent;  // Whether the number of its counts is drawn too
+    Indices rows;       // Of the odds
+    Reals listed;       // The sum of odds times n
+    Reals rates;        // The same with the floor
+    Reals follows;      // The weight of joining an earlier burst of the cell
   };
 
-  // The urns must hold the features' counts. With `measure`, returns the log odds of the cells,
-  // each at the rate that its feature's other tokens give.
-  double allocate(Stream& rng, const StepOdds<Real>& odds, Real eta, Features features,
-                  bool has_missing_cells, bool measure) {
-    Indices cells = features.cells;
-    Indices old = features.first_tokens;
-    Indices done{};  // Of the cell's counts
-    double log_odds = 0;
-    n_rows_ = 0;
-    is_guided_ = features.tokens == nullptr;
-    for (Indices active; simd::any(active = cells < features.ends);) {
-      const auto places = simd::to_array(active & cells);
-      const bool reads_counts = !Likelihood::is_binary || has_missing_cells;
-      const Indices seen = reads_counts ? read(features.counts, places) : Indices{} + 1;
-      const Indices is_missing = active & (seen < 0);
-      const Indices is_cluster = Likelihood::is_binary ? active : is_missing;
-      const Indices rows = odds.rows(read(features.steps, places), is_cluster);
-      if (!is_guided_) release(features.tokens, old, active, is_cluster);
+  static Reals to_reals(Indices values) { return __builtin_convertvector(values, Reals); }
+  static Reals ones(Indices wanted) { return wanted ? Reals{} + 1 : Reals{}; }
+  Urns<Real>& filled() { return is_guided_ ? fresh_ : urns_; }
 
-      const Reals listed = urns_.weigh(odds, rows);
-      const Weights weights{odds, rows, listed, odds.totals(rows), eta};
-      const Reals rates = weights.total();
-      // A count may also follow one of those before it in its burst.
-      const Reals follows = Likelihood::has_bursts
-                                ? __builtin_convertvector(done, Reals) * features.log_dispersions
-                                : Reals{};
-      if (measure) log_odds += log_odds_of(rates + follows, active, is_missing, features);
-
-      const Indices is_last = is_cluster | (done + 1 == seen);
-      if constexpr (!Likelihood::is_binary) {
-        draw_tokens(rng, weights, follows, active & ~is_cluster, is_last);
-      }
-      if (Likelihood::is_binary || simd::any(is_cluster)) {
-        draw_clusters(rng, weights, is_cluster, is_missing);
-      }
-      done = is_last ? Indices{} : done + 1;
-      cells -= active & is_last;
-    }
-    if (is_guided_) recount(odds);
-    return log_odds;
-  }
-
-  Urns<Real>& urns() { return urns_; }
-  // Each lane's new tokens, in order, with `no_token` between them.
-  [[nodiscard]] std::span<const Indices> rows() const { return {rows_.data(), n_rows_}; }
-
- private:
-  struct Weights {
-    const StepOdds<Real>& odds;
-    Indices rows;
-    Reals listed;  // The sum of odds times n
-    Reals all;     // The sum of odds
-    Real eta;
-
-    [[nodiscard]] Reals total() const { return listed + eta * all; }
-  };
-
-  static Indices read(const auto* values, const auto& places) {
-    return simd::by_lane<Index>([&](std::size_t lane) { return values[places[lane]]; });
-  }
-  static Reals ones(Indices wanted) { return wanted ? simd::broadcast(Real{1}) : Reals{}; }
-
-  // Takes one old token out of each urn, or all those of a cell whose clusters are drawn anew.
-  void release(const Token* tokens, Indices& next, Indices wanted, Indices is_cluster) {
-    do {
-      const Indices old = read(tokens, simd::to_array(wanted & next));
-      urns_.remove(old & no_factor, ones(wanted));
-      next -= wanted;
-      wanted &= is_cluster & (old < ends_cell);
-    } while (simd::any(wanted));
-  }
-
-  // Most tokens go by the lists, and the few others by the eta part, one at a time.
-  Indices draw_factors(Stream& rng, const Weights& weights, Indices wanted) const {
-    const Reals targets = rng.uniforms<Real>() * weights.total();
-    const auto beyond = simd::to_array((targets - weights.listed) / weights.eta);
-    const auto rows = simd::to_array(weights.rows);
-    auto factors = simd::to_array(urns_.find(targets));
-    simd::for_each_lane(simd::bits(wanted & (targets >= weights.listed)), [&](std::size_t lane) {
-      factors[lane] = weights.odds.find(rows[lane], beyond[lane]);
-    });
-    return simd::load(factors.data());
-  }
-
-  void draw_tokens(Stream& rng, const Weights& weights, Reals follows, Indices wanted,
-                   Indices is_last) {
-    const Indices factors = draw_factors(rng, weights, wanted);
-    Indices begins = wanted;
+  void allocate_group(const TokenJob<Real>& job, const FeatureBatch<Real>& batch,
+                      const FeatureGroup<Real>& group, StepTally<Real>& tally) {
+    const Indices features = group.columns + static_cast<Index>(job.first_feature);
+    const LaneUniforms<Real> uniforms(features);
+    Reals q{};
     if constexpr (Likelihood::has_bursts) {
-      begins &= rng.uniforms<Real>() * (weights.total() + follows) >= follows;
+      q = simd::by_lane<Real>([&](std::size_t i) { return job.log_dispersions[group.columns[i]]; });
     }
-    if (!is_guided_) urns_.add(factors, ones(begins));
-    emit(wanted, begins ? factors : Indices{} + no_factor, is_last);
+    Reals log_odds{};
+    Reals followers{};
+    n_latent_ = Reals{};
+    for (std::size_t row = group.first_row; row < group.end_row; ++row) {
+      simd::read_ahead(&batch.steps[row]);
+      const Indices places = batch.places_in(row);
+      Slots slots;
+      slots.key = job.key / (row - group.first_row);
+      slots.active = batch.steps[row] >= 0;
+      slots.steps = slots.active & batch.steps[row];
+      slots.is_missing = places < 0;
+      slots.is_latent = Likelihood::is_binary ? slots.active : slots.is_missing;
+      slots.rows = job.odds.rows(slots.steps, slots.is_latent);
+      slots.follows = to_reals(places) * q;
+
+      if (!is_guided_) release(old_, slots.active, urns_);
+      slots.listed = urns_.weigh([&](Indices k) { return job.odds.at(slots.rows, k); });
+      slots.rates = slots.listed + job.odds.totals(slots.rows);
+      if (job.measure) log_odds += log_odds_of(slots, q);
+      const Reals n_clusters = count_clusters(slots, uniforms, features);
+      if constexpr (Likelihood::has_bursts) {
+        followers += ones(slots.active & ~slots.is_missing & (n_clusters == 0));
+      }
+      draw_clusters(job.odds, slots, uniforms, n_clusters, tally);
+    }
+    if (job.measure) group.scatter(log_odds, job.sums.log_odds);
+    if constexpr (Likelihood::has_bursts) group.scatter(followers, job.sums.followers);
   }
 
-  // Given the other cells, a factor's count here is negative binomial: a Poisson number of
-  // clusters, each of logarithmic size. Behind a one there is at least one cluster.
-  void draw_clusters(Stream& rng, const Weights& weights, Indices wanted, Indices is_missing) {
-    const Reals rates = weights.total();
-    const Indices alone = wanted & (is_missing | (rates >= Real{largest_small_rate}));
-    Reals left{};
-    if constexpr (Likelihood::is_binary) left = truncated_poisson(rng, rates, wanted & ~alone);
-    if (simd::any(alone)) {
-      simd::for_each_lane(simd::bits(alone), [&](std::size_t lane) {
-        left[lane] = static_cast<Real>(is_missing[lane] ? poisson(rng, rates[lane])
+  // Given the other cells, a factor's latent count is negative binomial: a Poisson number of
+  // clusters, each of logarithmic size. Behind a one there is at least one cluster. An observed
+  // count is one cluster, unless it follows another in its burst.
+  [[gnu::always_inline]] static Reals count_clusters(const Slots& slots,
+                                                     const LaneUniforms<Real>& uniforms,
+                                                     Indices features) {
+    const Indices is_large = slots.is_latent & (slots.rates >= Real{largest_small_rate});
+    const Reals small = is_large ? Reals{} : slots.rates;
+    Reals counts = ones(slots.active);
+    if constexpr (Likelihood::is_binary) {
+      counts *= detail::truncated_poisson_by_inversion(uniforms(slots.key, 0),
+                                                       slots.active ? small : Reals{});
+    } else if constexpr (Likelihood::has_bursts) {
+      counts *= ones(uniforms(slots.key, 0) * (slots.rates + slots.follows) >= slots.follows);
+    }
+    if (simd::any(slots.is_missing)) {
+      const Reals rates = slots.is_missing ? small : Reals{};
+      const Reals drawn =
+          detail::poisson_by_inversion(uniforms(slots.key, 0), rates, simd::exp(-rates));
+      counts = slots.is_missing ? drawn : counts;
+    }
+    if (simd::any(is_large)) [[unlikely]] {
+      counts = is_large ? count_many(slots.key, features, slots.rates, is_large, slots.is_missing)
+                        : counts;
+    }
+    return counts;
+  }
+
+  [[gnu::noinline]] static Reals count_many(Key key, Indices features, Reals rates, Indices wanted,
+                                            Indices is_missing) {
+    Reals counts{};
+    simd::for_each_lane(simd::bits(wanted), [&](std::size_t lane) {
+      Stream rng(key / static_cast<std::uint64_t>(features[lane]));
+      counts[lane] = static_cast<Real>(is_missing[lane] ? poisson(rng, rates[lane])
                                                         : truncated_poisson(rng, rates[lane]));
-      });
-      emit(wanted & (left == 0), Indices{} + no_factor, wanted);
-    }
-    for (; simd::any(wanted = left > 0); left -= 1) {
-      const Indices factors = draw_factors(rng, weights, wanted);
-      const Reals q = simd::by_lane<Real>(
-          [&](std::size_t lane) { return weights.odds.row(weights.rows[lane])[factors[lane]]; });
-      const Reals u = rng.uniforms<Real>();
-      Reals sizes = ones(wanted);
-      // A second count has the chance 1 - p / q, which is below q / 2.
-      if (const auto may_grow = wanted & (2 * u < q); !is_guided_ && simd::any(may_grow)) {
-        simd::for_each_lane(simd::bits(may_grow), [&](std::size_t lane) {
-          sizes[lane] = static_cast<Real>(logarithmic(rng, q[lane], u[lane]));
-        });
-        for (Reals more = sizes - 1; simd::any(more > 0); more -= 1) {
-          emit(more > 0, factors, Indices{});
-        }
+    });
+    return counts;
+  }
+
+  [[gnu::always_inline]] void draw_clusters(const StepOdds<Real>& odds, const Slots& slots,
+                                            const LaneUniforms<Real>& uniforms, Reals left,
+                                            StepTally<Real>& tally) {
+    const bool can_grow = !is_guided_ && (Likelihood::is_binary || simd::any(slots.is_latent));
+    Indices wanted = slots.active;
+    Indices factors{};
+    Reals unwritten{};  // A cluster too large for one round takes several.
+    for (std::uint64_t use = 1; simd::any(wanted); use += 3) {
+      const Indices draws = (left > 0) & (unwritten == 0);
+      const Reals targets = uniforms(slots.key, use) * slots.rates;
+      Choice<Real> choice = urns_.find(targets);
+      odds.find(slots.rows, targets - slots.listed, draws & (targets >= slots.listed), choice);
+      factors = draws ? choice.factors : factors;
+      Reals sizes = ones(draws);
+      if (can_grow) {
+        const Reals q = (draws & slots.is_latent) ? choice.odds : Reals{};
+        sizes *= logarithmic(q, uniforms(slots.key, use + 1), uniforms(slots.key, use + 2));
       }
-      if (!is_guided_) urns_.add(factors, sizes);
-      emit(wanted, factors, left == 1);
+      filled().add(factors, sizes);
+      note_latent(sizes);
+      left -= ones(draws);
+      unwritten += sizes;
+
+      const Reals written = simd::min(unwritten, Reals{} + cluster::largest_size);
+      unwritten -= written;
+      const Indices more = left + unwritten > 0;
+      const Indices size = __builtin_convertvector(written, Indices);
+      emit(wanted, (size > 0 ? factors : Indices{} + no_factor) | (more & cluster::has_more) |
+                       (size << cluster::size_shift));
+      tally.add(slots.steps, factors, size);
+      wanted = more;
     }
   }
 
-  void recount(const StepOdds<Real>& odds) {
-    urns_.reset(0, odds);
-    for (const Indices& row : rows()) {
-      const Indices is_counted = (row & no_factor) != no_factor;
-      urns_.add(row & no_factor & is_counted, ones(is_counted));
+  [[gnu::always_inline]] void note_latent(Reals sizes) {
+    n_latent_ += sizes;
+    if (simd::any(n_latent_ > Real{8 * most_tokens_of_a_feature})) [[unlikely]] {
+      throw std::overflow_error(
+          "a feature has many millions of latent counts: learn an eta for each factor");
     }
   }
 
-  void emit(Indices wanted, Indices factors, Indices is_last) {
-    if (n_rows_ == rows_.size()) [[unlikely]] {
-      if (std::cmp_greater(n_rows_, 8 * most_tokens_of_a_feature)) {
-        throw std::overflow_error("a feature has many millions of latent counts: raise eta");
-      }
-      rows_.resize(2 * n_rows_ + 64);
+  [[gnu::always_inline]] void emit(Indices wanted, Indices clusters) {
+    if (n_clusters_ + 2 * width > drawn_.clusters.size()) [[unlikely]] {
+      drawn_.clusters.resize(2 * (n_clusters_ + 2 * width));
     }
-    rows_[n_rows_++] = wanted ? factors | (is_last & ends_cell) : Indices{} + no_token;
+    n_clusters_ +=
+        simd::store_selected(&drawn_.clusters[n_clusters_], clusters, simd::bits(wanted));
   }
 
   // A missing cell takes back the -rate that it was charged as a zero.
-  static double log_odds_of(Reals rates, Indices active, Indices is_missing,
-                            const Features& features) {
-    Reals seen =
-        Likelihood::is_binary ? Bernoulli::log_odds(Reals{}, rates, Reals{}) : simd::log(rates);
+  static Reals log_odds_of(const Slots& slots, Reals q) {
+    Reals seen = Likelihood::is_binary ? Bernoulli::log_odds(Reals{}, slots.rates, Reals{})
+                                       : simd::log(slots.rates + slots.follows);
     if constexpr (Likelihood::has_bursts) {  // ln(p / q) for each count
-      const Reals q = features.log_dispersions;
       seen += Bernoulli::log_odds(Reals{}, q, Reals{}) - q - simd::log(q);
     }
-    return simd::sum(is_missing ? rates : (active ? seen : Reals{}));
+    return slots.is_missing ? slots.rates : (slots.active ? seen : Reals{});
   }
 
+  Reals n_latent_{};  // Of the group's features so far
   Urns<Real> urns_;
-  std::vector<Indices> rows_;
-  std::size_t n_rows_ = 0;
+  Urns<Real> fresh_;  // For the new counts, while the old ones guide
+  Assignment<Real> drawn_;
+  std::size_t n_clusters_ = 0;
+  const Index* old_ = nullptr;  // The next old cluster
   bool is_guided_ = false;
 };
 

@@ -8,6 +8,13 @@
 
 namespace gpdpfa {
 
+// One place of all the lists. It is free in a lane whose count is zero.
+template <class Real>
+struct ListRow {
+  simd::Vec<simd::Index<Real>> factors{};
+  simd::Vec<Real> counts{};
+};
+
 template <class Real>
 class Urns {
  public:
@@ -15,88 +22,106 @@ class Urns {
   using Index = simd::Index<Real>;
   using Indices = simd::Vec<Index>;
 
-  // Empty lists, with room for `size` factors that `put` gives and for any that come later.
-  void reset(std::size_t size, const StepOdds<Real>& odds) {
-    const std::size_t room = size + static_cast<std::size_t>(odds.n_factors()) + 1;
-    if (entries_.size() < room) entries_.resize(room);
-    size_ = size + 1;
-    std::fill_n(entries_.begin(), size_, Entry{});
+  // What a factor that has no weight left may still hold is dropped.
+  void fill(std::span<const ListRow<Real>> lists, Index n_factors) {
+    const std::size_t room = lists.size() + static_cast<std::size_t>(n_factors) + 1;
+    if (rows_.size() < room) {
+      rows_.resize(room);
+      weighed_.resize(room);
+    }
+    size_ = lists.size();
+    for (std::size_t i = 0; i < size_; ++i) {
+      const auto is_live = lists[i].factors < n_factors;
+      rows_[i] = {is_live & lists[i].factors, is_live ? lists[i].counts : Reals{}};
+    }
   }
 
-  void put(std::size_t lane, std::size_t place, Index factor, Real count) {
-    entries_[place].factors[lane] = factor;
-    entries_[place].counts[lane] = count;
-  }
-  [[nodiscard]] std::size_t size() const { return size_; }
-  [[nodiscard]] Index factor(std::size_t lane, std::size_t place) const {
-    return entries_[place].factors[lane];
-  }
-  [[nodiscard]] Real count(std::size_t lane, std::size_t place) const {
-    return entries_[place].counts[lane];
+  // Closes the gaps, and keeps each list's order.
+  std::span<const ListRow<Real>> compact() {
+    for (bool has_gaps = size_ > 1; has_gaps;) {
+      Indices moves{};
+      Indices gaps{};
+      for (std::size_t i = 0; i + 1 < size_; ++i) {
+        const ListRow<Real> next = rows_[i + 1];
+        moves |= rows_[i].counts == 0;
+        gaps |= moves & (next.counts > 0);
+        rows_[i] = {moves ? next.factors : rows_[i].factors, moves ? next.counts : rows_[i].counts};
+      }
+      rows_[size_ - 1].counts = moves ? Reals{} : rows_[size_ - 1].counts;
+      drop_free_rows();
+      has_gaps = simd::any(gaps);
+    }
+    drop_free_rows();
+    return rows();
   }
 
   // A lane whose factor is not in its list stays as it is.
-  void remove(Indices factors, Reals counts) {
-    for (Entry& entry : entries()) {
-      entry.counts -= ((entry.factors == factors) & (entry.counts > 0)) ? counts : Reals{};
+  [[gnu::always_inline]] void remove(Indices factors, Reals counts) {
+    for (ListRow<Real>& row : rows()) {
+      row.counts = row.factors == factors ? simd::max(row.counts - counts, Reals{}) : row.counts;
     }
   }
 
-  // A factor that is new to its list takes the first free place. The last place is always free.
-  void add(Indices factors, Reals counts) {
-    for (Entry& entry : entries()) {
-      const auto found = (entry.factors == factors) & (entry.counts > 0);
-      entry.counts += found ? counts : Reals{};
-      counts = found ? Reals{} : counts;
+  // A factor that is new to its list takes the first free place.
+  [[gnu::always_inline]] void add(Indices factors, Reals counts) {
+    Reals held{};
+    for (ListRow<Real>& row : rows()) {
+      const Reals before = row.factors == factors ? row.counts : Reals{};
+      row.counts = before > 0 ? row.counts + counts : row.counts;
+      held += before;
     }
-    for (Entry& entry : entries()) {
-      const auto is_free = entry.counts == 0;
-      entry.factors = is_free ? factors : entry.factors;
-      entry.counts = is_free ? counts : entry.counts;
+    counts = held > 0 ? Reals{} : counts;
+    if (!simd::any(counts > 0)) return;
+    for (ListRow<Real>& row : rows()) {
+      const auto is_free = row.counts == 0;
+      row.factors = is_free ? factors : row.factors;
+      row.counts = is_free ? counts : row.counts;
       counts = is_free ? Reals{} : counts;
     }
-    if (simd::any(entries_[size_ - 1].counts > 0)) [[unlikely]]
-      entries_[size_++] = {};
+    if (simd::any(counts > 0)) rows_[size_++] = {factors, counts};
   }
 
-  // The sums of odds[t, k] n[v, k]. `find` reads what this leaves, until the next call.
-  Reals weigh(const StepOdds<Real>& odds, Indices rows) {
-    std::array<const Real*, simd::lanes<Real>> own{};
-    for (std::size_t lane = 0; lane < own.size(); ++lane) own[lane] = odds.row(rows[lane]);
+  // The sums of odds times n[v, k], for the odds that `odds_of` gives a vector of factors. `find`
+  // reads what this leaves, until the next call.
+  [[gnu::always_inline]] Reals weigh(auto odds_of) {
     Reals sums{};
-    weighed_ = size_ - 1;
-    for (Entry& entry : entries().first(weighed_)) {
-      entry.starts = entry.counts > 0 ? sums : simd::broadcast(std::numeric_limits<Real>::max());
-      // Read from memory, the places need not be picked out of a vector one by one.
-      const auto* places = reinterpret_cast<const volatile simd::Word<Real>*>(&entry.factors);
-      sums += simd::by_lane<Real>([&](std::size_t lane) { return own[lane][places[lane]]; }) *
-              entry.counts;
+    Weighed* weighed = weighed_.data();
+    n_weighed_ = size_;
+    for (const ListRow<Real>& row : rows()) {
+      const Reals odds = odds_of(row.counts > 0 ? row.factors : Indices{});  // Fewer cache lines
+      *weighed++ = {row.counts > 0 ? sums : Reals{} + std::numeric_limits<Real>::max(), odds};
+      sums += odds * row.counts;
     }
     return sums;
   }
 
-  // The factors at which those sums pass `targets`.
-  [[nodiscard]] Indices find(Reals targets) const {
-    Indices factors{};
-    for (const Entry& entry : std::span(entries_).first(weighed_)) {
-      factors = entry.starts <= targets ? entry.factors : factors;
+  // Where those sums pass `targets`.
+  [[nodiscard, gnu::always_inline]] Choice<Real> find(Reals targets) const {
+    Choice<Real> found;
+    for (std::size_t i = 0; i < n_weighed_; ++i) {
+      const auto has_passed = weighed_[i].start <= targets;
+      found.factors = has_passed ? rows_[i].factors : found.factors;
+      found.odds = has_passed ? weighed_[i].odds : found.odds;
     }
-    return factors;
+    return found;
   }
 
  private:
-  // One place of all the lists. It is free in a lane whose count is zero.
-  struct Entry {
-    Indices factors{};
-    Reals counts{};
-    Reals starts{};  // The weight of the places before it
+  struct Weighed {
+    Reals start;  // The weight of the places before it
+    Reals odds;
   };
 
-  std::span<Entry> entries() { return {entries_.data(), size_}; }
+  std::span<ListRow<Real>> rows() { return {rows_.data(), size_}; }
 
-  std::vector<Entry> entries_;
+  void drop_free_rows() {
+    while (size_ > 0 && !simd::any(rows_[size_ - 1].counts > 0)) --size_;
+  }
+
+  std::vector<ListRow<Real>> rows_;
+  std::vector<Weighed> weighed_;
   std::size_t size_ = 0;
-  std::size_t weighed_ = 0;
+  std::size_t n_weighed_ = 0;
 };
 
 }  // namespace gpdpfa

@@ -30,8 +30,9 @@ struct Prior {
   std::optional<GammaPrior> lambda_prior{};  // In place of the gamma process
   std::optional<double> fixed_lambda{};
   bool transitions = false;
-  GammaPrior spread{1, 2};  // For how much a covariate's effects, or pooled rates, vary
-  bool learn_eta = false;   // `eta` is then the mean of an exponential prior
+  GammaPrior spread{1, 2};      // For how much a covariate's effects, or pooled rates, vary
+  bool learn_eta = false;       // `eta` is then the mean of an exponential prior
+  bool eta_per_factor = false;  // With `learn_eta`: each factor learns its own
 };
 
 inline void validate(const Prior& prior) {
@@ -43,6 +44,7 @@ inline void validate(const Prior& prior) {
   require(!prior.transitions || prior.dynamics != Dynamics::independent,
           "static dynamics take no transitions");
   require(finite_positive(prior.eta), "eta must be finite and positive");
+  require(prior.learn_eta || !prior.eta_per_factor, "eta_per_factor needs learn_eta");
   require(finite_positive(prior.theta_start), "theta_start must be finite and positive");
   require(finite_positive(prior.fixed_lambda.value_or(1)), "lambda must be finite and positive");
   for (const GammaPrior gamma : {prior.hyper, prior.start_rate.value_or(prior.hyper),

@@ -76,6 +76,8 @@ struct State {
   // By block, on the collapsed route. Without them, the next sweep makes them from the counts.
   std::vector<std::vector<Token>> tokens{};
 
+  Table<double> factor_eta{};  // One row, in place of `eta`, where each factor learns its own
+
   bool operator==(const State&) const = default;
 };
 
@@ -83,9 +85,14 @@ inline double eta_of(const Prior& prior, const State& state) {
   return state.eta.value_or(prior.eta);
 }
 
+// By factor, whether or not they share it, and padded to whole vectors of any type.
+inline std::vector<double> etas_of(const Prior& prior, const State& state) {
+  std::vector<double> etas(simd::padded<float>(prior.n_factors), eta_of(prior, state));
+  if (prior.eta_per_factor) std::copy_n(state.factor_eta[0], prior.n_factors, etas.begin());
+  return etas;
+}
+
 // A learned eta starts low and rises, since a high one starves small factors, which never return.
-// On binary data it also stays above its start: a one sets no bound on its latent count, and as
-// eta falls the counts behind a crowded step grow exponentially.
 inline double initial_eta(std::size_t n_loadings, const Prior& prior) {
   constexpr double most_prior_counts = 250;  // In each factor
   constexpr double part_of_prior_mean = 0.05;
@@ -160,7 +167,11 @@ inline State initial_state(const Layout& layout, const Prior& prior, double leve
   for (const std::size_t size : layout.count_blocks()) {
     state.feature_counts.emplace_back().sizes.resize(size);
   }
-  if (prior.learn_eta) state.eta = initial_eta(layout.n_loadings(), prior);
+  if (prior.eta_per_factor) {
+    state.factor_eta = {1, prior.n_factors, initial_eta(layout.n_loadings(), prior)};
+  } else if (prior.learn_eta) {
+    state.eta = initial_eta(layout.n_loadings(), prior);
+  }
   state.effects = {layout.n_effects(), prior.n_factors, 1};
   state.effect_shapes.assign(layout.data().covariates.size(), 10);
   if (prior.transitions) {
@@ -239,7 +250,10 @@ inline void validate(const State& state, const Layout& layout, const Prior& prio
                        is_binary)),
             "the state's tokens do not agree with its counts or with the data");
   }
-  require(finite_positive(eta_of(prior, state)), "the state's eta must be finite and positive");
+  require(fits(state.factor_eta, prior.eta_per_factor ? 1 : 0),
+          "the state's etas have a wrong shape or value");
+  require(std::ranges::all_of(etas_of(prior, state), finite_positive),
+          "the state's eta must be finite and positive");
 }
 
 }  // namespace gpdpfa

@@ -107,6 +107,27 @@ inline double gamma(Stream& rng, double shape) {
   return gamma(source, simd::broadcast(shape))[0];
 }
 
+// A gamma variate given that it is above `least`, for a shape of at least 1. In the tail it comes
+// from under an exponential that touches the density at `least`. Either way a seventh of the
+// proposals or more are accepted.
+inline double gamma_above(Ingredients<double>& source, double shape, double least) {
+  const bool is_in_tail = least > shape + std::sqrt(shape);
+  while (true) {
+    if (!is_in_tail) {
+      const auto proposed = gamma(source, simd::broadcast(shape));
+      if (const unsigned above = simd::bits(proposed >= least)) {
+        return proposed[std::countr_zero(above)];
+      }
+    } else {
+      const auto excess = -source.log_uniform() / (least - (shape - 1));  // As a share of `least`
+      const auto log_ratio = (shape - 1) * (simd::log1p(excess) - excess);
+      if (const unsigned accepted = simd::bits(source.log_uniform() <= log_ratio)) {
+        return least * (1 + excess[std::countr_zero(accepted)]);
+      }
+    }
+  }
+}
+
 // The logarithm of a gamma variate, which stays finite where the variate itself underflows.
 inline simd::Doubles log_gamma(Ingredients<double>& source, simd::Doubles shape) {
   const auto small = shape < 1;

@@ -42,13 +42,21 @@ V poisson_by_inversion(V u, V rates, V mass) {
   }
 }
 
-// Pois+ by inversion, for rates below 1. The masses are in units of the first, and the first few
-// turns are taken without asking, since a branch there could not be foreseen.
+// (exp(x) - 1) / x, for |x| up to 1.
 template <class V>
-V rarely_above_one(V u, V rates) {
-  using T = simd::Element<V>;
+[[gnu::always_inline]] inline V exprel(V x) {
   constexpr auto coefficient = [](int power) { return simd::exp_coefficient(power + 1); };
-  V rest = u * simd::power_series<sizeof(T) == 4 ? 10 : 18, coefficient>(rates) - 1;
+  return simd::power_series<sizeof(simd::Element<V>) == 4 ? 10 : 18, coefficient>(x);
+}
+
+// Pois+ for small rates. The masses are in units of the first, and two turns are taken before each
+// question, since a branch there could not be foreseen.
+template <class V>
+[[gnu::always_inline]] inline V truncated_poisson_by_inversion(V u, V rates) {
+  using T = simd::Element<V>;
+  V all = exprel(rates);
+  if (simd::any(rates > 1)) all = rates > 1 ? (1 / simd::exp(-rates) - 1) / rates : all;
+  V rest = u * all - 1;
   V mass = V{} + 1;
   V count = mass;
   for (T k = 2;; k += 2) {
@@ -56,7 +64,8 @@ V rarely_above_one(V u, V rates) {
     rest -= mass *= rates * (1 / k);
     count = rest > 0 ? count + 1 : count;
     rest -= mass *= rates * (1 / (k + 1));
-    if (!simd::any((rest > 0) & (mass > std::numeric_limits<T>::epsilon() / 16))) return count;
+    rest = mass > std::numeric_limits<T>::epsilon() / 16 ? rest : V{};
+    if (!simd::any(rest > 0)) return count;
   }
 }
 
@@ -96,7 +105,7 @@ V truncated_poisson(Stream& rng, V rates, Mask wanted) {
   using T = simd::Element<V>;
   rates = wanted ? rates : V{};
   if (!simd::any(rates >= 1)) {
-    return wanted ? detail::rarely_above_one(rng.uniforms<T>(), rates) : V{};
+    return wanted ? detail::truncated_poisson_by_inversion(rng.uniforms<T>(), rates) : V{};
   }
   const V mass_at_zero = simd::exp(-rates);
   const auto below_one = rates < 1;
@@ -119,17 +128,16 @@ inline std::int64_t truncated_poisson(Stream& rng, double rate) {
   }
 }
 
-// Logarithmic(p) with q = -ln(1 - p). It is above 1 where `u` is below the chance of that. Beyond
-// 1 it is geometric, with a ratio that is itself drawn (Kemp 1981).
-inline std::int64_t logarithmic(Stream& rng, double q, double u) {
-  const double p = -std::expm1(-q);
-  if (u * q >= q - p) return 1;
-  double ratio = 0;
-  do {
-    ratio = -std::expm1(-q * rng.uniform());
-  } while (rng.uniform() * p > ratio);
-  const double more = std::log(rng.uniform()) / std::log(ratio);
-  return 2 + static_cast<std::int64_t>(std::min(more, static_cast<double>(max_count)));
+// Logarithmic(p) with q = -ln(1 - p), from two uniforms. It is geometric, with the ratio
+// 1 - exp(-q u) (Kemp 1981). That is below q u, which settles most lanes at 1.
+template <class V>
+[[gnu::always_inline]] inline V logarithmic(V q, V u, V v) {
+  const V x = q * u;
+  const auto may_grow = v < x;
+  if (!simd::any(may_grow)) return V{} + 1;
+  V log_ratio = simd::log(x * detail::exprel(-x));
+  if (simd::any(x > 1)) log_ratio = x > 1 ? simd::log1p(-simd::exp(-x)) : log_ratio;
+  return may_grow ? 1 + simd::floor(simd::log(v) / log_ratio) : V{} + 1;
 }
 
 }  // namespace gpdpfa

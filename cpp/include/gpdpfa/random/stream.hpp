@@ -28,6 +28,14 @@ struct Key {
   }
 };
 
+// Strictly between 0 and 1, from the high bits of each lane.
+template <class T>
+[[gnu::always_inline]] inline simd::Vec<T> to_uniforms(simd::Vec<simd::Word<T>> bits) {
+  const auto mantissa = bits >> (8 * sizeof(T) - simd::mantissa_bits<T>);
+  return std::bit_cast<simd::Vec<T>>(mantissa | std::bit_cast<simd::Word<T>>(T{1})) -
+         (1 - std::numeric_limits<T>::epsilon() / 2);
+}
+
 // One xoshiro256++ generator (Blackman and Vigna 2021) in each lane.
 class Stream {
  public:
@@ -36,14 +44,9 @@ class Stream {
     for (Words* word : {&a_, &b_, &c_, &d_}) *word = scramble(counter += golden_ratio_bits);
   }
 
-  // Strictly between 0 and 1.
   template <class T = double>
   simd::Vec<T> uniforms() {
-    using Word = simd::Word<T>;
-    const auto mantissa =
-        std::bit_cast<simd::Vec<Word>>(next()) >> (8 * sizeof(T) - simd::mantissa_bits<T>);
-    return std::bit_cast<simd::Vec<T>>(mantissa | std::bit_cast<Word>(T{1})) -
-           (1 - std::numeric_limits<T>::epsilon() / 2);
+    return to_uniforms<T>(std::bit_cast<simd::Vec<simd::Word<T>>>(next()));
   }
 
   double uniform() {

@@ -15,25 +15,31 @@ template <class Likelihood, class Real>
 class MergeLoss {
  public:
   MergeLoss(const Layout& layout, const Prior& prior, const State& state,
-            const StepWeights<Real>& weights, const Census& census, std::span<const Pair> pairs)
+            const StepWeights<Real>& weights, const Census& census, std::span<const Pair> pairs,
+            bool is_thin)
       : layout_(layout),
         state_(state),
         weights_(weights),
-        eta_(eta_of(prior, state)),
         n_pairs_(pairs.size()),
+        is_thin_(is_thin),
         totals_(weights.stride() + simd::padded<Real>(pairs.size())),
+        etas_(totals_.size(), prior.eta),
         merged_column_(prior.n_factors, 0),
-        firsts_(simd::padded<Real>(pairs.size())),
-        seconds_(firsts_) {
+        pairs_(pairs.size()) {
     const auto copies = static_cast<double>(std::max<std::size_t>(layout.data().modes.size(), 1));
     const auto total = [&](Factor k) { return static_cast<double>(census.counts[k]) / copies; };
-    for (const Factor k : weights.factors()) totals_[weights.slot(k)] = total(k);
+    const std::vector<double> etas = etas_of(prior, state);
+    for (const Factor k : weights.factors()) {
+      totals_[weights.slot(k)] = total(k);
+      etas_[weights.slot(k)] = etas[k];
+    }
     for (std::size_t p = 0; p < pairs.size(); ++p) {
       const auto [j, k] = pairs[p];
       merged_column_[j] = merged_column_[k] = weights.stride() + p;
       totals_[weights.stride() + p] = total(j) + total(k);
-      firsts_[p] = static_cast<Index>(weights.is_live(j) ? weights.slot(j) : 0);
-      seconds_[p] = static_cast<Index>(weights.is_live(k) ? weights.slot(k) : 0);
+      etas_[weights.stride() + p] = std::max(etas[j], etas[k]);
+      pairs_[p] = {weights.is_live(j) ? weights.slot(j) : 0,
+                   weights.is_live(k) ? weights.slot(k) : 0, weights.stride() + p};
     }
   }
 
@@ -44,21 +50,16 @@ class MergeLoss {
     for (std::size_t m = 0; m < data.modes.size(); ++m) {
       modes[m] = mean_loadings(state_.feature_counts[m], data.modes[m].n_levels);
     }
-    Table<double> by_block(layout_.blocks().count(), firsts_.size());
+    const Table<Real> floor =
+        mean_loadings({.sizes = {0}, .factors = {}, .counts = {}}, data.n_features);
+    std::vector<Real> floor_totals(is_thin_ ? layout_.n_steps() : 0);
+    for (std::size_t t = 0; t < floor_totals.size(); ++t) {
+      floor_totals[t] = dot(floor[0], weights_.relative(t));
+    }
+    Table<double> by_block(layout_.blocks().count(), n_pairs_);
     parallel_for(layout_.n_own_blocks(), threads, [&](std::size_t own, std::size_t) {
-      const std::size_t block = layout_.first_block() + own;
-      const std::size_t first = layout_.blocks().begin(block) - data.first_feature;
-      Table<Real> phi;
-      if (modes.empty()) {
-        phi = mean_loadings(state_.feature_counts[own], data.n_features);
-      } else {
-        phi.reshape(layout_.blocks().length(block), totals_.size());
-        const auto row = [&](std::size_t m, std::size_t level) { return modes[m][level]; };
-        multiply_modes(data, first, phi.rows(), row, phi);
-      }
-      for (std::size_t v = 0; v < phi.rows(); ++v) {
-        add_feature(first + v, phi[v], by_block[block]);
-      }
+      double* losses = by_block[layout_.first_block() + own];
+      is_thin_ ? add_thin_block(own, floor, floor_totals, losses) : add_block(own, modes, losses);
     });
     exchange.add_reals(by_block.cells());
     std::vector<double> losses(n_pairs_);
@@ -72,15 +73,89 @@ class MergeLoss {
   using Reals = simd::Vec<Real>;
   using Index = simd::Index<Real>;
 
+  // A pair's columns: its two factors', and their union's.
+  struct Columns {
+    std::size_t first = 0;
+    std::size_t second = 0;
+    std::size_t merged = 0;
+  };
+
+  void add_block(std::size_t own, const std::vector<Table<Real>>& modes, double* losses) const {
+    const Data& data = layout_.data();
+    const std::size_t first = layout_.first_column(own);
+    Table<Real> phi;
+    if (modes.empty()) {
+      phi = mean_loadings(state_.feature_counts[own], data.n_features);
+    } else {
+      phi.reshape(layout_.block_starts(own).size() - 1, totals_.size());
+      const auto row = [&](std::size_t m, std::size_t level) { return modes[m][level]; };
+      multiply_modes(data, first, phi.rows(), row, phi);
+    }
+    std::vector<Real> totals;
+    for (std::size_t v = 0; v < phi.rows(); ++v) {
+      totals.clear();
+      for (const std::int32_t t : steps_of(first + v)) {
+        totals.push_back(dot(phi[v], weights_.relative(static_cast<std::size_t>(t))));
+      }
+      add_feature(first + v, phi[v], totals, pairs_, losses);
+    }
+  }
+
+  // A thin feature bears only on the pairs in which it has counts. The others change no more than
+  // the floor of its rates.
+  void add_thin_block(std::size_t own, const Table<Real>& floor, std::span<const Real> floor_totals,
+                      double* losses) const {
+    const auto& [sizes, factors, counts] = state_.feature_counts[own];
+    const auto n_features = static_cast<double>(layout_.data().n_features);
+    Table<Real> phi = floor;
+    std::vector<std::size_t> slots;
+    std::vector<Columns> pairs;
+    std::vector<Real> totals;
+    const auto add = [&](std::size_t column, std::int64_t count) {
+      const double mass = etas_[column] * n_features + totals_[column];
+      phi[0][column] += static_cast<Real>(static_cast<double>(count) / mass);
+    };
+    for (std::size_t v = 0, i = 0; v < sizes.size(); ++v) {
+      slots.clear();
+      pairs.clear();
+      for (const std::size_t end = i + sizes[v]; i < end; ++i) {
+        if (weights_.is_live(factors[i]))
+          add(slots.emplace_back(weights_.slot(factors[i])), counts[i]);
+        const std::size_t merged = merged_column_[factors[i]];
+        if (merged == 0) continue;
+        if (phi[0][merged] == floor[0][merged]) pairs.push_back(pairs_[merged - weights_.stride()]);
+        add(merged, counts[i]);
+      }
+      totals.clear();
+      for (const std::int32_t t : steps_of(layout_.first_column(own) + v)) {
+        const Real* weights = weights_.relative(static_cast<std::size_t>(t));
+        Real total = floor_totals[static_cast<std::size_t>(t)];
+        for (const std::size_t slot : slots)
+          total += (phi[0][slot] - floor[0][slot]) * weights[slot];
+        totals.push_back(total);
+      }
+      add_feature(layout_.first_column(own) + v, phi[0], totals, pairs, losses);
+      for (const std::size_t slot : slots) phi[0][slot] = floor[0][slot];
+      for (const Columns& pair : pairs) phi[0][pair.merged] = floor[0][pair.merged];
+    }
+  }
+
+  [[nodiscard]] std::span<const std::int32_t> steps_of(std::size_t v) const {
+    const Data& data = layout_.data();
+    return {data.steps.data() + data.column_starts[v],
+            data.steps.data() + data.column_starts[v + 1]};
+  }
+
   [[nodiscard]] Table<Real> mean_loadings(const BlockCounts& block, std::size_t n_all) const {
-    Table<Real> phi(block.sizes.size(), totals_.size(), static_cast<Real>(eta_));
+    Table<Real> phi(block.sizes.size(), totals_.size());
+    for (std::size_t v = 0; v < phi.rows(); ++v) std::ranges::copy(etas_, phi[v]);
     for_each_count(block, [&](std::size_t v, Factor k, std::int64_t count) {
       if (weights_.is_live(k)) phi[v][weights_.slot(k)] += static_cast<Real>(count);
       if (merged_column_[k] > 0) phi[v][merged_column_[k]] += static_cast<Real>(count);
     });
     std::vector<Real> scales(totals_.size());
     for (std::size_t i = 0; i < scales.size(); ++i) {
-      scales[i] = static_cast<Real>(1 / (eta_ * static_cast<double>(n_all) + totals_[i]));
+      scales[i] = static_cast<Real>(1 / (etas_[i] * static_cast<double>(n_all) + totals_[i]));
     }
     for (std::size_t v = 0; v < phi.rows(); ++v) {
       for (std::size_t i = 0; i < scales.size(); ++i) phi[v][i] *= scales[i];
@@ -97,29 +172,33 @@ class MergeLoss {
   }
 
   // A merge keeps each step's total rate, so the zeros need no visit.
-  void add_feature(std::size_t v, const Real* phi, double* losses) const {
+  void add_feature(std::size_t v, const Real* phi, std::span<const Real> totals,
+                   std::span<const Columns> pairs, double* losses) const {
     const Data& data = layout_.data();
     const double q = Likelihood::has_bursts ? state_.log_dispersions[v] : 0;
     const auto begin = static_cast<std::size_t>(data.column_starts[v]);
-    const auto end = static_cast<std::size_t>(data.column_starts[v + 1]);
-    simd::Array<Real> totals(end - begin);
-    for (std::size_t cell = begin; cell < end; ++cell) {
-      totals[cell - begin] =
-          dot(phi, weights_.relative(static_cast<std::size_t>(data.steps[cell])));
-    }
-    for (std::size_t p = 0; p < n_pairs_; p += simd::lanes<Real>) {
-      const Reals merged = simd::load(phi + weights_.stride() + p);
-      const Reals first_gain = merged - simd::gather(phi, &firsts_[p]);
-      const Reals second_gain = merged - simd::gather(phi, &seconds_[p]);
+    for (std::size_t p = 0; p < pairs.size(); p += simd::lanes<Real>) {
+      const auto some = pairs.subspan(p, std::min(simd::lanes<Real>, pairs.size() - p));
+      std::array<Index, simd::lanes<Real>> firsts{};
+      std::array<Index, simd::lanes<Real>> seconds{};
+      std::array<Real, simd::lanes<Real>> merged{};
+      for (std::size_t i = 0; i < some.size(); ++i) {
+        firsts[i] = static_cast<Index>(some[i].first);
+        seconds[i] = static_cast<Index>(some[i].second);
+        merged[i] = phi[some[i].merged];
+      }
+      const Reals first_gain = simd::load(merged.data()) - simd::gather(phi, firsts.data());
+      const Reals second_gain = simd::load(merged.data()) - simd::gather(phi, seconds.data());
       Reals sum{};
-      for (std::size_t cell = begin; cell < end; ++cell) {
+      for (std::size_t cell = begin; cell < begin + totals.size(); ++cell) {
         const Real* weights = weights_.relative(static_cast<std::size_t>(data.steps[cell]));
-        const Reals change = first_gain * simd::gather(weights, &firsts_[p]) +
-                             second_gain * simd::gather(weights, &seconds_[p]);
+        const Reals change = first_gain * simd::gather(weights, firsts.data()) +
+                             second_gain * simd::gather(weights, seconds.data());
         const Real total = std::max(totals[cell - begin], std::numeric_limits<Real>::min());
         sum += loss(cell, total, simd::max(change / total, Reals{} - Real{0.999999}), q);
       }
-      for (std::size_t i = 0; i < simd::lanes<Real>; ++i) losses[p + i] += sum[i];
+      for (std::size_t i = 0; i < some.size(); ++i)
+        losses[some[i].merged - weights_.stride()] += sum[i];
     }
   }
 
@@ -153,12 +232,12 @@ class MergeLoss {
   const Layout& layout_;
   const State& state_;
   const StepWeights<Real>& weights_;
-  double eta_;
   std::size_t n_pairs_;
-  std::vector<double> totals_;              // By column
+  bool is_thin_;
+  std::vector<double> totals_;  // By column
+  std::vector<double> etas_;
   std::vector<std::size_t> merged_column_;  // By factor; zero if it is in no pair
-  std::vector<Index> firsts_;               // The pairs' slots
-  std::vector<Index> seconds_;
+  std::vector<Columns> pairs_;
 };
 
 }  // namespace gpdpfa

@@ -71,6 +71,9 @@ class Moves {
       for (std::size_t t = 0; t < layout_.n_steps(); ++t)
         state_.theta[t][j] *= state_.lambda[0][j] / std::max(lambda, 1e-100);
       state_.lambda[0][j] = lambda;
+      if (Table<double>& etas = state_.factor_eta; etas.rows() > 0) {
+        etas[0][j] = std::max(etas[0][j], etas[0][k]);
+      }
       for (std::size_t to = 0; to < state_.transitions.rows(); ++to) {
         state_.transitions[j][to] =
             std::lerp(state_.transitions[j][to], state_.transitions[k][to], part);
@@ -79,27 +82,30 @@ class Moves {
         move(*table, k, j, [](std::size_t) { return 1.0; });
       }
     }
-    rewrite_counts([&](std::size_t, std::size_t, std::span<std::int64_t> row) {
-      for (const auto [j, k] : pairs) row[j] += std::exchange(row[k], 0);
-    });
+    std::vector<Factor> names = own_names();
+    for (const auto [j, k] : pairs) names[k] = j;
+    rename(names);
   }
 
   void transfer(std::span<const Transfer> transfers, const Census& census) {
     for (const auto& [pair, share] : transfers) absorb(pair.second, pair.first, share);
-    rewrite_counts([&](std::size_t, std::size_t, std::span<std::int64_t> row) {
-      std::vector<std::int64_t> moved;
-      for (const auto& [pair, share] : transfers) {
-        const auto [j, k] = pair;
-        const double scale =
-            share * static_cast<double>(census.counts[j]) / static_cast<double>(census.counts[k]);
-        moved.push_back(share == 1
-                            ? row[j]
-                            : std::min<std::int64_t>(
-                                  row[j], std::llround(scale * static_cast<double>(row[k]))));
-      }
-      for (std::size_t i = 0; i < moved.size(); ++i) {
-        row[transfers[i].pair.first] -= moved[i];
-        row[transfers[i].pair.second] += moved[i];
+    std::vector<const Transfer*> by_giver(census.counts.size());
+    for (const Transfer& one : transfers) by_giver[one.pair.first] = &one;
+    state_.tokens.clear();
+    rewrite_counts([&](std::size_t, std::size_t, Entries& entries) {
+      for (std::size_t i = 0, size = entries.size(); i < size; ++i) {
+        if (by_giver[entries[i].factor] == nullptr) continue;
+        const auto [pair, share] = *by_giver[entries[i].factor];
+        const auto old = std::span(entries).first(size);
+        const auto taker = std::ranges::find(old, pair.second, &Entry::factor);
+        const double held = taker == old.end() ? 0 : static_cast<double>(taker->count);
+        const double scale = share * static_cast<double>(census.counts[pair.first]) /
+                             static_cast<double>(census.counts[pair.second]);
+        const std::int64_t moved =
+            share == 1 ? entries[i].count
+                       : std::min<std::int64_t>(entries[i].count, std::llround(scale * held));
+        entries[i].count -= moved;
+        entries.push_back({pair.second, moved});
       }
     });
   }
@@ -116,12 +122,19 @@ class Moves {
       move(state_.theta, j, k,
            [&](std::size_t t) { return !in_time ? 0.5 : (t > cut ? 0.5 + lean : 0.5 - lean); });
     }
-    rewrite_counts([&](std::size_t block, std::size_t v, std::span<std::int64_t> row) {
+    std::vector<std::size_t> places(state_.lambda.columns(), pairs.size());
+    for (std::size_t p = 0; p < pairs.size(); ++p) places[pairs[p].first] = p;
+    state_.tokens.clear();
+    rewrite_counts([&](std::size_t block, std::size_t v, Entries& entries) {
       if (v == 0) rng = Stream(key / block);
-      for (const auto [j, k] : pairs) {
-        if (row[j] == 0) continue;
+      std::ranges::sort(entries, {},
+                        [&](Entry one) { return std::pair(places[one.factor], one.factor); });
+      for (std::size_t i = 0, size = entries.size(); i < size; ++i) {
+        if (places[entries[i].factor] == pairs.size()) return;
         const double tilt = in_time ? 0 : (rng.uniform() < 0.5 ? lean : -lean);
-        row[j] -= row[k] = binomial(rng, row[j], 0.5 + tilt);
+        const std::int64_t moved = binomial(rng, entries[i].count, 0.5 + tilt);
+        entries[i].count -= moved;
+        entries.push_back({pairs[places[entries[i].factor]].second, moved});
       }
     });
   }
@@ -136,7 +149,7 @@ class Moves {
     }
     if (swaps.empty()) return;
     for (Table<double>* table : {&state_.lambda, &state_.theta0, &state_.theta, &state_.effects,
-                                 &state_.transitions, &state_.popularity}) {
+                                 &state_.transitions, &state_.popularity, &state_.factor_eta}) {
       for (std::size_t row = 0; row < table->rows(); ++row) {
         for (const auto [j, k] : swaps) std::swap((*table)[row][j], (*table)[row][k]);
       }
@@ -145,16 +158,22 @@ class Moves {
       for (const auto [j, k] : swaps)
         std::swap(state_.transitions[j][to], state_.transitions[k][to]);
     }
-    rewrite_counts([&](std::size_t, std::size_t, std::span<std::int64_t> row) {
-      for (const auto [j, k] : swaps) std::swap(row[j], row[k]);
-    });
+    std::vector<Factor> names = own_names();
+    for (const auto [j, k] : swaps) std::swap(names[j], names[k]);
+    rename(names);
   }
 
  private:
+  struct Entry {
+    Factor factor;
+    std::int64_t count;
+  };
+  using Entries = std::vector<Entry>;
+
   // Gives an empty factor the weight and effects of another, a share of its start and its
   // transitions, and as yet no theta.
   void copy_parameters(Factor from, Factor to, double share) {
-    for (Table<double>* table : {&state_.lambda, &state_.effects}) {
+    for (Table<double>* table : {&state_.lambda, &state_.effects, &state_.factor_eta}) {
       for (std::size_t row = 0; row < table->rows(); ++row) (*table)[row][to] = (*table)[row][from];
     }
     if (state_.transitions.rows() > 0) {
@@ -219,20 +238,56 @@ class Moves {
                                     running.begin());
   }
 
-  // Calls change(block, feature in it, n[feature, .]) for each feature in order.
-  void rewrite_counts(auto change) {
-    state_.tokens.clear();
-    std::vector<std::int64_t> row(state_.lambda.columns());
-    for (std::size_t own = 0; own < state_.feature_counts.size(); ++own) {
-      const BlockCounts old = std::exchange(state_.feature_counts[own], {});
-      for (std::size_t v = 0, i = 0; v < old.sizes.size(); ++v) {
-        std::ranges::fill(row, 0);
-        for (const std::size_t end = i + old.sizes[v]; i < end; ++i) {
-          row[old.factors[i]] = old.counts[i];
-        }
-        change(layout_.first_block() + own, v, std::span(row));
-        state_.feature_counts[own].append(row);
+  [[nodiscard]] std::vector<Factor> own_names() const {
+    std::vector<Factor> names(state_.lambda.columns());
+    std::iota(names.begin(), names.end(), Factor{0});
+    return names;
+  }
+
+  // Factor k's counts and tokens go to names[k].
+  void rename(std::span<const Factor> names) {
+    rewrite_counts([&](std::size_t, std::size_t, Entries& entries) {
+      for (Entry& entry : entries) entry.factor = names[entry.factor];
+    });
+    for (std::vector<Token>& block : state_.tokens) {
+      for (Token& token : block) {
+        if (factor_of(token) == no_factor) continue;
+        token = static_cast<Token>(names[factor_of(token)] | (token & ends_cell));
       }
+    }
+  }
+
+  // Calls change(block, feature in it, entries) for each feature in order. It may leave a factor
+  // twice, or with no count.
+  void rewrite_counts(auto change) {
+    Entries entries;
+    for (std::size_t own = 0; own < state_.feature_counts.size(); ++own) {
+      const BlockCounts old = state_.feature_counts[own];
+      BlockCounts& block = state_.feature_counts[own];
+      block.clear();
+      for (std::size_t v = 0, i = 0; v < old.sizes.size(); ++v) {
+        entries.clear();
+        for (const std::size_t end = i + old.sizes[v]; i < end; ++i) {
+          entries.push_back({old.factors[i], old.counts[i]});
+        }
+        change(layout_.first_block() + own, v, entries);
+        append(entries, block);
+      }
+    }
+  }
+
+  static void append(Entries& entries, BlockCounts& block) {
+    std::ranges::sort(entries, {}, &Entry::factor);
+    block.sizes.push_back(0);
+    for (const auto [k, count] : entries) {
+      if (count == 0) continue;
+      if (block.sizes.back() > 0 && block.factors.back() == k) {
+        block.counts.back() += count;
+        continue;
+      }
+      ++block.sizes.back();
+      block.factors.push_back(k);
+      block.counts.push_back(count);
     }
   }
 

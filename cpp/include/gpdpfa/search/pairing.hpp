@@ -2,10 +2,10 @@
 #pragma once
 
 #include <cmath>
-#include <set>
 #include <tuple>
 #include <vector>
 
+#include "gpdpfa/search/gram.hpp"
 #include "gpdpfa/search/moves.hpp"
 
 namespace gpdpfa {
@@ -34,19 +34,13 @@ inline Table<std::int64_t> overlap_in_features(const State& state, const Exchang
 // The same over a sample of the steps, by place in `factors`, for all j and k.
 inline Table<double> overlap_in_time(const Layout& layout, const State& state,
                                      std::span<const Factor> factors) {
-  Table<double> sums(factors.size(), factors.size());
-  std::vector<double> roots(factors.size());
   const std::size_t n_samples = std::min<std::size_t>(layout.n_steps(), 2003);
-  for (std::size_t sample = 0; sample < n_samples; ++sample) {
+  return gram_matrix(n_samples, factors.size(), [&](std::size_t sample, std::span<double> roots) {
     const std::size_t t = sample * layout.n_steps() / n_samples;
     for (std::size_t j = 0; j < roots.size(); ++j) {
       roots[j] = std::sqrt(layout.data().exposure[t] * strength(layout, state, t, factors[j]));
     }
-    for (std::size_t j = 0; j < roots.size(); ++j) {
-      for (std::size_t k = 0; k < roots.size(); ++k) sums[j][k] += roots[j] * roots[k];
-    }
-  }
-  return sums;
+  });
 }
 
 }  // namespace detail
@@ -79,11 +73,11 @@ inline std::vector<Pair> pairs_by_closeness(const Layout& layout, const State& s
 
 // The first of them that are `wanted` and share no factor.
 inline std::vector<Pair> disjoint(std::span<const Pair> candidates, auto wanted) {
-  std::set<Factor> taken;
+  std::vector<bool> is_taken(std::size_t{std::numeric_limits<Factor>::max()} + 1);
   std::vector<Pair> pairs;
   for (const Pair pair : candidates) {
-    if (taken.contains(pair.first) || taken.contains(pair.second) || !wanted(pair)) continue;
-    taken.insert({pair.first, pair.second});
+    if (is_taken[pair.first] || is_taken[pair.second] || !wanted(pair)) continue;
+    is_taken[pair.first] = is_taken[pair.second] = true;
     pairs.push_back(pair);
   }
   return pairs;

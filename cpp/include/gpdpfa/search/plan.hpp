@@ -22,15 +22,23 @@ enum class Split : std::uint8_t { by_feature, in_time };
 // It depends on the number of the sweep alone, so a run can stop and resume anywhere.
 class SearchPlan {
  public:
-  SearchPlan(const Layout& layout, const Prior& prior, const Options& options)
+  SearchPlan() = default;
+  SearchPlan(const Layout& layout, const Prior& prior, const Options& options, bool is_collapsed,
+             bool is_binary)
       : length_(options.n_burnin >= shortest && helps(layout, prior, options.exchange)
                     ? options.n_burnin
                     : 0),
-        round_(std::max(shortest_round, options.n_burnin / most_rounds)),
+        warm_up_(is_collapsed && is_binary ? std::min(longest_warm_up, options.n_burnin * 4 / 5)
+                                           : 0),
+        round_(std::max(is_collapsed ? 2 * shortest_round : shortest_round,
+                        options.n_burnin / most_rounds)),
         fewest_counts_(
             std::max({fewest_in_all, fewest_in_a_step * static_cast<double>(layout.n_steps()),
                       fewest_over_prior * initial_eta(layout.n_loadings(), prior) *
                           static_cast<double>(layout.n_loadings())})) {}
+
+  // As warm_up.hpp describes.
+  [[nodiscard]] bool warms_up(std::uint64_t sweep) const { return sweep < warm_up_; }
 
   // The share of `total` latent counts that this sweep keeps.
   [[nodiscard]] double kept(std::uint64_t sweep, double total) const {
@@ -53,7 +61,9 @@ class SearchPlan {
 
  private:
   static constexpr std::uint64_t shortest = 100;
-  static constexpr std::uint64_t shortest_round = 10;  // A round costs several sweeps.
+  static constexpr std::uint64_t longest_warm_up = 80;
+  // A round costs several sweeps, and twice as many of the collapsed route's.
+  static constexpr std::uint64_t shortest_round = 10;
   static constexpr std::uint64_t most_rounds = 40;
   // Fewer counts would blur close factors, leave the chains nothing to follow, or drown in the
   // loadings' prior.
@@ -79,9 +89,10 @@ class SearchPlan {
     return sweep < length_ ? static_cast<double>(sweep) / static_cast<double>(length_) : 1;
   }
 
-  std::uint64_t length_;
-  std::uint64_t round_;
-  double fewest_counts_;
+  std::uint64_t length_ = 0;
+  std::uint64_t warm_up_ = 0;
+  std::uint64_t round_ = 1;
+  double fewest_counts_ = 0;
 };
 
 }  // namespace gpdpfa

@@ -9,6 +9,7 @@
 #include <numeric>
 #include <vector>
 
+#include "gpdpfa/search/gram.hpp"
 #include "gpdpfa/search/moves.hpp"
 #include "gpdpfa/search/regressions.hpp"
 
@@ -40,22 +41,17 @@ class Redundancy {
  private:
   static Table<double> strength_products(const Layout& layout, const State& state,
                                          std::span<const Factor> factors, double kept) {
-    Table<double> sums(factors.size(), factors.size());
-    std::vector<double> counts(factors.size());
     const std::size_t n_samples = std::min<std::size_t>(layout.n_steps(), 10'007);
     const double weight =
         kept * static_cast<double>(layout.n_steps()) / static_cast<double>(n_samples);
-    for (std::size_t sample = 0; sample < n_samples; ++sample) {
+    return gram_matrix(n_samples, factors.size(), [&](std::size_t sample, std::span<double> row) {
       const std::size_t t = sample * layout.n_steps() / n_samples;
-      for (std::size_t j = 0; j < counts.size(); ++j)
-        counts[j] = weight * layout.data().exposure[t] * strength(layout, state, t, factors[j]);
-      const double inverse = 1 / (std::accumulate(counts.begin(), counts.end(), 0.0) + 1e-100);
-      for (std::size_t j = 0; j < counts.size(); ++j) {
-        for (std::size_t k = 0; k < counts.size(); ++k)
-          sums[j][k] += counts[j] * inverse * counts[k];
+      for (std::size_t j = 0; j < row.size(); ++j) {
+        row[j] = weight * layout.data().exposure[t] * strength(layout, state, t, factors[j]);
       }
-    }
-    return sums;
+      const double scale = 1 / std::sqrt(std::accumulate(row.begin(), row.end(), 0.0) + 1e-100);
+      for (double& count : row) count *= scale;
+    });
   }
 
   static Table<double> loading_products(const State& state, const Census& census,

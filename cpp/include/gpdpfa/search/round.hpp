@@ -1,6 +1,7 @@
 // One round of the search that plan.hpp describes.
 #pragma once
 
+#include <set>
 #include <vector>
 
 #include "gpdpfa/search/containment.hpp"
@@ -35,9 +36,9 @@ class SearchRound {
       ThetaSums sums;
       sum_theta(layout_, state_, threads_, sums);
       weights.update(layout_, state_, sums, threads_);
-      const auto losses =
-          MergeLoss<Likelihood, Real>(layout_, prior_, state_, weights, census, pairs)
-              .measure(exchange_, threads_);
+      const auto losses = MergeLoss<Likelihood, Real>(layout_, prior_, state_, weights, census,
+                                                      pairs, is_collapsed_)
+                              .measure(exchange_, threads_);
       std::vector<Pair> idle;
       for (std::size_t p = 0; p < pairs.size(); ++p) {
         if (losses[p] < merge_price * cost_of(pairs[p].second, census, kept))
@@ -53,7 +54,7 @@ class SearchRound {
   void merge_redundant(double kept) {
     const Census census(state_, exchange_);
     const std::vector<Factor> used = census.used();
-    if (used.size() < 2) return;
+    if (used.size() < 2 || (is_collapsed_ && used.size() > most_regressed)) return;
     Redundancy redundancy(layout_, state_, census, used, exchange_, kept);
     std::vector<double> costs(used.size());
     std::ranges::transform(used, costs.begin(), [&](Factor k) { return cost_of(k, census, kept); });
@@ -109,6 +110,8 @@ class SearchRound {
  private:
   static constexpr int most_passes = 6;
   static constexpr int most_transfer_passes = 4;
+  // The regressions cost the cube of the factors, and a collapsed sweep next to nothing for each.
+  static constexpr std::size_t most_regressed = 128;
   // The nats that a factor must earn for each unit of its cost. Lower prices keep noise, and higher
   // ones cost text its small factors; bench/recovery.py shows both.
   static constexpr double merge_price = 0.095;

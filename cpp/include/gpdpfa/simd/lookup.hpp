@@ -11,6 +11,30 @@ template <class T, class Indices>
   return by_lane<T>([&](std::size_t lane) { return table[from[lane]]; });
 }
 
+// The same, for indices that are not negative. Stored and read back, two at a time, they need not
+// be picked out of their vector one by one.
+template <class T>
+[[gnu::always_inline]] inline Vec<T> gather_by_memory(const T* table, Vec<Index<T>> from) {
+  if constexpr (sizeof(T) == 8 || std::endian::native != std::endian::little) {
+    return gather(table, from);
+  } else {
+    const auto stored = to_array(std::bit_cast<Vec<std::uint64_t>>(from));
+    const volatile std::uint64_t* in_memory = stored.data();
+    std::array<std::uint64_t, lanes<std::uint64_t>> pairs;
+#pragma GCC unroll 8
+    for (std::size_t i = 0; i < pairs.size(); ++i) pairs[i] = in_memory[i];
+    return by_lane<T>([&](std::size_t lane) {
+      return table[static_cast<std::uint32_t>(pairs[lane / 2] >> (lane % 2 * 32))];
+    });
+  }
+}
+
+// For a stream that the processor does not notice among scattered reads. It may pass the end.
+inline void read_ahead(const void* place) {
+  // NOLINTNEXTLINE(performance-no-int-to-ptr): a pointer must not pass the end, even unread.
+  __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<std::uintptr_t>(place) + 384));
+}
+
 // How many vectors one shuffle instruction can pick from.
 template <class T>
 inline constexpr std::size_t shuffled_vectors = sizeof(T) == 4 ? GPDPFA_VECTOR_BYTES / 32 : 0;
@@ -94,7 +118,8 @@ std::size_t store_selected(Element<V>* target, V values, unsigned chosen) {
 template <class T>
 Vec<T> load_selected(const T* source, unsigned chosen) {
 #if GPDPFA_VECTOR_BYTES == 64
-  const auto raw = std::bit_cast<__m512i>(load(source));
+  auto raw = std::bit_cast<__m512i>(load(source));
+  asm("" : "+v"(raw));  // Straight from memory, the instruction is slow on AMD.
   return std::bit_cast<Vec<T>>(sizeof(T) == 4
                                    ? _mm512_maskz_expand_epi32(static_cast<__mmask16>(chosen), raw)
                                    : _mm512_maskz_expand_epi64(static_cast<__mmask8>(chosen), raw));
