@@ -1,5 +1,6 @@
 """The C++ library without Python: its tests, its benchmark, and its use from another project."""
 
+import json
 import re
 import sys
 
@@ -27,26 +28,48 @@ def test_the_cpp_tests_pass(tmp_path):
     assert "100% tests passed" in run(ctest).stdout
 
 
-def test_the_benchmark_makes_or_reads_a_matrix(tmp_path):
-    options = ("-DGPDPFA_OPENMP=OFF", "-DCMAKE_BUILD_TYPE=None", "-DGPDPFA_ISAS=baseline")
-    build(ROOT, tmp_path, prefixes(), *options)
+@pytest.fixture(scope="module")
+def bench(tmp_path_factory):
+    """Runs the installed benchmark."""
+    folder = tmp_path_factory.mktemp("bench")
+    options = ("-DGPDPFA_OPENMP=OFF", "-DCMAKE_CXX_FLAGS_RELEASE=-O1", "-DGPDPFA_ISAS=baseline")
+    build(ROOT, folder / "build", prefixes(), *options)
+    run([CMAKE, "--install", folder / "build", "--prefix", folder])
 
     def bench(*words, check=True):
         short = ["--factors", "4", "--burnin", "1", "--sweeps", "2"]
-        return run([tmp_path / "gpdpfa_bench", *short, *words], check, GPDPFA_ISA="baseline")
+        return run([folder / "bin" / "gpdpfa_bench", *short, *words], check, GPDPFA_ISA="baseline")
 
+    return bench
+
+
+def test_the_benchmark_runs_a_fit_on_a_made_or_read_matrix(bench, tmp_path):
     made = bench("--binary", "--features", "300", "--events", "900").stdout
     assert re.search(
         r"baseline, 1 threads.*allocation.*non-zeros per second.*peak memory", made, re.DOTALL
     )
-    assert "integrated out" in bench("--features", "3000", "--events", "900", "--learn-eta").stdout
+    thin = ("--features", "3000", "--events", "900")
+    for option in (["--learn-eta"], ["--learn-eta", "per_factor"], ["--eta", "0.01"]):
+        assert "integrated out" in bench(*thin, *option).stdout
     path = tmp_path / "x.mtx"
     path.write_text(
         "%%MatrixMarket matrix coordinate integer general\n% note\n2 3 2\n1 1 4\n2 3 1\n"
     )
-    assert bench(path).stdout.startswith("2 steps x 3 features, 2 non-zeros")
+    assert bench("--learn-eta", path).stdout.startswith("2 steps x 3 features, 2 non-zeros")
+    assert "planted" not in bench(path, "--likelihood", "negative_binomial").stdout
+    assert "--eta needs a number" in bench(path, "--eta", "few", check=False).stderr
     path.write_text(path.read_text().replace("2 3 1", "9 3 1"))
     assert "line 5" in bench(path, check=False).stderr
+
+    size = ("--steps", "100", "--features", "200", "--events", "400000", "--factors", "60")
+    searched, plain = (
+        json.loads(bench(*size, "--burnin", n, "--repeats", "2", "--json").stdout)
+        for n in ("200", "99")
+    )
+    assert len({repeat["log_likelihood"] for repeat in searched["repeats"]}) == 2
+    assert searched["median"]["factors_in_use"] < 30 < 50 < plain["median"]["factors_in_use"]
+    few = json.loads(bench(*size, "--factors", "2", "--json").stdout)
+    assert few["median"]["planted_cosine"] < 0.7 < 0.85 < searched["median"]["planted_cosine"]
 
 
 @pytest.mark.parametrize(("example", "printed"), [(0, "Factor 0 loads 0."), (1, "12 counts")])

@@ -9,3 +9,5 @@ foreach(isa IN LISTS GPDPFA_INSTRUCTION_SETS)
   list(APPEND targets gpdpfa_bench_${isa})
 endforeach()
 set_target_properties(${targets} PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})
+# The headers can be installed without a build.
+install(TARGETS ${targets} RUNTIME OPTIONAL)

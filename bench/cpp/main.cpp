@@ -1,61 +1,14 @@
-// Times the sweep, stage by stage.
+// Runs a fit as users do, and times its sweeps stage by stage.
 #include <sys/resource.h>
 
-#include <charconv>
 #include <cstdio>
-#include <map>
-#include <string>
 
-#include "floors.hpp"
+#include "arguments.hpp"
 #include "gpdpfa/sampler.hpp"
 #include "matrix.hpp"
+#include "report.hpp"
 
 namespace {
-
-constexpr const char* usage = R"(usage: gpdpfa_bench [FILE.mtx] [options]
-
-Reads a Matrix Market file with steps in rows, or makes a matrix with 20 planted factors.
-  --steps N --features N --events N   size of the made matrix (500, 50000, 1000000)
-  --binary                            fit presence, with the Bernoulli-Poisson link
-  --factors N                         (100)
-  --learn-eta                         draw eta too
-  --burnin N --sweeps N               sweeps before and during the timing (100, 50)
-  --threads N --seed N                (all, 1)
-  --floors                            also measure the least time that each stage could take
-GPDPFA_ISA=baseline, avx2 or avx512 forces an instruction set.
-)";
-
-struct Arguments {
-  std::string file;
-  std::map<std::string, bool> flags{
-      {"--binary", false}, {"--floors", false}, {"--learn-eta", false}, {"--help", false}};
-  std::map<std::string, std::size_t> numbers{
-      {"--steps", 500},  {"--features", 50'000}, {"--events", 1'000'000}, {"--factors", 100},
-      {"--burnin", 100}, {"--sweeps", 50},       {"--threads", 0},        {"--seed", 1}};
-};
-
-Arguments parse(const std::vector<std::string>& words) {
-  Arguments arguments;
-  for (std::size_t i = 0; i < words.size(); ++i) {
-    const std::string& word = words[i];
-    if (arguments.flags.contains(word)) {
-      arguments.flags[word] = true;
-    } else if (arguments.numbers.contains(word)) {
-      const std::string value = ++i < words.size() ? words[i] : "";
-      const char* end = value.data() + value.size();
-      const auto parsed = std::from_chars(value.data(), end, arguments.numbers[word]);
-      if (parsed.ec != std::errc{} || parsed.ptr != end) {
-        throw std::invalid_argument(word + " needs a whole number");
-      }
-    } else if (!word.starts_with('-') && arguments.file.empty()) {
-      arguments.file = word;
-    } else {
-      throw std::invalid_argument("unknown argument " + word + "; see --help");
-    }
-  }
-  gpdpfa::require(arguments.numbers["--sweeps"] >= 1, "--sweeps must be at least 1");
-  return arguments;
-}
 
 double peak_megabytes() {
   rusage resources{};
@@ -67,66 +20,80 @@ double peak_megabytes() {
 #endif
 }
 
-template <class Likelihood>
-void run(const gpdpfa::Data& data, const Arguments& arguments) {
-  const auto& numbers = arguments.numbers;
-  gpdpfa::Sampler<Likelihood> sampler(
-      data, {.n_factors = numbers.at("--factors"), .learn_eta = arguments.flags.at("--learn-eta")},
-      {.seed = numbers.at("--seed"), .threads = numbers.at("--threads")});
-  std::printf("%zu steps x %zu features, %zu non-zeros; %s, %zu threads\n", data.n_steps,
-              data.n_features, data.steps.size(), GPDPFA_ISA,
-              gpdpfa::usable_threads(numbers.at("--threads")));
-  std::printf("the loadings are %s\n", sampler.is_collapsed() ? "integrated out" : "drawn");
-  for (std::size_t i = 0; i < numbers.at("--burnin"); ++i) sampler.sweep();
-  const gpdpfa::Timings before = sampler.timings();
+bench::Figures fit(auto& sampler, const bench::Arguments& given) {
+  constexpr double least_cosine = 0.95;  // Two neighbours merged into one have 0.94 with each.
+  bench::Figures figures;
   gpdpfa::Stopwatch watch;
-  for (std::size_t i = 0; i < numbers.at("--sweeps"); ++i) sampler.sweep();
-  const auto sweeps = static_cast<double>(numbers.at("--sweeps"));
-  const double seconds = watch.lap() / sweeps;
-  const double megabytes = peak_megabytes();
+  for (std::size_t i = 0; i < given.burnin; ++i) sampler.sweep();
+  figures["burnin_seconds"] = watch.lap();
 
+  const gpdpfa::State& state = sampler.draw();
+  const gpdpfa::Timings before = sampler.timings();
+  const double to_milliseconds = 1e3 / static_cast<double>(given.sweeps);
+  Eigen::MatrixXd strengths;
+  for (std::size_t i = 0; i < given.sweeps; ++i) {
+    watch.lap();
+    sampler.sweep();
+    figures["sweep_ms"] += watch.lap() * to_milliseconds;
+    if (!given.file.empty()) continue;
+    if (i == 0) strengths.setZero(as_matrix(state.theta).rows(), as_matrix(state.theta).cols());
+    strengths += as_matrix(state.theta) * as_matrix(state.lambda).row(0).asDiagonal();
+  }
+  for (const auto& [name, stage] : bench::stages) {
+    figures[std::string(name) + "_ms"] =
+        (sampler.timings().*stage - before.*stage) * to_milliseconds;
+  }
+
+  sampler.sweep(true);
   const auto& totals = sampler.factor_totals();
-  std::optional<gpdpfa::Timings> least;
-  if (arguments.flags.at("--floors")) {
-    const bench::Floors floors = bench::measure_floors();
-    std::printf("floors: multiply-add %.4f ns, memory %.1f GB/s, uniform %.2f ns, gamma %.1f ns\n",
-                floors.multiply_add, 1 / floors.byte, floors.uniform, floors.gamma);
-    least = bench::stage_floors(floors, data, sampler.state(),
-                                std::accumulate(totals.begin(), totals.end(), 0.0),
-                                sampler.is_collapsed());
+  figures["log_likelihood"] = sampler.log_likelihood();
+  figures["latent_counts"] = std::accumulate(totals.begin(), totals.end(), 0.0);
+  figures["factors_in_use"] =
+      static_cast<double>(std::ssize(totals) - std::ranges::count(totals, 0));
+  if (given.file.empty()) {
+    const Eigen::ArrayXd cosines = bench::match_planted(strengths);
+    figures["planted_cosine"] = cosines.mean();
+    figures["planted_found"] = static_cast<double>((cosines >= least_cosine).count());
   }
-  using gpdpfa::Timings;
-  for (const auto& [name, stage] : {std::pair{"weights", &Timings::weights},
-                                    {"loadings", &Timings::loadings},
-                                    {"allocation", &Timings::allocation},
-                                    {"chains", &Timings::chains},
-                                    {"hyperparameters", &Timings::hyperparameters}}) {
-    const double spent = (sampler.timings().*stage - before.*stage) / sweeps;
-    std::printf("%-16s %10.3f ms", name, 1e3 * spent);
-    if (least)
-      std::printf("   floor %8.3f ms, %.1fx", 1e3 * (*least).*stage, spent / (*least).*stage);
-    std::printf("\n");
+  return figures;
+}
+
+template <class Likelihood>
+bench::Report run(const gpdpfa::Data& data, const bench::Arguments& given) {
+  bench::Report report{data.n_steps, data.n_features, data.steps.size(),
+                       gpdpfa::usable_threads(given.threads), given.likelihood};
+  for (std::size_t chain = 0; chain < given.repeats; ++chain) {
+    gpdpfa::Sampler<Likelihood> sampler(
+        data, given.prior,
+        {.seed = given.seed, .chain = chain, .threads = given.threads, .n_burnin = given.burnin});
+    report.repeats.push_back(fit(sampler, given));
+    report.is_collapsed = sampler.is_collapsed();
+    report.megabytes = peak_megabytes();
+    if (given.floors && chain + 1 == given.repeats) {
+      report.floors = bench::measure_floors();
+      report.least =
+          bench::stage_floors(*report.floors, data, sampler.draw(),
+                              report.repeats.back()["latent_counts"], report.is_collapsed);
+    }
   }
-  std::printf("%-16s %10.3f ms\n", "sweep", 1e3 * seconds);
-  std::printf("%.3g non-zeros per second, %td factors in use, peak memory %.0f MB\n",
-              static_cast<double>(data.steps.size()) / seconds,
-              std::ranges::count_if(totals, [](auto total) { return total > 0; }), megabytes);
+  return report;
 }
 
 }  // namespace
 
 int main(int argc, char** argv) try {
-  const Arguments arguments = parse({argv + 1, argv + argc});
-  if (arguments.flags.at("--help")) return std::fputs(usage, stdout) < 0 ? 1 : 0;
-  const auto& numbers = arguments.numbers;
-  const bool binary = arguments.flags.at("--binary");
+  const bench::Arguments given = bench::parse({argv + 1, argv + argc});
+  if (given.help) return std::fputs(bench::usage, stdout) < 0 ? 1 : 0;
+  const bool binary = given.likelihood == "bernoulli";
   const gpdpfa::Columns matrix(
-      arguments.file.empty()
-          ? bench::make_planted(numbers.at("--steps"), numbers.at("--features"),
-                                numbers.at("--events"), numbers.at("--seed"), binary)
-          : bench::read_matrix_market(arguments.file, binary));
-  binary ? run<gpdpfa::Bernoulli>(matrix.data(), arguments)
-         : run<gpdpfa::Poisson>(matrix.data(), arguments);
+      given.file.empty()
+          ? bench::make_planted(given.steps, given.features, given.events, given.seed, binary)
+          : bench::read_matrix_market(given.file, binary));
+  const std::map runs{std::pair{std::string("poisson"), &run<gpdpfa::Poisson>},
+                      {"bernoulli", &run<gpdpfa::Bernoulli>},
+                      {"negative_binomial", &run<gpdpfa::NegativeBinomial>}};
+  const bench::Report report = runs.at(given.likelihood)(matrix.data(), given);
+  given.json ? bench::print_json(report) : bench::print_table(report);
   return 0;
 } catch (const std::exception& error) {
   std::fprintf(stderr, "error: %s\n", error.what());

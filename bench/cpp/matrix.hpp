@@ -81,12 +81,13 @@ inline Matrix read_matrix_market(const std::string& path, bool binary) {
   return from_cells(rows, columns, cells, binary);
 }
 
-// Twenty factors, each with an era and a stretch of features of its own.
+inline constexpr int planted = 20;
+
+// Each factor has an era and a stretch of features of its own.
 inline Matrix make_planted(std::size_t n_steps, std::size_t n_features, std::size_t events,
                            std::uint64_t seed, bool binary) {
   gpdpfa::require(n_steps >= 1 && n_features >= 1 && std::max(n_steps, n_features) <= largest_side,
                   "--steps and --features must be between 1 and 1e9");
-  constexpr int planted = 20;
   std::mt19937_64 engine(seed);
   std::normal_distribution<double> spread(0, 1.0 / planted);
   std::vector<Cell> cells(events);
@@ -101,6 +102,22 @@ inline Matrix make_planted(std::size_t n_steps, std::size_t n_features, std::siz
     cell = {near_centre(n_steps), feature, 1};
   }
   return from_cells(n_steps, n_features, cells, binary);
+}
+
+// For each planted factor, the cosine between its course and the closest of these steps x factors.
+inline Eigen::VectorXd match_planted(const Eigen::MatrixXd& strengths) {
+  Eigen::MatrixXd courses(strengths.rows(), planted);
+  for (Eigen::Index t = 0; t < courses.rows(); ++t) {
+    const double place = (static_cast<double>(t) + 0.5) / static_cast<double>(courses.rows());
+    for (int k = 0; k < planted; ++k) {
+      const double deviations = std::remainder(place * planted - k, planted);
+      courses(t, k) = std::exp(-deviations * deviations / 2);
+    }
+  }
+  const Eigen::RowVectorXd scales = (strengths.colwise().norm().array() + 1e-300).inverse();
+  const Eigen::MatrixXd cosines =
+      courses.colwise().normalized().transpose() * strengths * scales.asDiagonal();
+  return cosines.rowwise().maxCoeff();
 }
 
 }  // namespace bench
