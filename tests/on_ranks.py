@@ -21,6 +21,8 @@ counts = planted(20, 150)[0]
 holes = np.where(np.random.default_rng(0).random(counts.shape) < 0.05, np.nan, counts)
 holes[7] = np.nan
 labelled = pd.DataFrame(counts[:, :2] + 1, columns=["a", "b"])  # On 3 ranks, one shard is empty.
+thin = planted(20, 1500, level=60)[0]  # Its loadings are integrated out.
+thin_holes = np.where(np.random.default_rng(0).random(thin.shape) < 0.01, np.nan, thin)
 cases = [
     (counts * 1000, {"max_draw_memory": 30_000}),
     (counts > 0, {"likelihood": "bernoulli", "n_chains": 2}),
@@ -28,6 +30,8 @@ cases = [
     (labelled, {"likelihood": "negative_binomial"}),
     (holes * 9, {"likelihood": "negative_binomial", "seasons": 4, "dynamics": "pooled"}),
     (counts, {"transitions": True}),
+    (thin > 0, {"likelihood": "bernoulli", "learn_eta": "per_factor"}),
+    (thin_holes, {"likelihood": "negative_binomial", "learn_eta": True}),
 ]
 
 for X, settings in cases:

@@ -35,7 +35,8 @@ inline gpdpfa::Prior to_prior(py::handle prior) {
           .lambda_prior = to_gamma_prior(prior.attr("lambda_prior")),
           .fixed_lambda = prior.attr("fixed_lambda").cast<std::optional<double>>(),
           .transitions = prior.attr("transitions").cast<bool>(),
-          .learn_eta = prior.attr("learn_eta").cast<bool>()};
+          .learn_eta = py::bool_(prior.attr("learn_eta")),
+          .eta_per_factor = prior.attr("eta_per_factor").cast<bool>()};
 }
 
 // From pairs of a number of levels and an array of them.
@@ -104,6 +105,17 @@ class AnySampler {
     return std::visit([](const auto& sampler) { return sampler->log_likelihood(); }, sampler_);
   }
 
+  // Of the last sweep, over all shards.
+  [[nodiscard]] std::int64_t n_latent() const {
+    const auto& totals =
+        *std::visit([](const auto& sampler) { return &sampler->factor_totals(); }, sampler_);
+    return std::reduce(totals.begin(), totals.end());
+  }
+
+  [[nodiscard]] bool is_warming_up() const {
+    return std::visit([](const auto& sampler) { return sampler->is_warming_up(); }, sampler_);
+  }
+
   [[nodiscard]] std::uint64_t sweeps() const { return state().sweeps; }
 
   [[nodiscard]] py::dict get_state() const {
@@ -112,7 +124,9 @@ class AnySampler {
     result["theta0"] = to_array(state().theta0);
     result["theta"] = to_array(state().theta);
     result["popularity"] = to_array(state().popularity);
-    result["tokens"] = join(state().tokens, std::identity{});
+    result["tokens"] = std::visit(
+        [](const auto& sampler) { return join(sampler->state().tokens, std::identity{}); },
+        sampler_);
     return result;
   }
 
@@ -141,7 +155,8 @@ class AnySampler {
                .popularity = to_table(given["popularity"]),
                .eta = given["eta"].cast<double>(),
                .tokens = split_tokens(sampler->layout(),
-                                      view(given["tokens"].cast<Array<gpdpfa::Token>>()))});
+                                      view(given["tokens"].cast<Array<gpdpfa::Token>>())),
+               .factor_eta = to_table(given["factor_eta"])});
         },
         sampler_);
   }
@@ -166,7 +181,7 @@ class AnySampler {
   using Binary = gpdpfa::Sampler<gpdpfa::Bernoulli>;
 
   [[nodiscard]] const gpdpfa::State& state() const {
-    return *std::visit([](const auto& sampler) { return &sampler->state(); }, sampler_);
+    return *std::visit([](const auto& sampler) { return &sampler->draw(); }, sampler_);
   }
 
   [[nodiscard]] py::dict common_fields() const {
@@ -175,6 +190,7 @@ class AnySampler {
     result["gamma0"] = now.gamma0;
     result["c"] = now.c;
     result["eta"] = now.eta.value_or(prior_eta_);
+    result["factor_eta"] = to_array(now.factor_eta);
     result["lambda"] = to_array(now.lambda);
     result["c0"] = to_array(now.c0);
     result["c_t"] = to_array(now.c_t);
@@ -190,12 +206,25 @@ class AnySampler {
     return result;
   }
 
-  // Without the effects.
+  // Without the effects. Under an innovation most are next to nothing, and would fill a file with
+  // noise: what single precision rounds away, beside both one count and the step's largest, is
+  // zero.
   [[nodiscard]] Array<float> strengths() const {
     [[maybe_unused]] const gpdpfa::FlushSubnormals flush;
-    return to_array((as_matrix(state().theta) * as_matrix(state().lambda).row(0).asDiagonal())
-                        .cwiseMin(double{std::numeric_limits<float>::max()})
-                        .cast<float>());
+    Array<float> result =
+        to_array((as_matrix(state().theta) * as_matrix(state().lambda).row(0).asDiagonal())
+                     .cwiseMin(double{std::numeric_limits<float>::max()})
+                     .cast<float>());
+    const std::vector<double>& exposure = *std::visit(
+        [](const auto& sampler) { return &sampler->layout().data().exposure; }, sampler_);
+    for (std::size_t t = 0; t < exposure.size(); ++t) {
+      if (exposure[t] == 0) continue;  // What one count is there, only a later call says.
+      auto row = Eigen::ArrayXf::Map(result.mutable_data(t), result.shape(1));
+      const auto scale =
+          static_cast<float>(row.maxCoeff() / std::max(row.maxCoeff() * exposure[t], 1.0));
+      row = (row < std::numeric_limits<float>::epsilon() * scale).select(0.0F, row);
+    }
+    return result;
   }
 
   // The sampler reads these in place.
@@ -220,6 +249,8 @@ inline void bind_sampler(py::module_& module) {
       .def_property_readonly("sweeps", &AnySampler::sweeps)
       .def_property_readonly("is_collapsed", &AnySampler::is_collapsed)
       .def_property_readonly("log_likelihood", &AnySampler::log_likelihood)
+      .def_property_readonly("n_latent", &AnySampler::n_latent)
+      .def_property_readonly("is_warming_up", &AnySampler::is_warming_up)
       .def("set_burnin", &AnySampler::set_burnin)
       .def("get_state", &AnySampler::get_state)
       .def("set_state", &AnySampler::set_state)

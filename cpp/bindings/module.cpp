@@ -2,6 +2,8 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
+#include "bind_cells.hpp"
+#include "bind_products.hpp"
 #include "bind_random.hpp"
 #include "bind_sampler.hpp"
 #include "gpdpfa/simd/instruction_set.hpp"
@@ -11,4 +13,6 @@ PYBIND11_MODULE(GPDPFA_MODULE, module) {
   module.def("chosen_instruction_set", gpdpfa::chosen_instruction_set);
   bindings::bind_sampler(module);
   bindings::bind_random(module);
+  bindings::bind_products(module);
+  bindings::bind_cells(module);
 }

@@ -47,6 +47,18 @@ def test_fit_says_what_it_read_and_keeps_labels_as_text(tmp_path, capsys):
     assert pd.read_csv("out/forecast.csv")["step"].iloc[0] == "2024-01-31"
 
 
+def test_auto_gives_a_wide_matrix_many_factors_with_their_own_etas(capsys):
+    sparse.save_npz("wide.npz", sparse.random_array((250, 20_000), density=0.01, rng=0) > 0)
+    line = "fit wide.npz --binary --auto --burnin 2 --samples 1 --thin 1 --no-report --quiet --out"
+    assert gpdpfa_(f"{line} auto") == gpdpfa_(f"{line} own --factors 3 --learn-eta") == 0
+    said = capsys.readouterr().out
+    assert said.count("Chose --factors 200: ") == said.count("Chose --per-factor-eta: ") == 1
+    assert gpdpfa_(f"{line} flag --factors 3 --eta 0.2 --per-factor-eta") == 0
+    models = [gpdpfa.load(f"{name}/model.gpdpfa") for name in ("auto", "own", "flag")]
+    settings = [(model.n_factors, model.learn_eta) for model in models]
+    assert settings == [(200, "per_factor"), (3, True), (3, "per_factor")]
+
+
 def test_nothing_is_overwritten_unasked(tmp_path, capsys):
     gpdpfa_(f"fit t.csv --out out {SHORT}")
     before = (tmp_path / "out/model.gpdpfa").read_bytes()

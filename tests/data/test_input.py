@@ -199,7 +199,7 @@ def test_degenerate_matrices_give_finite_answers(data, n_factors, likelihood):
         model.predict(),
         model.components_,
         model.strengths_,
-        *model.interval(),
+        *model.interval(0.8),
         forecast.mean,
     ]
     answers += [

@@ -12,7 +12,7 @@ from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 
 from gpdpfa import GPAR, Model
-from tests.helpers import Z_LIMIT, assert_same_bits, fit_quietly, planted, quick
+from tests.helpers import Z_LIMIT, assert_same_bits, drawn, fit_quietly, planted, quick, shop
 
 
 @pytest.fixture(scope="module")
@@ -132,11 +132,12 @@ def test_pipeline_after_count_vectorizer():
     assert pipeline.score(["jobs tax"]) > pipeline.score(["war navy"])
 
 
-def test_grid_search_prefers_a_sensible_prior(counts):
+def test_grid_search_prefers_the_right_season():
+    """The score is the blend's, in which each feature has its own level whatever the priors."""
     search = GridSearchCV(
-        quick(n_factors=1), {"eta": [1e4, 0.1]}, cv=TimeSeriesSplit(3), error_score="raise"
+        quick(n_factors=1), {"seasons": [None, 5, 7]}, cv=TimeSeriesSplit(3), error_score="raise"
     )
-    assert search.fit(counts).best_params_ == {"eta": 0.1}
+    assert search.fit(drawn(shop(120)).to_numpy()).best_params_ == {"seasons": 7}
 
 
 def test_new_data_in_place_of_steps_get_directions(counts):

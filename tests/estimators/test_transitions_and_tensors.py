@@ -3,11 +3,12 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import sparse, stats
 from scipy.special import logsumexp
 
 import gpdpfa
 from gpdpfa._forecast import sequences
+from gpdpfa._posterior.loadings import Loadings
 from tests.helpers import Z_LIMIT, assert_same_bits, fit_quietly, quick, worst_cosine, z_of_mean
 
 CYCLE = np.roll(np.eye(3), 1, axis=1)
@@ -18,7 +19,8 @@ def cycle():
     rng = np.random.default_rng(0)
     components = rng.dirichlet(np.full(30, 0.1), 3)
     rates = 40 * (np.eye(3)[np.arange(150) % 3] + 0.01) @ components
-    model = quick(10, transitions=True, dynamics="shared", n_burnin=600, n_samples=30)
+    # Until lambda has settled, which takes over 600 sweeps here, copies of a factor are born.
+    model = quick(10, transitions=True, dynamics="shared", n_burnin=2000, n_samples=30)
     return components, rates, model.fit(rng.poisson(rates), missing=np.arange(150) == 70)
 
 
@@ -60,7 +62,7 @@ def test_the_score_of_a_sequence_is_its_brute_force_density(likelihood, X, monke
     X, rng, n = np.array(X), np.random.default_rng(0), 400_000
     q = np.array([0.5, 1.0]) if likelihood == "negative_binomial" else None
     truth = sequences.Parameters(
-        loadings=np.array([[0.8, 0.2], [0.1, 0.9]]),
+        loadings=Loadings(sparse.csr_array([[0.6, 0], [0, 0.8]]), np.array([0.2, 0.1]), np.ones(2)),
         weights=np.array([[1.0, 0.7]]),
         start=np.array([2.0, 0.5]),
         rates=np.array([0.7, 1.4]),
@@ -69,7 +71,7 @@ def test_the_score_of_a_sequence_is_its_brute_force_density(likelihood, X, monke
     )
     theta, log_densities = rng.gamma(truth.start, size=(n, 2)), np.zeros(n)
     for row in X:
-        rates, seen = (theta * truth.weights @ truth.loadings + 1e-12), ~np.isnan(row)
+        rates, seen = (theta * truth.weights @ truth.loadings.toarray() + 1e-12), ~np.isnan(row)
         if q is not None:
             terms = stats.nbinom.logpmf(row, rates / q, np.exp(-q))
         else:

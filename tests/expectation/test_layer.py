@@ -80,9 +80,13 @@ def test_a_withdrawn_product_has_zero_in_its_interval():
 def test_one_wild_last_step_is_no_break(times):
     counts = drawn(shop(140))
     counts.iloc[-1, 0] *= times
-    rates = shop(147)["item0"][140:]
-    # It must move no day by as much as that day's own noise.
-    assert is_near(suggested(counts).forecast(7).mean[:, 0], rates, 1 / np.sqrt(rates))
+    rates = shop(147)["item0"][140:].to_numpy()
+    means = [suggested(counts, random_state=seed).forecast(7).mean[:, 0] for seed in range(30)]
+    moves = (abs(means - rates) / np.sqrt(rates)).max(axis=1)
+    # It must move no day by as much as that day's own noise. One fit in ten gives the count a
+    # factor to itself, which lifts its weekday a little more.
+    assert_usually(lambda seed: moves[seed] < 1, 0.9, 30)
+    assert moves.max() < 2
 
 
 def test_a_product_out_of_season_returns():

@@ -125,7 +125,7 @@ def test_gpar_learns_its_scale_on_large_counts():
 
 def test_gpar_finds_a_trend():
     counts = np.random.default_rng(0).poisson(200 * 0.95 ** np.arange(50))
-    lower, upper = GPAR(n_samples=200, random_state=0).fit(counts).interval(0.999, of="c")
+    lower, upper = GPAR(n_samples=2000, thin=1, random_state=0).fit(counts).interval(0.999, of="c")
     assert 1 < lower < 1 / 0.95 < upper
 
 

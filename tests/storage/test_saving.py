@@ -33,6 +33,7 @@ def rewrite(source, target, member, change):
         {"max_draw_memory": 15_000},
         {"likelihood": "negative_binomial", "seasons": (4, 7), "dynamics": "pooled"},
         {"transitions": True},
+        {"likelihood": "negative_binomial", "learn_eta": "per_factor"},
     ],
 )
 def test_save_load_and_resume_equal_an_unbroken_run(counts, tmp_path, options):
@@ -146,6 +147,25 @@ def test_format_version_3_still_opens():
     assert model.resume(2).draws_["eta"].shape == (2, 4)
 
 
+def test_format_version_4_still_opens():
+    model = gpdpfa.load(FIXTURES / "etas-v4.gpdpfa")
+    expected = json.loads((FIXTURES / "expected-v4.json").read_text())
+    np.testing.assert_allclose(model.predict(features=slice(5)), expected["predict"], rtol=1e-6)
+    np.testing.assert_allclose(model.draws_["factor_eta"], expected["factor_eta"])
+    assert model.consensus().names == expected["names"]
+    assert model.resume(2).draws_["factor_eta"].shape == (2, 4, 6)
+
+
+def test_faded_strengths_take_no_room(tmp_path):
+    X = np.kron(np.eye(50), np.ones((4, 20))) > 0
+    model = quick(100, likelihood="bernoulli", learn_eta="per_factor", innovation=0.01).fit(X)
+    model.set_params(n_samples=40).resume(30).save(tmp_path / "m")
+    assert (tmp_path / "m").stat().st_size < 40 * 200 * 100 * 4 / 2
+    chain = model._fit.chains[0]
+    whole = chain.state["theta"] * chain.state["lambda"]
+    np.testing.assert_allclose(chain.draws[-1].detail.strengths, whole, rtol=1e-6, atol=2e-7)
+
+
 def test_format_version_1_still_opens(tmp_path):
     model, series = (gpdpfa.load(FIXTURES / f"{name}-v1.gpdpfa") for name in ("model", "gpar"))
     expected = json.loads((FIXTURES / "expected-v1.json").read_text())
@@ -177,6 +197,7 @@ def test_truncated_foreign_and_newer_files_are_told_apart(tmp_path):
         gpdpfa.load(path)
 
 
+@pytest.mark.filterwarnings("ignore:the latent counts are running away")
 @settings(
     max_examples=300, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck)
 )
@@ -184,7 +205,13 @@ def test_truncated_foreign_and_newer_files_are_told_apart(tmp_path):
 def test_no_content_crashes_the_core(tmp_path, data):
     good = FIXTURES / data.draw(
         st.sampled_from(
-            ["model-v1.gpdpfa", "options-v2.gpdpfa", "tensor-v2.gpdpfa", "wide-v3.gpdpfa"]
+            [
+                "model-v1.gpdpfa",
+                "options-v2.gpdpfa",
+                "tensor-v2.gpdpfa",
+                "wide-v3.gpdpfa",
+                "etas-v4.gpdpfa",
+            ]
         )
     )
     with zipfile.ZipFile(good) as archive:

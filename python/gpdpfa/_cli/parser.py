@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NoReturn
 
-from gpdpfa._choices import DYNAMICS, LIKELIHOODS, MONTH, NEGATIVES, TIME_UNITS
+from gpdpfa._choices import DYNAMICS, LIKELIHOODS, MONTH, NEGATIVES, PER_FACTOR, TIME_UNITS
 
 LAYOUTS = ("events", "table", "columns", "series", "texts", "matrix")
 _EXAMPLES = """examples:
@@ -208,6 +208,13 @@ def _add_model(add: Callable[..., object]) -> None:
     add("--innovation", type=float, metavar="X", help="above 0, faded factors can return (0)")
     add("--eta", type=float, metavar="X", help="smaller gives sparser factors (0.1)")
     add("--learn-eta", action=argparse.BooleanOptionalAction, help="let the data set eta")
+    add(
+        "--per-factor-eta",
+        action="store_const",
+        const=PER_FACTOR,
+        dest="learn_eta",
+        help="let the data set an eta for each factor",
+    )
 
 
 def _add_running(add: Callable[..., object]) -> None:

@@ -4,8 +4,9 @@ from argparse import Namespace
 from typing import Any
 
 from gpdpfa._checks import positive
+from gpdpfa._choices import PER_FACTOR
 from gpdpfa._data.observations import Data
-from gpdpfa._estimators.suggestion import Choice, choices
+from gpdpfa._estimators.suggestion import Choice, choices, factors_for_wide, is_wide
 from gpdpfa._sampling.settings import as_periods
 from gpdpfa._sampling.shards import Shards
 
@@ -80,6 +81,12 @@ def completed(
         return settings, [
             f"This fit ignores that {', and that '.join(ignored)}; --auto would heed it."
         ] * bool(ignored)
+    if (
+        "n_factors" not in settings
+        and is_wide(data)
+        and not settings.keys() & {"tensor", "transitions"}
+    ):
+        open_choices["n_factors"] = factors_for_wide(data)
     if "n_chains" not in settings:
         open_choices["n_chains"] = Choice(
             AUTO_CHAINS, "several chains show which factors are stable"
@@ -97,6 +104,8 @@ def completed(
 
 def _spelled(name: str, value: Any) -> str:
     flag = f"--{name.removeprefix('n_').replace('_', '-')}"
+    if value == PER_FACTOR:
+        return "--per-factor-eta"
     if value is True:
         return flag
     return f"{flag} {','.join(map(str, value)) if isinstance(value, tuple) else str(value).lower()}"

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
-import scipy  # Its signal module is large, and loads on first use.
 from scipy import sparse
 from scipy.ndimage import uniform_filter1d
 
@@ -102,7 +101,9 @@ def _repeating_lags(roots: Array, longest: int) -> list[int]:
         1 / (1e-3 + np.linspace(0, 1, len(power)) ** 2),
     ):  # The second shows slow, smooth seasons.
         correlations = np.fft.irfft((power.mean(axis=1) + power[:, -1]) * damping)[: longest + 2]
-        peaks = scipy.signal.find_peaks(correlations, height=0.05 * correlations[0])[0]
+        inner = correlations[1:-1]  # SciPy's find_peaks takes longer to import than a small fit.
+        is_peak = (inner > correlations[:-2]) & (inner >= correlations[2:])
+        peaks = 1 + np.flatnonzero(is_peak & (inner >= 0.05 * correlations[0]))
         strong = peaks[correlations[peaks] > 0.7 * correlations[peaks].max(initial=0)]
         lags += [*strong[:1], *peaks[np.argsort(-correlations[peaks])[:1]]]
     return [int(lag) for lag in lags if lag >= 2]

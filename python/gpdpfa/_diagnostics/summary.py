@@ -19,6 +19,7 @@ PLAIN_NAMES = {
     "total_lambda": "the total weight",
     "gamma0": "the parameter gamma0",
     "c": "the parameter c",
+    "eta": "the parameter eta",
 }
 
 
@@ -85,7 +86,7 @@ def convergence(values: Array) -> list[float]:
 
 
 def _quantities(posterior: Posterior, draws: dict[str, Array]) -> dict[str, Array]:
-    names = ("log_likelihood", "n_active_factors", "gamma0", "c")
+    names = ("log_likelihood", "n_active_factors", "gamma0", "c", "eta")
     quantities = {name: draws[name] for name in names if name in draws}
     if quantities["c"].ndim > 2:
         quantities["c"] = quantities["c"].mean(axis=-1)

@@ -10,6 +10,7 @@ import pandas as pd
 from gpdpfa._data.dataset import counted
 from gpdpfa._expectation.track_record import track_record
 from gpdpfa._posterior.consensus import listed
+from gpdpfa._posterior.draws import FullDraw
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._sampling.pacing import FEWEST_DRAWS, SHORTEST_BURNIN
 from gpdpfa._types import Array
@@ -17,6 +18,7 @@ from gpdpfa._types import Array
 LARGEST_GAP = 0.5  # The error of a pooled mean, in units of a count's noise: it adds 12% to that.
 CLOSE_ENOUGH = 0.05  # Of a large count, which no model fits to within its Poisson noise
 LARGEST_GAIN = 0.01  # In nats a count, and so a share of perplexity, while draws are kept
+LARGEST_ETA_RATIO = 1.5  # Between chains; its root, between the halves of a run
 ENOUGH_CELLS, ENOUGH_COUNTS = 0.9, 0.5
 SIZEABLE = 0.01  # A factor's share of the counts
 LOOSE_NUMBER = 0.25  # How far, as a share, the chains' numbers of factors may lie from the median
@@ -70,6 +72,19 @@ def _too_short(posterior: Posterior) -> Verdict | None:
     gain, noise = later.mean() - earlier.mean(), np.diff(scores).std()
     if gain > LARGEST_GAIN * fit.data.counts.clip(0).sum() + 3 * noise:
         return False, "The fit was still improving while its draws were kept.", LONGER
+    return _unsettled_eta(posterior.traces["eta"]) if "eta" in posterior.traces else None
+
+
+def _unsettled_eta(etas: Array) -> Verdict | None:
+    """Eta sets the rate of every cell without a count, which the other verdicts hardly sample."""
+    logs = np.log(etas)
+    halves = np.array([half.mean(axis=1) for half in np.array_split(logs, 2, axis=1)])
+    noise = np.diff(logs, axis=1).std()  # From one draw to the next
+    limit = np.log(LARGEST_ETA_RATIO) + 2 * noise
+    if abs((halves[1] - halves[0]).mean()) > limit / 2:
+        return False, "Eta was still moving while the draws were kept.", LONGER
+    if np.ptp(logs.mean(axis=1)) > limit:
+        return False, "The chains disagree on eta.", LONGER
     return None
 
 
@@ -82,17 +97,15 @@ def sampled_rates(
     cells = np.unique(rng.integers(len(data.counts), size=n_cells))
     steps, features = data.steps[cells], np.searchsorted(data.starts, cells, side="right") - 1
     shortest = min(map(len, posterior.by_chain))
-    rates = [
-        [
-            (
-                d.strengths(steps).T
-                * (d.random_loadings(rng, features) if exact else d.mean_loadings(features))
-            ).sum(axis=0)
-            for d in chain[:shortest]
-        ]
-        for chain in posterior.by_chain
-    ]
-    means = np.transpose(rates, (2, 0, 1)) * data.exposure[steps, None, None]
+
+    def rates_in(draw: FullDraw) -> Array:
+        strengths = draw.strengths(steps)
+        if exact:
+            return np.asarray((strengths.T * draw.random_loadings(rng, features)).sum(axis=0))
+        return draw.loadings(features).at(strengths, np.arange(len(cells)), np.arange(len(cells)))
+
+    rates = [list(map(rates_in, chain[:shortest])) for chain in posterior.by_chain]
+    means = np.array(rates).transpose(2, 0, 1) * data.exposure[steps, None, None]
     return -np.expm1(
         -means
     ) if posterior.fit.prior.binary and not exact else means, posterior.dispersions[features]

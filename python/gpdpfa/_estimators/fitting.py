@@ -200,7 +200,7 @@ class Fitter(BaseEstimator, ABC):  # type: ignore[misc]
         full = Schedule(self.n_burnin, self.n_samples, self.thin)
         if self.early_stopping:  # The first fit has shown how long these data take.
             n_burnin = min(full.n_burnin, 2 * max(fit.n_search, SHORTEST_BURNIN))
-            full = Schedule(n_burnin, min(full.n_samples, fit.n_draws), full.thin)
+            full = Schedule(n_burnin, min(full.n_samples, fit.n_draws), fit.schedule.thin)
         fitted, more = alignment.with_shared_features(
             fit.data, more, grow=True, tensor=fit.prior.tensor
         )

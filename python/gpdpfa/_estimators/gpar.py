@@ -10,7 +10,7 @@ from gpdpfa._data.labels import as_coordinate, positions
 from gpdpfa._estimators.base import Estimator
 from gpdpfa._forecast.forecast import Forecast, make_forecast
 from gpdpfa._forecast.future import Future
-from gpdpfa._posterior.draws import band
+from gpdpfa._posterior.draws import band, check_draws
 from gpdpfa._posterior.new_steps import strengths
 from gpdpfa._sampling.settings import Prior
 from gpdpfa._types import Array, Seed
@@ -133,10 +133,12 @@ class GPAR(Estimator):
         self, level: float = 0.9, *, of: str = "rate", steps: Any = None
     ) -> tuple[Array, Array]:
         """The ends of a central credible interval for `rate`, or `of` "c" or "dispersion"."""
+        one_of("of", of, ("rate", "c", "dispersion"))
+        check_draws(level, self.draws_["lambda"].size if of == "c" else len(self._posterior.draws))
         if of == "dispersion":
             lower, upper = self._posterior.dispersion_band(_ONLY, level)
             return lower[0], upper[0]
-        if one_of("of", of, ("rate", "c", "dispersion")) == "c":
+        if of == "c":
             return band(np.concatenate(self.draws_["c"]), level)
         lower, upper = self._posterior.rate_band(
             positions(steps, self.steps_, "steps"), _ONLY, level

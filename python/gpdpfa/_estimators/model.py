@@ -14,6 +14,7 @@ from gpdpfa._forecast.forecast import Forecast, make_forecast
 from gpdpfa._forecast.future import Future
 from gpdpfa._posterior import new_steps
 from gpdpfa._posterior.consensus import Consensus, listed
+from gpdpfa._posterior.draws import check_draws
 from gpdpfa._sampling.settings import Prior
 from gpdpfa._types import Array, Seed
 
@@ -32,7 +33,8 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
     tensor : gives each level of the features' MultiIndex loadings of its own
     innovation : above 0, lets a factor that has faded return
     eta : the Dirichlet prior on loadings; smaller gives sparser factors
-    learn_eta : draws eta too, under an exponential prior whose mean is `eta`
+    learn_eta : draws eta too, under an exponential prior whose mean is `eta`; with
+        "per_factor", each factor has its own
     e0, f0 : shape and rate of the gamma prior on gamma0, c and each c_t
     theta_start : the shape of the chains' step 0
     n_burnin, n_samples, thin : a chain makes n_burnin + n_samples * thin sweeps
@@ -62,7 +64,7 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
         tensor: bool = False,
         innovation: float = 0.0,
         eta: float = 0.1,
-        learn_eta: bool = False,
+        learn_eta: bool | str = False,
         e0: float = 1.0,
         f0: float = 1.0,
         theta_start: float = 0.01,
@@ -171,8 +173,8 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
         if not self._fitted.prior.tensor:
             raise AttributeError("mode_components_ needs a fit with tensor=True")
         factors = self._posterior.factors
-        modes = zip(factors.mode_names, self.features_.levels, factors.by_mode, strict=True)
-        return {name: pd.DataFrame(table, columns=labels) for name, labels, table in modes}
+        modes = zip(factors.mode_names, self.features_.levels, factors.modes, strict=True)
+        return {name: pd.DataFrame(phi.toarray(), columns=labels) for name, labels, phi in modes}
 
     @property
     def draws_(self) -> dict[str, Array]:
@@ -260,15 +262,17 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
         -------
         lower, upper : arrays of shape (steps, features), (steps, active factors) or (features,)
         """
-        if of == "dispersion":
-            return self._posterior.dispersion_band(
-                positions(features, self.features_, "features"), level
-            )
-        if one_of("of", of, ("rate", "strengths", "dispersion")) == "rate":
-            return self._posterior.rate_band(*self._cells(steps, features), level)
-        if features is not None:
-            raise ValueError("strengths belong to factors, so `features` must be None")
-        return self._posterior.strength_band(positions(steps, self.steps_, "steps"), level)
+        posterior = self._posterior
+        if one_of("of", of, ("rate", "strengths", "dispersion")) == "strengths":
+            if features is not None:
+                raise ValueError("strengths belong to factors, so `features` must be None")
+            ends = posterior.strength_band(positions(steps, self.steps_, "steps"), level)
+        elif of == "dispersion":
+            ends = posterior.dispersion_band(positions(features, self.features_, "features"), level)
+        else:
+            ends = posterior.rate_band(*self._cells(steps, features), level)
+        check_draws(level, len(posterior.reported_draws if of == "strengths" else posterior.draws))
+        return ends
 
     def forecast(
         self,

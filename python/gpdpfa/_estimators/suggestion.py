@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gpdpfa._choices import PER_FACTOR
 from gpdpfa._data.alignment import in_time_order
 from gpdpfa._data.conversion import series_as_matrix
 from gpdpfa._data.dataset import counted
@@ -18,6 +19,7 @@ INNOVATION = 0.01
 # From this many features, with fewer non-zeros than this in the median one, the default eta would
 # outweigh a small factor's counts.
 MANY_FEATURES, FEW_CELLS = 1000, 30
+MOST_FACTORS = 400  # More would find a little more, and pooling them costs their cube.
 
 
 @dataclass(frozen=True)
@@ -61,11 +63,29 @@ def choices(data: Data) -> dict[str, Choice]:
     } | ({"learn_eta": _learn_eta(data)} if data.n_features > 1 else {})  # `GPAR` has no eta.
 
 
+def is_wide(data: Data) -> bool:
+    """Whether the features are many and thin."""
+    if data.n_features < MANY_FEATURES:
+        return False
+    return bool(np.median(np.diff(data.seen().indptr)) < FEW_CELLS)
+
+
+def factors_for_wide(data: Data) -> Choice:
+    """On thin features a factor is what a few steps share, and a sweep hardly costs more for it
+    until steps x factors passes the non-zeros."""
+    n_steps = max(int(data.observed.sum()), 1)
+    wanted = min(n_steps, np.count_nonzero(data.counts > 0) / n_steps, MOST_FACTORS)
+    return Choice(
+        max(100 * round(wanted / 100), 100),
+        "thin features need many small factors, as far as the steps and their non-zeros go",
+    )
+
+
 def _learn_eta(data: Data) -> Choice:
-    cells = np.median(np.diff(data.seen().indptr))
-    if data.n_features >= MANY_FEATURES and cells < FEW_CELLS:
+    if is_wide(data):
         return Choice(
-            True, "the features are many and thin, so the data should set how sparse factors are"
+            PER_FACTOR,
+            "the features are many and thin, so the data should set how sparse each factor is",
         )
     return Choice(False, "the features are few, or have counts enough to outweigh eta")
 

@@ -9,7 +9,7 @@ from scipy.special import softmax
 from gpdpfa._data.covariates import Covariate
 from gpdpfa._expectation import changes
 from gpdpfa._expectation.basis import Basis
-from gpdpfa._expectation.layer import THICK, Layer, Run, Trials, grid, widened
+from gpdpfa._expectation.layer import Layer, Run, Trials, grid, widened
 from gpdpfa._expectation.panels import DensePanel
 from gpdpfa._expectation.spread import excess_of, log_density
 from gpdpfa._expectation.trends import Lines
@@ -154,7 +154,7 @@ class Ahead(Layer):
     def own_habits(self) -> Array:
         """`habits`, of all features."""
         habits, trials = np.outer([1.0, 0.0], np.ones(len(self.sizes))), self.trials(1)
-        thick = np.flatnonzero(self.sizes >= THICK)
+        thick = np.flatnonzero(self.is_thick)
         for places, run in self.runs(thick):
             means, groups = self.foretold(run, trials)
             habits[:, thick[places]] = self.habits(run, trials, means, self.spread_at(1)[0][groups])

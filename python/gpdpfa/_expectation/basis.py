@@ -6,8 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from gpdpfa._data.covariates import Covariate
-from gpdpfa._machine import chunks
-from gpdpfa._posterior.factors import products
+from gpdpfa._posterior.draws import as_codes
+from gpdpfa._posterior.factors import modes_side_by_side
+from gpdpfa._posterior.loadings import Loadings, combined
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._types import Array
 
@@ -23,6 +24,7 @@ class Basis:
         data = posterior.fit.data
         self.posterior, self.rows = posterior, rows
         self.chains = [factors for factors in posterior.factors_by_chain if len(factors)]
+        self.modes = modes_side_by_side(self.chains)
         self.counts, self.gaps = (
             sparse.csc_array(x[rows[0] : rows[-1] + 1], dtype=float)
             for x in (data.seen(), data.gaps())
@@ -46,9 +48,10 @@ class Basis:
         exposed = (self.exposure[:, None] * self.effects).sum(axis=0)
         self.mix = (self.allocated.sum(axis=0) + 1e-9) / (exposed + 1e-100)  # Each one's mean level
 
-    def loadings(self, features: Array) -> Array:
-        """Factors x features."""
-        return np.vstack([factors.loadings(features) for factors in self.chains])
+    def loadings(self, features: Array) -> Loadings:
+        if not self.posterior.fit.prior.tensor:
+            return self.modes[0][features]
+        return combined(self.modes, as_codes(self.posterior.fit.data.feature_labels, features))
 
     def effects_at(self, covariates: Sequence[Covariate]) -> Array:
         """Steps x factors, or a single row of ones: the effects of all but `seasons`."""
@@ -72,17 +75,13 @@ class Basis:
 
     def _allocate(self, rates: Array) -> Array:
         """Steps x factors: each count divided as the model expects, and the gaps filled in."""
-        ratios = np.zeros(rates.shape)
-        features = np.flatnonzero(np.diff(self.counts.indptr) + np.diff(self.gaps.indptr))
-        for part in chunks(len(features), rates.shape[1]):
-            loadings = np.ascontiguousarray(self.loadings(features[part]).T)
-            cells, gaps = (x[:, features[part]].tocoo() for x in (self.counts, self.gaps))
-            cells.data = cells.data / products(rates, loadings, *cells.coords)
-            if self.posterior.fit.prior.binary:
-                means = products(rates, loadings, *gaps.coords)
-                gaps.data = gaps.data * -np.expm1(-means) / means
-            ratios += (cells + gaps) @ loadings
-        return np.asarray(rates * ratios)
+        loadings = self.loadings(np.arange(self.counts.shape[1]))
+        cells, gaps = (x.tocsr().tocoo() for x in (self.counts, self.gaps))
+        cells.data = cells.data / (loadings.at(rates, *cells.coords) + 1e-100)
+        if self.posterior.fit.prior.binary:
+            means = loadings.at(rates, *gaps.coords) + 1e-100
+            gaps.data = gaps.data * -np.expm1(-means) / means
+        return np.asarray(rates * loadings.gather(cells + gaps))
 
 
 def whole_basis(posterior: Posterior) -> Basis:

@@ -3,25 +3,20 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-import scipy  # Its signal module is large, and loads on first use.
 from scipy import sparse
 from scipy.linalg import solve_banded
 
+from gpdpfa._sampling import core
 from gpdpfa._types import Array
 
 FOREVER = 1e9  # As a memory, in steps
 PRIOR_COUNT = 0.1  # Keeps a level above zero
-ABOVE_SUBNORMALS = 1e-200  # Arithmetic on those is slow.
 
 
 def discounted(values: Array, memory: float, both_sides: bool) -> Array:
     """Row t sums the rows before t, and with `both_sides` those after it. Neighbours weigh 1."""
-    terms = ([0, 1.0], [1, -np.exp(-1 / memory)])
-    values = values + ABOVE_SUBNORMALS
-    sums = scipy.signal.lfilter(*terms, values, axis=0)
-    if both_sides:
-        sums += scipy.signal.lfilter(*terms, values[::-1], axis=0)[::-1]
-    return np.asarray(sums)
+    rows = values.reshape(len(values), -1)
+    return core.discounted(rows, np.exp(-1 / memory), both_sides).reshape(values.shape)
 
 
 def discounted_at(

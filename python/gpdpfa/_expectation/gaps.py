@@ -12,6 +12,10 @@ from gpdpfa._posterior.factors import grid
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._types import Array
 
+MOST_SCORED = (
+    4_000_000  # Beyond this many cells, thin features get on a shortlist before they are scored.
+)
+
 
 def _runs(posterior: Posterior, steps: Array, features: Array) -> Iterator[tuple[Array, Array]]:
     """A tensor's combination that has not occurred has no level of its own, and nor has any
@@ -36,7 +40,14 @@ def expected(posterior: Posterior, steps: Array, features: Array) -> Array:
 def recommend(posterior: Posterior, steps: Array, n: int) -> pd.DataFrame:
     data, leaders = posterior.fit.data, Leaders(n, len(steps))
     present = data.seen()[steps].tocsc()
-    for features, means in _runs(posterior, steps, np.arange(data.n_features)):
-        means[present[:, features].nonzero()] = 0
-        leaders.add(np.arange(len(steps))[:, None], features, means)
+    candidates = np.arange(data.n_features)
+    if len(steps) * len(candidates) > MOST_SCORED and len(posterior.factors):
+        layer = posterior.derived(Within)
+        is_dense = layer.needs_dense_run(candidates)
+        if not is_dense.all():
+            leaders.add(*layer.likeliest(steps, candidates[~is_dense], n))
+        candidates = candidates[is_dense]
+    for places, means in _runs(posterior, steps, candidates):
+        means[present[:, candidates[places]].nonzero()] = 0
+        leaders.add(np.arange(len(steps))[:, None], candidates[places], means)
     return leaders.table(data.step_labels[steps[leaders.lists]], data.feature_labels[leaders.keys])

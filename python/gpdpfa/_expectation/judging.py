@@ -10,7 +10,6 @@ from gpdpfa._expectation.layer import Run, Trials, widened
 from gpdpfa._expectation.panels import SparsePanel
 from gpdpfa._expectation.spread import excess_of, fit_terms
 from gpdpfa._expectation.within import LARGEST_CHANCE, Within
-from gpdpfa._posterior.factors import products
 from gpdpfa._types import Array
 
 TOTAL = -1  # In place of a feature
@@ -86,7 +85,7 @@ class Judge(Within):
     def _listed(self, run: Run, tables: list[Array]) -> Cells:
         cells = self.basis.counts[:, run.features].tocoo()
         levels, groups = self.mixed_levels(run, *cells.coords)
-        offsets = [products(a, b, *cells.coords) for a, b in zip(tables, run.loadings, strict=True)]
+        offsets = [b.at(a, *cells.coords) for a, b in zip(tables, run.loadings, strict=True)]
         means = np.einsum("ki,ki->i", levels, offsets) + 1e-12
         means = np.minimum(means, LARGEST_CHANCE) if self.is_binary else means
         return Cells(

@@ -20,10 +20,12 @@ from gpdpfa._expectation.mixing import learn_weights
 from gpdpfa._expectation.panels import N_GROUPS, SIZES, DensePanel, Panel, SparsePanel
 from gpdpfa._expectation.spread import excess_of, fit_terms
 from gpdpfa._machine import chunks
+from gpdpfa._posterior.loadings import Loadings
 from gpdpfa._types import Array
 
 THICK = 20  # From this many counts a feature can show seasons and breaks of its own.
 SMALL = 500_000  # Up to this many cells, thin features are not worth a path of their own.
+DENSE_CELLS_PER_ONE = 1  # Beyond that, binary data give dense runs to only their thickest features.
 TRIAL_CELLS, FEWEST_TRIED = 300_000, 24  # Weights are learned on a sample of the features.
 NUMBERS_EACH = 16  # For a cell of a panel, in the sense of `chunks`
 AROUND = 15  # The steps that a covariate's level is compared with
@@ -41,10 +43,11 @@ class Run:
     """Some features, ready to be filtered."""
 
     features: Array
-    loadings: list[Array]  # For each kind of offset: features x factors
+    loadings: list[Loadings]  # For each kind of offset
     panel: Panel = field(init=False)
     # The rest are steps x features, or for a sparse panel absent.
     counts: Array = field(init=False)
+    is_wild: Array = field(init=False)  # Whether the filters get another count
     seen: Array = field(init=False)
     trust: Array = field(init=False)  # How far the filters heed each cell
     own: Array = field(init=False)  # What its seasons multiply a feature's offsets by
@@ -69,6 +72,7 @@ class Layer(ABC):
         self.basis = basis
         self.sizes, self.seasons = basis.counts.sum(axis=0), basis.seasons
         self.is_small = basis.n_steps * len(self.sizes) <= SMALL
+        self.is_thick = self._thick_features()
         self._season_weights: dict[tuple[str, int], Array] = {}
         # Steps x factors: each at its mean level, with its seasons. And the same in total.
         self.flat = basis.exposure[:, None] * basis.effects * basis.mix
@@ -99,6 +103,18 @@ class Layer(ABC):
     @abstractmethod
     def trials(self) -> Trials: ...
 
+    def _thick_features(self) -> Array:
+        room = max(SMALL, DENSE_CELLS_PER_ONE * self.basis.counts.nnz) // self.basis.n_steps
+        if not self.basis.posterior.fit.prior.binary or room >= len(self.sizes):
+            return np.asarray(self.sizes >= THICK)
+        return np.asarray(
+            (self.sizes >= THICK) & (self.sizes > -np.partition(-self.sizes, room)[room])
+        )
+
+    def needs_dense_run(self, features: Array) -> Array:
+        has_gaps = np.diff(self.basis.gaps.indptr)[features] > 0
+        return np.asarray(self.is_thick[features] | has_gaps | self.is_small)
+
     def _step_trust(self, offsets: Array) -> Array:
         """In one column: below 1 at a step whose total should not move the levels."""
         return np.ones((self.basis.n_steps, 1))
@@ -127,7 +143,7 @@ class Layer(ABC):
         trials, weights, parts = self.trials(), None, []
         order = np.argsort(-counts.sum(axis=0), kind="stable")  # The first run gives the weights.
         for part in chunks(len(order), NUMBERS_EACH * len(counts)):
-            x, o = counts[:, order[part]], offsets[:, order[part]]
+            x, o = (table.take(order[part], axis=1) for table in (counts, offsets))
             cleaned, trust = self._cleaned(x, o)
             panel = DensePanel(
                 trust * self.step_trust * cleaned, [trust * self.step_trust * o], self.both_sides
@@ -141,8 +157,8 @@ class Layer(ABC):
                 weights = learn_weights(
                     members, x[trials.targets], importance, groups[trials.origins], N_GROUPS
                 )
-            parts.append(sum(level * weights[groups, j] for j, level in enumerate(levels)))
-        return np.hstack(parts)[:, np.argsort(order)]
+            parts.append(sum(level * weights[:, j].take(groups) for j, level in enumerate(levels)))
+        return np.hstack(parts).take(np.argsort(order), axis=1)
 
     def offsets_for(self, flat: Array, total: Array, courses: Array) -> list[Array]:
         """For each kind of offset, the table that loadings multiply."""
@@ -157,25 +173,28 @@ class Layer(ABC):
             self.basis.allocated / (self.flat + 1e-300),
         )
 
-    def loadings(self, features: Array) -> list[Array]:
-        loadings, mix = np.ascontiguousarray(self.basis.loadings(features).T), self.basis.mix
-        plain = loadings if self.basis.covariates else loadings @ mix[:, None] / mix.sum()
+    def loadings(self, features: Array) -> list[Loadings]:
+        plain = loadings = self.basis.loadings(features)
+        if not self.basis.covariates:
+            plain = Loadings.of_one_factor(loadings.rates(self.basis.mix / self.basis.mix.sum()))
         return [plain, plain, loadings]
 
     def runs(self, features: Array, n_steps: int = 1) -> Iterator[tuple[Array, Run]]:
         """Places among the features, and their run. `n_steps` of each will be asked for."""
         basis = self.basis
-        is_dense = (self.sizes[features] >= THICK) | (np.diff(basis.gaps.indptr)[features] > 0)
-        is_dense |= self.is_small or 4 * n_steps > basis.n_steps
-        places, n_factors = np.flatnonzero(is_dense), len(basis.mix)
-        for part in chunks(len(places), NUMBERS_EACH * basis.n_steps + n_factors):
+        is_dense = self.needs_dense_run(features) | (4 * n_steps > basis.n_steps)
+        places = np.flatnonzero(is_dense)
+        for part in chunks(len(places), NUMBERS_EACH * basis.n_steps):
             yield places[part], self._dense(features[places[part]])
         places = np.flatnonzero(~is_dense)
-        for part in chunks(len(places), NUMBERS_EACH * n_steps + n_factors):
-            run = Run(features[places[part]], self.loadings(features[places[part]]))
-            counts = (basis.counts[:, run.features] * self.step_trust).tocsc()
-            run.panel = SparsePanel(counts, self._course_sums, run.loadings, self.both_sides)
-            yield places[part], run
+        for part in chunks(len(places), NUMBERS_EACH * n_steps):
+            yield places[part], self.sparse_run(features[places[part]])
+
+    def sparse_run(self, features: Array) -> Run:
+        run = Run(features, self.loadings(features))
+        counts = (self.basis.counts[:, features] * self.step_trust).tocsc()
+        run.panel = SparsePanel(counts, self._course_sums, run.loadings, self.both_sides)
+        return run
 
     def _discounted_course(self, kind: int, memory: float) -> Array:
         """With no memory, its mean."""
@@ -189,12 +208,12 @@ class Layer(ABC):
         run.counts = basis.counts[:, features].toarray()
         run.seen = (1 - basis.gaps[:, features].toarray()) * (basis.exposure > 0)[:, None]
         offsets = [
-            run.seen * (a @ b.T) for a, b in zip(self.past_offsets, run.loadings, strict=True)
+            run.seen * b.rates(a) for a, b in zip(self.past_offsets, run.loadings, strict=True)
         ]
         counts, run.own = run.counts.copy(), np.ones(run.counts.shape)
         run.trust = run.own * self.step_trust
         run.indices = [np.ones((len(season.levels), len(features))) for season in self.seasons]
-        if (thick := self.sizes[features] >= THICK).any():
+        if (thick := self.is_thick[features]).any():
             own, indices, cleaned, trust = self._cleaned_seasons(
                 "features", counts[:, thick], offsets[0][:, thick]
             )
@@ -203,6 +222,7 @@ class Layer(ABC):
             counts[:, thick], run.own[:, thick] = cleaned, own
             run.trust[:, thick] *= trust
         offsets = [offset * run.own * run.trust for offset in offsets]
+        run.is_wild = ~np.isclose(counts, run.counts)
         run.panel = DensePanel(counts * run.trust, offsets, self.both_sides)
         return run
 
@@ -268,7 +288,7 @@ class Layer(ABC):
             self.courses[trials.origins],
         )
         scale = (run.own * run.seen)[trials.targets]
-        return [scale * (a @ b.T) for a, b in zip(tables, run.loadings, strict=True)]
+        return [scale * b.rates(a) for a, b in zip(tables, run.loadings, strict=True)]
 
     def _members(self, trials: Trials) -> tuple[Array, Array]:
         levels, groups = self.sample.panel.levels(*grid(trials.origins, len(self.sample.features)))
@@ -283,14 +303,17 @@ class Layer(ABC):
     ) -> list[Array]:
         """For each kind of offset: groups x its members."""
         importance = trials.importance[:, None] * run.trust[trials.targets] * weights
-        found = learn_weights(members, run.counts[trials.targets], importance, groups, N_GROUPS)
+        # The factors have seen each count, so a wild one would speak for them alone.
+        telling = importance * ~run.is_wild[trials.targets]
+        counts = run.counts[trials.targets]
+        found = learn_weights(members, counts, telling, groups, N_GROUPS)
         # A thin feature's loadings all but name the steps of its counts, which flatters them.
         if not self.both_sides:
             factors = found[:N_THIN, self._splits[-1] :]
             others = learn_weights(
                 members[: self._splits[-1]],
-                run.counts[trials.targets],
-                importance,
+                counts,
+                telling,
                 groups,
                 N_GROUPS,
             )
@@ -313,7 +336,7 @@ class Layer(ABC):
         """What each kind of offset is multiplied by, and the cells' groups."""
         levels, groups = run.panel.levels(origins, columns)
         return [
-            np.asarray(sum(level * table[:, j][groups] for j, level in enumerate(own)))
+            np.asarray(sum(level * table[:, j].take(groups) for j, level in enumerate(own)))
             for own, table in zip(levels, self.weights, strict=True)
         ], groups
 

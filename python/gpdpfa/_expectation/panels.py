@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from gpdpfa._expectation.filters import FOREVER, discounted, discounted_at, levels
-from gpdpfa._posterior.factors import products
+from gpdpfa._posterior.loadings import Loadings, is_range
 from gpdpfa._types import Array
 
 MEMORIES = (0.5, 1.5, 4, 12, 40, 150, FOREVER)  # In steps
@@ -28,6 +28,13 @@ SIZE_MEMORY = 40
 def _with_lags_made_up(found: list[Array]) -> list[Array]:
     """An average lags a rise or a fall, by about half its lead on the next longer one."""
     return found + [a * np.sqrt(np.clip(a / b, 0.25, 4)) for a, b in pairwise(found[1:4])]
+
+
+def _at(table: Array, steps: Array, columns: Array) -> Array:
+    """`table[steps, columns]`. Whole rows are many times quicker to take."""
+    if steps.ndim == 1 or not is_range(columns[0], table.shape[1]):
+        return np.asarray(table[steps, columns])
+    return table if is_range(steps[:, 0], len(table)) else table[steps[:, 0]]
 
 
 class Panel(ABC):
@@ -71,7 +78,7 @@ class DensePanel(Panel):
         def sums(values: Array, memory: float) -> Array:
             table = discounted(values, memory, both_sides=False)
             faded = table[starts, columns] * np.exp((starts - steps) / memory)
-            return np.maximum(table[steps, columns] - faded, 0)
+            return np.maximum(_at(table, steps, columns) - faded, 0)
 
         counts, offsets = ([sums(x, m) for m in MEMORIES] for x in (self.counts, self.offsets[0]))
         return _with_lags_made_up(
@@ -79,10 +86,10 @@ class DensePanel(Panel):
         )
 
     def _counts_at(self, steps: Array, columns: Array) -> Callable[[float], Array]:
-        return lambda memory: discounted(self.counts, memory, self.both_sides)[steps, columns]
+        return lambda memory: _at(discounted(self.counts, memory, self.both_sides), steps, columns)
 
     def _offsets_at(self, kind: int, memory: float, steps: Array, columns: Array) -> Array:
-        return np.asarray(discounted(self.offsets[kind], memory, self.both_sides)[steps, columns])
+        return _at(discounted(self.offsets[kind], memory, self.both_sides), steps, columns)
 
     def _mean_offsets(self, kind: int) -> Array:
         offsets = self.offsets[kind]
@@ -96,7 +103,7 @@ class SparsePanel(Panel):
         self,
         counts: sparse.csc_array,
         sums: Callable[[int, float], Array],
-        loadings: Sequence[Array],
+        loadings: Sequence[Loadings],
         both_sides: bool,
     ) -> None:
         super().__init__(len(loadings), both_sides)
@@ -106,7 +113,7 @@ class SparsePanel(Panel):
         return discounted_at(self.counts, steps, columns, self.both_sides)
 
     def _offsets_at(self, kind: int, memory: float, steps: Array, columns: Array) -> Array:
-        return products(self.sums(kind, memory), self.loadings[kind], steps, columns)
+        return self.loadings[kind].at(self.sums(kind, memory), steps, columns) + 1e-100
 
     def _mean_offsets(self, kind: int) -> Array:
-        return np.asarray(self.loadings[kind] @ self.sums(kind, 0))
+        return self.loadings[kind].rates(self.sums(kind, 0))

@@ -14,6 +14,7 @@ from gpdpfa._expectation.trends import Lines
 from gpdpfa._expectation.within import LARGEST_CHANCE
 from gpdpfa._forecast.future import Future
 from gpdpfa._machine import chunks
+from gpdpfa._posterior.loadings import Loadings
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._types import Array
 
@@ -47,7 +48,7 @@ class BlendRule:
     def mean(self, features: Array) -> Array:
         positions, layer = self.posterior.positions_of(features), self.layer
         loadings = layer.loadings(features)
-        offsets = [a @ b.T + 1e-100 for a, b in zip(self.offsets, loadings, strict=True)]
+        offsets = [b.rates(a) + 1e-100 for a, b in zip(self.offsets, loadings, strict=True)]
         means = np.einsum("ktv,kv->tv", offsets, layer.ends.levels[:, positions])
         if self.trend:
             places = layer.ends.places[positions]
@@ -69,8 +70,7 @@ class BlendRule:
 
     def _listed(self) -> Iterator[Array]:
         features = np.arange(self.posterior.fit.data.n_features)
-        size = len(self.future.steps) + len(self.layer.basis.mix)
-        return (features[part] for part in chunks(len(features), 4 * size))
+        return (features[part] for part in chunks(len(features), 8 * len(self.future.steps)))
 
     @cached_property
     def _unlisted_totals(self) -> Array:
@@ -89,10 +89,13 @@ class BlendRule:
 
     @cached_property
     def _unlisted_levels(self) -> Array:
-        listed = sum(self.layer.basis.loadings(features).sum(axis=1) for features in self._listed())
+        listed = sum(self.layer.basis.loadings(features).sums() for features in self._listed())
         return np.asarray(
             self._unlisted_totals / (self.offsets[2] @ np.maximum(1 - listed, 1e-12) + 1e-100)
         )
+
+    def unlisted_terms(self) -> tuple[Array, list[Loadings]]:
+        return self.offsets[2] * self._unlisted_levels[:, None], self.layer.basis.modes
 
     @cached_property
     def _spreads(self) -> tuple[Array, Array]:
@@ -124,8 +127,12 @@ class BlendRule:
             ]
         return sums
 
+    @cached_property
+    def _whole_sums(self) -> Array:
+        return self._sums()
+
     def total_moments(self, more: Data | None = None) -> tuple[Array, Array]:
-        means, squares, excess = self._sums(more)
+        means, squares, excess = self._whole_sums if more is None else self._sums(more)
         return means, np.maximum(excess + self._spreads[1] * (means**2 - squares), 0)
 
     @cached_property
@@ -168,7 +175,7 @@ class BlendRule:
         cells, gaps, by_step = more.seen(), more.gaps(), np.zeros(more.n_steps)
         unlisted, shared = self._unlisted_totals.copy(), self._spreads[1][:, None]
         apart = np.zeros(more.n_steps)
-        for part in chunks(len(features), 4 * (more.n_steps + len(self.layer.basis.mix))):
+        for part in chunks(len(features), 8 * more.n_steps):
             counts, seen = cells[:, part].toarray(), 1 - gaps[:, part].toarray()
             means, excess = self.moments(features[part])
             unlisted -= means @ (self.posterior.positions_of(features[part]) == UNLISTED)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from scipy.special import exprel, gammaln, logsumexp, xlogy
@@ -11,10 +12,12 @@ from gpdpfa._expectation.spread import log_density
 from gpdpfa._forecast.future import Future
 from gpdpfa._machine import chunks, require_memory
 from gpdpfa._posterior.draws import FullDraw, TensorDraw
-from gpdpfa._posterior.summaries import Posterior, chance_of_any
+from gpdpfa._posterior.loadings import Loadings, add_chances, side_by_side
+from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._types import Array
 
 CEILING = 10  # A trend stops at this many times the largest fitted step.
+SATURATED = 1000  # A floor's events for each feature, beyond which more change next to nothing
 DENSITY_PATHS = INTERVAL_SAMPLES = 2000
 
 
@@ -27,21 +30,30 @@ class ChainRule:
         self.growths = [self._growth(d) if trend else np.ones(self.horizon) for d in self.draws]
 
     def mean(self, features: Array) -> Array:
-        total = np.zeros((self.horizon, len(features)))
+        total = np.zeros((len(features), self.horizon))
+        for draw, (strengths, variances) in zip(self.draws, self._strengths(), strict=True):
+            if not self.fit.prior.binary:
+                total += draw.loadings(features).rates(strengths).T
+                continue
+            phi, phi_variances = draw.moments(features)
+            spreads = side_by_side([phi.power(2), phi_variances])
+            add_chances(
+                total, strengths, phi, np.hstack([variances, variances + strengths**2]), spreads
+            )
+        return np.ascontiguousarray(total.T) / len(self.draws)
+
+    def unlisted_terms(self) -> tuple[Array, list[Loadings]]:
+        strengths = np.hstack([means for means, _ in self._strengths()]) / len(self.draws)
+        modes = zip(*(cast(TensorDraw, draw).modes() for draw in self.draws), strict=True)
+        live = np.flatnonzero(strengths.any(axis=0))
+        return strengths[:, live], [side_by_side(own).of_factors(live) for own in modes]
+
+    def _strengths(self) -> Iterator[tuple[Array, Array]]:
+        """For each draw: the means of the strengths times exposure, and their variances."""
         for draw, growth in zip(self.draws, self.growths, strict=True):
-            phi = draw.mean_loadings(features)
             exposed = self.future.exposure[:, None] * draw.effects(self.future.covariates)
             levels, variances = self._moments(draw, growth)
-            strengths = exposed * levels
-            if not self.fit.prior.binary:
-                total += strengths @ phi
-                continue
-            phi_variance = draw.loading_variances(phi, features)
-            variance = (exposed**2 * variances) @ (
-                phi**2 + phi_variance
-            ) + strengths**2 @ phi_variance
-            total += chance_of_any(strengths @ phi, variance)
-        return total / len(self.draws)
+            yield exposed * levels, exposed**2 * variances
 
     def _moments(self, draw: FullDraw, growth: Array) -> tuple[Array, Array]:
         """Eq. 10, for rates that may differ from step to step. It leaves out covariances."""
@@ -62,17 +74,13 @@ class ChainRule:
     @cached_property
     def total_mean(self) -> Array:
         if self.fit.prior.binary:
-            parts = chunks(len(self.all_features), self.fit.prior.n_factors + self.horizon)
+            parts = chunks(len(self.all_features), 2 * self.horizon)
             if not self.fit.prior.tensor:
                 return np.asarray(sum(self.mean(self.all_features[p]).sum(axis=1) for p in parts))
             return np.asarray(
                 self.sample_totals(np.random.default_rng(self.fit.seed), DENSITY_PATHS).mean(axis=0)
             )
-        totals = [
-            (draw.effects(self.future.covariates) * self._moments(draw, growth)[0]).sum(axis=1)
-            for draw, growth in zip(self.draws, self.growths, strict=True)
-        ]
-        return np.asarray(self.future.exposure * np.mean(totals, axis=0))
+        return np.asarray(np.mean([means.sum(axis=1) for means, _ in self._strengths()], axis=0))
 
     def sample(self, rng: np.random.Generator, n: int, features: Array) -> Array:
         result = np.zeros((n, self.horizon, len(features)), np.int64)
@@ -102,6 +110,10 @@ class ChainRule:
     def sample_totals(self, rng: np.random.Generator, n: int) -> Array:
         result = np.zeros((n, self.horizon), np.int64)
         for draw, rows, paths in self._paths(rng, n):
+            if self.fit.prior.binary and not self.fit.prior.tensor:
+                shapes = draw.shapes(self.all_features)
+                result[rows] = [_count_ones(rng, shapes, path) for path in paths]
+                continue
             if self.fit.prior.binary:
                 for row, path in zip(rows, paths, strict=True):
                     rates = _random_rates(rng, draw, path[None], self.all_features)[0]
@@ -112,9 +124,8 @@ class ChainRule:
                 continue
             totals, dispersion = paths.sum(axis=2), np.ones(1)
             if self.fit.prior.bursts:
-                by_factor = draw.mean_loadings(self.all_features) @ draw.dispersions(
-                    self.all_features
-                )
+                phi = draw.loadings(self.all_features)
+                by_factor = phi.sums(draw.dispersions(self.all_features))
                 dispersion = paths @ by_factor / np.maximum(totals, 1e-300)
             result[rows] = _counts(rng, totals, dispersion)
         return result
@@ -124,17 +135,17 @@ class ChainRule:
         cells, gaps = more.seen().tocsr(), more.gaps().tocsr()
         by_path = np.zeros((DENSITY_PATHS, more.n_steps))
         for draw, rows, paths in self._paths(np.random.default_rng(self.fit.seed), DENSITY_PATHS):
-            phi = draw.mean_loadings(features)
+            phi = draw.loadings(features)
             q = np.log(draw.dispersions(features))
-            cost = phi / exprel(q)  # -ln P(0) for a unit of strength
-            whole = cost.sum(axis=1) if self.fit.prior.bursts else 1
-            by_path[rows] = -np.einsum("ptk,tk->pt", paths, whole - gaps @ cost.T)
+            cost = phi.divided(exprel(q))  # -ln P(0) for a unit of strength
+            whole = cost.sums() if self.fit.prior.bursts else 1
+            by_path[rows] = -np.einsum("ptk,tk->pt", paths, whole - cost.gather(gaps))
             for step in np.flatnonzero(np.diff(cells.indptr)):
                 stored = slice(*cells.indptr[step : step + 2])
                 present = cells.indices[stored]
                 seen = 1 - gaps[[step]].toarray()[0, present] if gaps.nnz else 1
                 # A chain that has underflowed is improbable there, not impossible.
-                rates = np.maximum(paths[:, step] @ phi[:, present] * seen, 1e-290)
+                rates = np.maximum(phi[present].rates(paths[:, step]) * seen, 1e-290)
                 by_path[rows, step] += self._log_odds(cells.data[stored], rates, q[present]).sum(
                     axis=1
                 )
@@ -211,15 +222,36 @@ def _random_rates(rng: np.random.Generator, draw: FullDraw, paths: Array, featur
     """Each path gets loadings of its own, from the Dirichlet over these features and the rest."""
     if isinstance(draw, TensorDraw):
         return np.asarray(paths @ draw.random_loadings(rng, features))
-    own, scales = (
-        draw.concentrations(features),
-        draw.in_counts(np.ones((len(draw.masses), 1)), features),
-    )
+    own = draw.shapes(features).toarray()
+    scales = draw.burst_ratios(features)
     rest = draw.masses - own.sum(axis=1)
-    shapes = np.column_stack([own, np.where(rest > draw.eta / 2, rest, 0)])
+    shapes = np.column_stack([own, np.where(rest > draw.etas / 2, rest, 0)])
     rates = np.zeros((*paths.shape[:2], len(features)))
     for k in np.flatnonzero(paths.any(axis=(0, 1))):
         rates += (
             paths[:, :, k, None] * rng.dirichlet(shapes[k], len(paths))[:, None, :-1] * scales[k]
         )
     return rates
+
+
+def _count_ones(rng: np.random.Generator, shapes: Loadings, path: Array) -> Array:
+    """By step: the features that are on, under one draw of the Dirichlets with these shapes.
+
+    A factor's Dirichlet is a gamma for each of its counts, and one for its whole floor.
+    """
+    counted = shapes.counted.copy()
+    counted.data = rng.standard_gamma(counted.data)
+    masses = shapes.floor * shapes.n_features
+    floors = rng.standard_gamma(masses)
+    scaled = path / np.maximum(counted.sum(axis=0) + floors, 1e-300)
+    is_on = rng.standard_exponential((shapes.n_features, len(path))) < counted @ scaled.T
+    # The floor's events follow Polya's urn: each repeats an earlier one, or takes any feature.
+    n_events = rng.poisson(np.minimum(scaled * floors, SATURATED * shapes.n_features)).T
+    factors, steps = (np.repeat(x.ravel(), n_events.ravel()) for x in np.indices(n_events.shape))
+    firsts = np.searchsorted(factors, factors)
+    places = rng.random(len(factors)) * (np.arange(len(factors)) - firsts + masses[factors])
+    sources = np.minimum(firsts + places.astype(np.int64), np.arange(len(factors)))
+    while (sources != (further := sources[sources])).any():
+        sources = further
+    is_on[rng.integers(shapes.n_features, size=len(factors))[sources], steps] = True
+    return np.asarray(is_on.sum(axis=0))

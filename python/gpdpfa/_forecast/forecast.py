@@ -1,7 +1,7 @@
 """The forecast that users hold, over either rule for making one."""
 
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,35 +9,18 @@ from scipy import sparse
 
 from gpdpfa._checks import generator, switch, warn, whole
 from gpdpfa._data.dataset import counted
-from gpdpfa._data.observations import Data
 from gpdpfa._forecast.blend_rule import BlendRule
 from gpdpfa._forecast.chain_rule import INTERVAL_SAMPLES, ChainRule, sampled_ends
 from gpdpfa._forecast.future import Future
+from gpdpfa._forecast.rule import Rule
 from gpdpfa._forecast.top import top_features
 from gpdpfa._machine import available_bytes, chunks, require_memory
-from gpdpfa._posterior.draws import tail_of
+from gpdpfa._posterior.draws import check_draws, tail_of
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._types import Array, Seed
 
 NUMBERS_EACH = 8  # That a rule holds for each step and factor
 FEWEST_STEPS = 4  # For a blend to learn from
-
-
-class Rule(Protocol):
-    @property
-    def total_mean(self) -> Array: ...
-
-    def mean(self, features: Array) -> Array: ...
-
-    def sample(self, rng: np.random.Generator, n: int, features: Array) -> Array:
-        """n x horizon x features, from their joint distribution."""
-
-    def interval(self, tail: float, features: Array) -> Array:
-        """The lower and upper ends x horizon x features."""
-
-    def sample_totals(self, rng: np.random.Generator, n: int) -> Array: ...
-
-    def log_density(self, more: Data, features: Array) -> float: ...
 
 
 class Forecast:
@@ -73,7 +56,7 @@ class Forecast:
         DataFrame with the columns step, rank, feature and expected
         """
         return top_features(
-            self._posterior, self._rule.mean, self.steps, whole("n", n), by, switch("new", new)
+            self._posterior, self._rule, self.steps, whole("n", n), by, switch("new", new)
         )
 
     def sample(self, n: int = 1, random_state: Seed = None, *, features: Any = None) -> Array:
@@ -92,10 +75,7 @@ class Forecast:
         """
         chosen = self._posterior.locate(features)
         self._require_room(2, len(chosen))
-        size = len(self._posterior.draws[0].totals) * len(self._posterior.by_chain) + 8 * len(
-            self.steps
-        )
-        parts = chunks(max(len(chosen), 1), size)
+        parts = chunks(max(len(chosen), 1), 8 * len(self.steps))
         lower, upper = np.concatenate(
             [self._rule.interval(tail_of(level), chosen[part]) for part in parts], axis=2
         )
@@ -104,6 +84,7 @@ class Forecast:
     def total_interval(self, level: float = 0.9) -> tuple[Array, Array]:
         """The same for each step's total over the features."""
         self._require_room(3 * INTERVAL_SAMPLES, 1)
+        check_draws(level, INTERVAL_SAMPLES, "take the quantiles of a larger `sample`")
         totals = self._rule.sample_totals(generator(self._seed), INTERVAL_SAMPLES)
         lower, upper = sampled_ends(totals, tail_of(level))
         return lower, upper
@@ -131,11 +112,7 @@ class Forecast:
         return self._rule.sample(rng, n, distinct)[..., places]
 
     def _mean_of(self, chosen: Array) -> Array:
-        parts = chunks(
-            max(len(chosen), 1),
-            len(self._posterior.fit.chains) * self._posterior.fit.prior.n_factors
-            + 4 * len(self.steps),
-        )
+        parts = chunks(max(len(chosen), 1), 8 * len(self.steps))
         return np.hstack([self._rule.mean(chosen[part]) for part in parts])
 
     def _shaped(self, values: Array) -> Array:

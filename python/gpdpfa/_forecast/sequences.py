@@ -14,6 +14,7 @@ from gpdpfa._data.axis import first_steps, sequences
 from gpdpfa._data.observations import Data
 from gpdpfa._expectation.spread import log_density
 from gpdpfa._posterior.draws import FullDraw
+from gpdpfa._posterior.loadings import Loadings
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._sampling import core
 from gpdpfa._sampling.chain import mean_bursts
@@ -27,7 +28,7 @@ LEAST_SHAPE = 1e-8  # A chain that has underflowed is improbable, not impossible
 class Parameters:
     """The factors that hold no counts are left out."""
 
-    loadings: Array  # Factors x features, of latent counts
+    loadings: Loadings  # Of latent counts
     weights: Array  # Steps x factors: lambda times the effects
     start: Array  # The first step's theta is Gam(start, 1).
     rates: Array  # The fitted c_t, from which new ones are drawn
@@ -83,8 +84,8 @@ def _parameters(posterior: Posterior, more: Data, features: Array) -> Parameters
     loadings, q = factors.loadings(features), None
     if fit.prior.bursts:
         q = np.log(posterior.dispersions)
-        loadings = loadings / mean_bursts(q)
-        loadings /= loadings.sum(axis=1, keepdims=True)
+        loadings = loadings.divided(mean_bursts(q))
+        loadings = loadings.mixed(np.diag(1 / loadings.sums()))
     return Parameters(
         loadings,
         weights=lambdas * np.mean([d.effects(more.covariates)[:, slots] for d in draws], axis=0),
@@ -122,8 +123,9 @@ class _Particles:
         counts: Array,
         binary: bool,
     ) -> None:
-        cells = (weights[:, None] * model.loadings[:, present] * seen[present]).T
-        exposed = weights * (1 - model.loadings @ (1 - seen))
+        cells = (weights[:, None] * model.loadings[present].toarray() * seen[present]).T
+        unseen = np.flatnonzero(seen < 1)
+        exposed = weights * (1 - model.loadings[unseen].sums(1 - seen[unseen]))
         self._expose(np.maximum(exposed - cells.sum(axis=0), 0) if binary else exposed)
         for feature, cell, count in zip(present, cells, counts, strict=True):
             if binary:

@@ -1,44 +1,42 @@
 """What comes next: the features that a forecast expects most of."""
 
-from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gpdpfa._expectation.ranking import Leaders
+from gpdpfa._forecast.combinations import CombinationSearch
+from gpdpfa._forecast.rule import Rule
 from gpdpfa._machine import chunks
+from gpdpfa._posterior.draws import as_codes
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._types import Array
 
-MOST_COMBINATIONS = 10**8
+# The chance of a one rises with its rate, but in the chain's forecast its spread lowers it. So this
+# many times the wanted combinations are found by their rates, and then scored.
+SHORTLIST = 4
 
 
 def top_features(
-    posterior: Posterior,
-    mean_of: Callable[[Array], Array],
-    steps: pd.Index,
-    n: int,
-    by: Any,
-    new: bool,
+    posterior: Posterior, rule: Rule, steps: pd.Index, n: int, by: Any, new: bool
 ) -> pd.DataFrame:
-    fit = posterior.fit
-    labels, level = fit.data.feature_labels, _level(fit.data.feature_labels, by)
+    data = posterior.fit.data
+    level = _level(data.feature_labels, by)
+    has_occurred = np.diff(data.seen().indptr) > 0
+    features = np.flatnonzero(~(new & has_occurred))
+    if posterior.fit.prior.tensor:
+        codes = [as_codes(data.feature_labels, features), *_unlisted(posterior, rule, n, level)]
+        features = np.unique(np.vstack(codes), axis=0)
+    labels = posterior.labels_of(features)
     n_groups = 1 if level is None else len(labels.levels[level]) + 1  # The first is for blanks.
+    groups = np.zeros(len(labels), int) if level is None else 1 + labels.codes[level].astype(int)
+    firsts = np.arange(len(steps))[:, None] * n_groups
+    keys = np.arange(len(features))
     leaders = Leaders(n, len(steps) * n_groups)
-    has_occurred = np.append(np.diff(fit.data.seen().indptr) > 0, False)
-    for keys in _candidates(posterior, len(steps)):
-        features = _features(posterior, keys)
-        if new:
-            is_new = ~has_occurred[posterior.positions_of(features)]
-            keys, features = keys[is_new], features[is_new]
-        if len(keys):
-            groups = (
-                0 if level is None else 1 + posterior.labels_of(features).codes[level].astype(int)
-            )
-            leaders.add(np.arange(len(steps))[:, None] * n_groups + groups, keys, mean_of(features))
-    found = posterior.labels_of(_features(posterior, leaders.keys))
-    return leaders.table(steps[leaders.lists // n_groups], found)
+    for part in chunks(len(features), 8 * len(steps)):
+        leaders.add(firsts + groups[part], keys[part], rule.mean(features[part]))
+    return leaders.table(steps[leaders.lists // n_groups], labels[leaders.keys])
 
 
 def _level(labels: pd.Index, by: Any) -> int | None:
@@ -52,24 +50,14 @@ def _level(labels: pd.Index, by: Any) -> int | None:
     raise ValueError(f"by must name a level of the features' MultiIndex ({known}), not {by!r}")
 
 
-def _candidates(posterior: Posterior, n_steps: int) -> Iterator[Array]:
-    """Positions, or in a tensor the numbers of all combinations."""
-    fit = posterior.fit
-    size = (
-        np.prod(fit.data.feature_labels.levshape, dtype=float)
-        if fit.prior.tensor
-        else fit.data.n_features
-    )
-    if fit.prior.tensor and size > MOST_COMBINATIONS:
-        raise ValueError(
-            f"this tensor has {size:,.0f} combinations, and top ranks at most "
-            f"{MOST_COMBINATIONS:,}; ask to_frame(features=...) for those that matter"
-        )
-    for part in chunks(int(size), 4 * n_steps + len(fit.chains) * fit.prior.n_factors):
-        yield np.arange(*part.indices(int(size)))
-
-
-def _features(posterior: Posterior, keys: Array) -> Array:
-    if not posterior.fit.prior.tensor:
-        return keys
-    return np.column_stack(np.unravel_index(keys, posterior.fit.data.feature_labels.levshape))
+def _unlisted(posterior: Posterior, rule: Rule, n: int, level: int | None) -> list[Array]:
+    """Tables of codes: the combinations that have not occurred, and may be among the leaders."""
+    labels = posterior.fit.data.feature_labels
+    weights, modes = rule.unlisted_terms()
+    search = CombinationSearch(modes, as_codes(labels, np.arange(len(labels))), level)
+    weights = weights[weights.any(axis=1)]
+    # Steps that differ only by a multiple have one order.
+    shares = (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)
+    distinct = np.unique(shares, axis=0, return_index=True)[1]
+    size = SHORTLIST * n if posterior.fit.prior.binary else n
+    return [found for row in weights[distinct] for found in search.leaders(row, size)]

@@ -9,7 +9,6 @@ import pandas as pd
 
 from gpdpfa._data.observations import Data
 from gpdpfa._expectation.judging import TOTAL, Cells, Judge
-from gpdpfa._expectation.layer import THICK
 from gpdpfa._expectation.surprises import find_episodes, find_surprises
 from gpdpfa._forecast.blend_rule import BlendRule
 from gpdpfa._forecast.future import Future
@@ -62,9 +61,8 @@ class Unusual:
     def _cells(self, is_for_episodes: bool = False) -> Iterator[Cells]:
         if self.more is None:
             judge = self.posterior.derived(Judge)
-            yield from judge.cells(
-                np.flatnonzero(judge.sizes >= THICK * (is_for_episodes and not judge.is_small))
-            )
+            is_judged = judge.is_thick | judge.is_small | (not is_for_episodes)
+            yield from judge.cells(np.flatnonzero(is_judged))
             return
         counts, gaps, columns = (
             self.more.seen(),
@@ -73,7 +71,7 @@ class Unusual:
         )
         steps, layer = np.arange(self.more.n_steps)[:, None], self._rule.layer
         habits = np.append(layer.own_habits[1], 0)[self.posterior.positions_of(columns)]
-        for part in chunks(len(columns), 8 * len(steps) + len(layer.basis.mix)):
+        for part in chunks(len(columns), 8 * len(steps)):
             means, excess = self._rule.moments(columns[part])
             seen = (1 - gaps[:, part].toarray()) * self.more.observed[:, None]
             features = np.arange(len(columns))[None, part]

@@ -12,6 +12,7 @@ from gpdpfa._data.covariates import Covariate
 from gpdpfa._data.dataset import counted
 from gpdpfa._posterior.factors import Factors
 from gpdpfa._posterior.grouping import Members
+from gpdpfa._posterior.loadings import Loadings
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._types import Array
 
@@ -30,6 +31,8 @@ class PooledFactors(Factors):
     def __init__(self, members: Members, groups: Array) -> None:
         super().__init__(members.parts[0].fit, [], np.arange(len(groups)), groups.sum(axis=1))
         parts = [groups[:, members.owners == i] for i in range(len(members.parts))]
+        self.groups = groups
+        self.member_modes = members.modes
         self.members = list(zip(members.parts, parts, strict=True))
 
     @cached_property
@@ -38,11 +41,9 @@ class PooledFactors(Factors):
             [part.strengths @ _portions(weights) for part, weights in self.members], axis=0
         )
 
-    def columns(self, chosen: Array) -> Array:
-        return np.asarray(
-            sum(weights @ part.columns(chosen) for part, weights in self.members)
-            / self.shares[:, None]
-        )
+    @cached_property
+    def modes(self) -> list[Loadings]:
+        return [mode.mixed(self.groups.T / self.shares) for mode in self.member_modes]
 
     def strength_draws(self, into: sparse.csr_array) -> Array:
         return np.concatenate(

@@ -1,15 +1,16 @@
 """One kept draw as rates and loadings, in counts. Given its counts, phi[k] is a Dirichlet."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from gpdpfa._checks import fraction
+from gpdpfa._checks import fraction, warn
 from gpdpfa._data.covariates import Covariate
-from gpdpfa._sampling.chain import Chain, Detail, mean_bursts
+from gpdpfa._posterior.loadings import Loadings, combined
+from gpdpfa._sampling.chain import Chain, Detail, etas_of, mean_bursts
 from gpdpfa._sampling.fit import Fit
 from gpdpfa._sampling.sampler import mode_sizes
 from gpdpfa._types import Array
@@ -21,15 +22,13 @@ class FullDraw:
     """A draw that still has its detail."""
 
     def __init__(self, fit: Fit, traces: dict[str, Any], detail: Detail) -> None:
-        self.detail, self.traces, self.covariates = detail, traces, fit.data.covariates
-        self.eta, self.step_rates, self.totals = (
-            traces.get("eta", fit.prior.eta),
-            traces["c_t"],
-            traces["totals"],
-        )
-        self.masses = self.eta * fit.data.n_features + self.totals  # The Dirichlets' sums
-        # By the whole matrix, so that a shard has the same bits.
-        self.is_sparse = self.totals.sum() < fit.data.n_features * len(self.totals) / 4
+        self.detail = detail
+        self.traces = traces
+        self.covariates = fit.data.covariates
+        self.step_rates = traces["c_t"]
+        self.totals = traces["totals"]
+        self.etas = etas_of(traces, fit.prior)
+        self.masses = self.etas * fit.data.n_features + self.totals  # The Dirichlets' sums
         self.burst_sizes = traces.get("burst_sizes", np.ones(len(self.totals)))
         self.weights = traces["lambda"] * self.burst_sizes
 
@@ -72,75 +71,39 @@ class FullDraw:
             np.exp(logarithms[features], dtype=float) if logarithms.size else np.ones(len(features))
         )
 
-    def in_counts(self, phi: Array, features: Array) -> Array:
-        """From a factor's shares of its bursts to its shares of its counts."""
+    def shapes(self, columns: Array) -> Loadings:
+        """The Dirichlets' parameters, at features or at places among a tensor's stacked modes."""
+        return Loadings(
+            self.detail.counts_at(columns, len(self.totals)), self.etas, np.ones(len(columns))
+        )
+
+    def loadings(self, features: Array) -> Loadings:
+        """The means, given the counts: each factor's shares of its counts, not of its bursts."""
+        phi = _over(self.shapes(features), self.masses * self.burst_sizes)
         if not self.detail.log_dispersions.size:
             return phi
-        return np.asarray(
-            phi * mean_bursts(self.detail.log_dispersions[features]) / self.burst_sizes[:, None]
-        )
+        return phi.divided(1 / mean_bursts(self.detail.log_dispersions[features]))
 
-    def counts(self) -> sparse.csr_array:
-        """Features, or a tensor's stacked modes, x factors."""
-        sizes, factors = self.detail.sizes, self.detail.factors
-        starts = np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
-        return sparse.csr_array(
-            (self.detail.counts.astype(float), factors.astype(np.int32), starts),
-            (len(sizes), len(self.totals)),
-        )
-
-    def counted_loadings(self) -> sparse.csr_array:
-        """The part of the mean loadings that the counts make."""
-        result = self.counts()
-        result.data /= (self.masses * self.burst_sizes)[result.indices]
-        if self.detail.log_dispersions.size:
-            result.data *= np.repeat(mean_bursts(self.detail.log_dispersions), self.detail.sizes)
-        return result
-
-    def concentrations(self, columns: Array) -> Array:
-        """Factors x features, or for a tensor, x places among its stacked modes."""
-        places, factors, counts = self.detail.entries(columns)
-        result = np.full((len(columns), len(self.totals)), self.eta)
-        result[places, factors] += counts
-        return result.T
-
-    def mean_loadings(self, features: Array) -> Array:
-        return self.in_counts(self.concentrations(features) / self.masses[:, None], features)
-
-    def rates(self, strengths: Array, features: Array) -> Array:
-        """`strengths @ mean_loadings(features)`."""
-        scaled = strengths / (self.masses * self.burst_sizes)
-        rates = self._weighted(scaled, features, lambda shapes, _: shapes)
-        logarithms = self.detail.log_dispersions
-        return rates * mean_bursts(logarithms[features]) if logarithms.size else rates
-
-    def rate_variances(self, strengths: Array, features: Array) -> Array:
-        """For binary data: what the loadings' own spread adds."""
-        scaled = strengths**2 / (self.masses**2 * (self.masses + 1))
-        return self._weighted(scaled, features, lambda shapes, masses: shapes * (masses - shapes))
-
-    def _weighted(self, weights: Array, features: Array, term: Callable[..., Array]) -> Array:
-        """The sums over factors of weights times `term` of the Dirichlet's shape and mass."""
-        if not self.is_sparse:
-            return np.asarray(weights @ term(self.concentrations(features), self.masses[:, None]))
-        places, factors, counts = self.detail.entries(features)
-        floors = term(self.eta, self.masses) * np.ones(len(self.masses))
-        above = term(self.eta + counts, self.masses[factors]) - floors[factors]
-        table = sparse.csr_array((above, (places, factors)), (len(features), len(floors)))
-        return np.asarray((table @ weights.T).T + (weights @ floors)[:, None])
-
-    def loading_variances(self, phi: Array, features: Array) -> Array:
-        """For binary data, given the mean loadings."""
-        return np.asarray(phi * (1 - phi) / (self.masses[:, None] + 1))
+    def moments(self, features: Array) -> tuple[Loadings, Loadings]:
+        """For binary data: the means of the loadings, and their variances."""
+        means = self.loadings(features)
+        return means, means.mapped(lambda phi, k: phi * (1 - phi) / (self.masses + 1)[k])
 
     def random_loadings(self, rng: np.random.Generator, features: Array) -> Array:
-        """Each feature has its exact marginal distribution."""
-        return self.in_counts(self._betas(rng, features, self.masses), features)
+        """Factors x features. Each feature has its exact marginal distribution."""
+        return self._betas(rng, features, self.masses) * self.burst_ratios(features)
+
+    def burst_ratios(self, features: Array) -> Array:
+        """Factors x features, or x 1: from shares of a factor's bursts to shares of its counts."""
+        logarithms = self.detail.log_dispersions
+        sizes = mean_bursts(logarithms[features]) if logarithms.size else 1
+        return np.asarray(sizes / self.burst_sizes[:, None])
 
     def _betas(self, rng: np.random.Generator, columns: Array, masses: Array) -> Array:
-        own = self.concentrations(columns)
+        own = self.shapes(columns).toarray()
         rest = masses[:, None] - own
-        return np.where(rest > self.eta / 2, rng.beta(own, np.maximum(rest, self.eta / 2)), 1.0)
+        least = self.etas[:, None] / 2  # Below it the feature is the only one.
+        return np.where(rest > least, rng.beta(own, np.maximum(rest, least)), 1.0)
 
 
 class TensorDraw(FullDraw):
@@ -149,38 +112,39 @@ class TensorDraw(FullDraw):
     def __init__(self, fit: Fit, traces: dict[str, Any], detail: Detail) -> None:
         super().__init__(fit, traces, detail)
         self.labels = fit.data.feature_labels
-        self.mode_sizes = mode_sizes(self.labels, fit.prior)
-        self.mode_masses = [self.eta * size + self.totals for size in self.mode_sizes]
+        sizes = mode_sizes(self.labels, fit.prior)
+        self.mode_columns = np.split(np.arange(sum(sizes)), np.cumsum(sizes[:-1]))
+        self.mode_masses = [self.etas * size + self.totals for size in sizes]
 
-    def _product(self, features: Array, of_mode: Any) -> Array:
-        codes, product = as_codes(self.labels, features), np.ones((1, 1))
-        for mode, masses in enumerate(self.mode_masses):
-            used, places = np.unique(codes[:, mode], return_inverse=True)
-            product = product * of_mode(sum(self.mode_sizes[:mode]) + used, masses)[:, places]
-        return product
+    def modes(self) -> list[Loadings]:
+        pairs = zip(self.mode_columns, self.mode_masses, strict=True)
+        return [_over(self.shapes(columns), masses) for columns, masses in pairs]
 
-    def mean_loadings(self, features: Array) -> Array:
-        return self._product(
-            features, lambda used, masses: self.concentrations(used) / masses[:, None]
-        )
+    def loadings(self, features: Array) -> Loadings:
+        return combined(self.modes(), as_codes(self.labels, features))
 
-    def rates(self, strengths: Array, features: Array) -> Array:
-        return np.asarray(strengths @ self.mean_loadings(features))
+    def moments(self, features: Array) -> tuple[Loadings, Loadings]:
+        def squares(mode: Loadings, masses: Array) -> Loadings:
+            return mode.mapped(lambda phi, k: phi * (phi * masses[k] + 1) / (masses[k] + 1))
 
-    def rate_variances(self, strengths: Array, features: Array) -> Array:
-        return np.asarray(
-            strengths**2 @ self.loading_variances(self.mean_loadings(features), features)
-        )
-
-    def loading_variances(self, phi: Array, features: Array) -> Array:
-        def squares(used: Array, masses: Array) -> Array:
-            own = self.concentrations(used)
-            return np.asarray(own * (own + 1) / (masses * (masses + 1))[:, None])
-
-        return np.maximum(self._product(features, squares) - phi**2, 0)
+        modes = self.modes()
+        codes = as_codes(self.labels, features)
+        means = combined(modes, codes)
+        return means, combined(list(map(squares, modes, self.mode_masses)), codes) - means.power(2)
 
     def random_loadings(self, rng: np.random.Generator, features: Array) -> Array:
-        return self._product(features, lambda used, masses: self._betas(rng, used, masses))
+        codes = as_codes(self.labels, features)
+        product = np.ones((1, 1))
+        for m, masses in enumerate(self.mode_masses):
+            used, places = np.unique(codes[:, m], return_inverse=True)
+            product = product * self._betas(rng, self.mode_columns[m][used], masses)[:, places]
+        return product
+
+
+def _over(shapes: Loadings, masses: Array) -> Loadings:
+    """Takes over their entries."""
+    shapes.counted.data /= masses[shapes.counted.indices]
+    return Loadings(shapes.counted, shapes.floor / masses, shapes.scale)
 
 
 def full_draws(fit: Fit, chain: Chain, n_draws: int | None = None) -> list[FullDraw]:
@@ -198,6 +162,16 @@ def as_codes(labels: Any, features: Array) -> Array:
 def tail_of(level: float) -> float:
     """The chance on each side of a central interval."""
     return (1 - fraction("level", level)) / 2
+
+
+def check_draws(level: float, n_draws: int, cure: str = "keep more (n_samples, or resume)") -> None:
+    """Warns where the ends of a `band` lie beyond the least and the greatest draw."""
+    needed = math.ceil(1 / tail_of(level) - 1 - 1e-9)
+    if n_draws < needed:
+        warn(
+            f"an interval of level {level:g} needs {needed:,} draws, and these {n_draws:,} cover "
+            f"only {(n_draws - 1) / (n_draws + 1):.3g}: lower the level, or {cure}"
+        )
 
 
 def band(draws: Array, level: float) -> tuple[Array, Array]:

@@ -3,15 +3,20 @@
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 
-from gpdpfa._posterior.factors import Factors
+from gpdpfa._posterior.factors import Factors, modes_side_by_side
+from gpdpfa._posterior.loadings import DENSE
 from gpdpfa._types import Array
 
 # Both make coarse groups agree between runs; bench/recovery.py shows how well. More fuzziness would
 # blur the groups.
 FUZZINESS = 1.15
 WEIGHT_OF_TIME = 2
+# Among more groups than this, members that are far from all would draw several groups to one place,
+# and fill their loadings. So none is shared, and Ward's groups stay as they are.
+MANY_GROUPS = 100
 
 
 def group(products: Array, weights: Array, n_groups: int) -> Array:
@@ -30,17 +35,31 @@ def group(products: Array, weights: Array, n_groups: int) -> Array:
 def _refine(products: Array, weights: Array, labels: Array) -> tuple[Array, float]:
     """Each member's parts in the groups, and their cost. A member between two groups is shared."""
     parts = (labels == np.unique(labels[labels >= 0])[:, None]).astype(float)
+    if len(parts) > MANY_GROUPS:
+        squares = _distances(products, parts * weights)
+        newcomers = np.flatnonzero(labels < 0)
+        parts[squares[:, newcomers].argmin(axis=0), newcomers] = 1
+        return parts, float((parts * squares * weights).sum())
     for _ in range(100):
-        centres = parts**FUZZINESS * weights + 1e-300
-        centres /= centres.sum(axis=1, keepdims=True)
-        along = centres @ products
-        squares = (along * centres).sum(axis=1)[:, None] - 2 * along + np.diag(products)
-        squares = np.maximum(squares, 1e-12)
+        squares = _distances(products, parts**FUZZINESS * weights + 1e-300)
         nearness = (squares.min(axis=0) / squares) ** (1 / (FUZZINESS - 1))
         before, parts = parts, nearness / nearness.sum(axis=0)
         if abs(parts - before).max() < 1e-3:
             break
     return parts, float((parts**FUZZINESS * squares * weights).sum())
+
+
+def _distances(products: Array, pulls: Array) -> Array:
+    """Groups x members: squared, from the mean of the members by each group's `pulls`."""
+    centres = pulls / pulls.sum(axis=1, keepdims=True)
+    along = _times(centres, products)
+    squares = (along * centres).sum(axis=1)[:, None] - 2 * along + np.diag(products)
+    return np.maximum(squares, 1e-12)
+
+
+def _times(weights: Array, products: Array) -> Array:
+    is_dense = np.count_nonzero(weights) >= DENSE * weights.size
+    return np.asarray((weights if is_dense else sparse.csr_array(weights)) @ products)
 
 
 # SciPy's linkage takes no weights.
@@ -52,20 +71,30 @@ def _ward(products: Array, weights: Array, n_groups: int) -> Array:
         / np.add.outer(sizes, sizes)
     )
     np.fill_diagonal(costs, np.inf)
+    nearest = costs.argmin(axis=1)
+    members = np.arange(len(labels))
     for _ in range(len(labels) - n_groups):
-        i, j = divmod(int(costs.argmin()), len(labels))
+        i = costs[members, nearest].argmin()
+        i, j = sorted((i, nearest[i]))
         joined = (sizes[i] + sizes) * costs[i] + (sizes[j] + sizes) * costs[j] - sizes * costs[i, j]
         costs[i] = costs[:, i] = joined / (sizes[i] + sizes[j] + sizes)
         costs[j] = costs[:, j] = costs[i, i] = np.inf
         sizes[i] += sizes[j]
         labels[labels == j] = i
+        # A union is no nearer to any other than the nearer of its parts was.
+        stale = np.flatnonzero(
+            ((nearest == i) | (nearest == j) | (members == i)) & (labels == members)
+        )
+        nearest[stale] = costs[stale].argmin(axis=1)
     return np.unique(labels, return_inverse=True)[1]
 
 
 def cosines(products: Array, a: Array, b: Array) -> Array:
     """Between the rows of two tables of weights over the members."""
-    lengths = [np.sqrt(np.maximum(((x @ products) * x).sum(axis=1), 1e-300)) for x in (a, b)]
-    return np.asarray(a @ products @ b.T / np.outer(*lengths))
+    along = _times(a, products)
+    squares = [(along * a).sum(axis=1), (_times(b, products) * b).sum(axis=1)]
+    lengths = [np.sqrt(np.maximum(own, 1e-300)) for own in squares]
+    return np.asarray(_times(b, along.T).T / np.outer(*lengths))
 
 
 def matches(products: Array, a: Array, b: Array) -> Array:
@@ -82,12 +111,12 @@ class Members:
     def __init__(self, parts: list[Factors]) -> None:
         self.parts, self.owners = parts, np.repeat(np.arange(len(parts)), list(map(len, parts)))
         self.shares = np.concatenate([part.shares for part in parts]) / len(parts) + 1e-300
-        self.products, self.root_products = np.zeros((2, len(self.owners), len(self.owners)))
-        for run in parts[0].runs():
-            loadings = np.vstack([part.columns(run) for part in parts]).astype(np.float32)
-            self.products += loadings @ loadings.T
-            roots = np.sqrt(loadings)
-            self.root_products += roots @ roots.T
+        self.modes = modes_side_by_side(parts)
+
+    @cached_property
+    def products(self) -> Array:
+        """Of the loadings."""
+        return np.asarray(sum(mode.gram() for mode in self.modes))
 
     @cached_property
     def likeness(self) -> Array:
@@ -96,7 +125,7 @@ class Members:
         strengths = np.hstack([part.strengths[first.fit.data.observed] for part in self.parts])
         strengths /= np.maximum(strengths.sum(axis=1, keepdims=True), 1e-300)
         roots = np.sqrt(strengths / np.maximum(strengths.sum(axis=0), 1e-300))
-        of_loadings = self.root_products / max(len(first.mode_sizes), 1)
+        of_loadings = sum(mode.power(0.5).gram() for mode in self.modes) / len(self.modes)
         return np.asarray(of_loadings + WEIGHT_OF_TIME * roots.T @ roots)
 
     def grouped(self, parts: list[int], n_groups: int) -> Array:
@@ -114,7 +143,8 @@ class Members:
         return np.asarray(_refine(self.likeness, self.shares, labels)[0] * self.shares)
 
     def own(self, part: int) -> Array:
-        return np.diag(self.shares)[self.owners == part]
+        members = np.arange(len(self.owners))
+        return np.asarray((members[self.owners == part, None] == members) * self.shares)
 
     def agreement(self, groups: Array, a: Array, b: Array) -> Array:
         """The cosine between each group's matches among `a` and among `b`."""

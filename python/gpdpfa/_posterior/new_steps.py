@@ -4,16 +4,19 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
+from gpdpfa._choices import PER_FACTOR
 from gpdpfa._data.observations import Data
 from gpdpfa._posterior.consensus import numbers_by_slot
-from gpdpfa._posterior.factors import products, relative_effects
+from gpdpfa._posterior.factors import relative_effects
+from gpdpfa._posterior.loadings import averaged
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._sampling.chain import Chain
 from gpdpfa._sampling.fit import Fit
-from gpdpfa._sampling.sampler import make_sampler, mode_sizes
-from gpdpfa._sampling.settings import Schedule
+from gpdpfa._sampling.sampler import make_sampler, mode_sizes, n_loadings
+from gpdpfa._sampling.settings import Prior, Schedule
 from gpdpfa._types import Array
 
 # With the loadings frozen only one short chain for each factor has to mix.
@@ -31,20 +34,15 @@ def strengths(
     fit, draws = posterior.fit, posterior.reported_draws
     weights = np.mean([draw.traces["lambda"][factors] for draw in draws], axis=0)
     last, tables = _last_step_and_effects(posterior, more, factors)
-    # The counts of all the draws, with as many times eta, have the posterior mean as their mean.
-    counts = sparse.csr_array(sum(draw.counts() for draw in draws))[:, factors].sorted_indices()
-    prior = replace(
-        fit.prior, n_factors=len(factors), eta=posterior.factors.eta * len(draws), learn_eta=False
-    )
+    more, prior, frozen = _frozen_loadings(posterior, more, factors)
     sampler = make_sampler(more, prior, seed=fit.seed, threads=threads, frozen=True)
-    state = sampler.get_state() | _frozen_options(posterior)
+    state = sampler.get_state() | _frozen_options(posterior) | frozen
     if tables:
         state["effects"] = np.vstack(tables)
     # Every factor starts alive, so that the data decide which of them continue.
     state["theta"] = state["theta"] * state["lambda"] / weights
     state |= {"lambda": weights[None], "theta0": (last / weights)[None]}
-    state["counts"] = np.rint(counts.data)
-    sampler.set_state(state | {"sizes": np.diff(counts.indptr), "factors": counts.indices})
+    sampler.set_state(state)
 
     total = np.zeros((more.n_steps, len(factors)))
     for sweep in range(FROZEN_SCHEDULE.last_sweep):
@@ -57,21 +55,58 @@ def strengths(
     return np.asarray(total * weights * burst_sizes / FROZEN_SCHEDULE.n_samples)
 
 
+def _frozen_loadings(
+    posterior: Posterior, more: Data, factors: Array
+) -> tuple[Data, Prior, dict[str, Any]]:
+    """The data, the prior and the part of a state that hold the loadings at their posterior mean.
+
+    That is the mean of the counts of all the draws, with the sum of their etas. Zeros bear only on
+    each factor's total, so the features that have nothing else become one.
+    """
+    fit = posterior.fit
+    draws = posterior.reported_draws
+    etas = np.sum([draw.etas[factors] for draw in draws], axis=0)
+    columns = np.arange(n_loadings(fit.data, fit.prior))
+    if not fit.prior.tensor:
+        columns = np.flatnonzero(np.diff(more.starts) + np.diff(more.gaps().indptr))
+    counts = averaged(draws, lambda draw: draw.shapes(columns)).of_factors(factors).counted
+    counts = counts * len(draws)
+    state = {"factor_eta": etas[None]}
+    if not fit.prior.tensor:
+        n_others = more.n_features - len(columns)
+        if n_others:
+            totals = sum(draw.totals[factors] for draw in draws)
+            others = totals - counts.sum(axis=0) + (n_others - 1) * etas
+            counts = sparse.vstack([counts, sparse.csr_array(others[None])], format="csr")
+            columns = np.append(columns, -1)
+        more = more.take_features(columns, pd.RangeIndex(len(columns)))
+    if fit.prior.bursts:
+        state["log_dispersions"] = np.log(posterior.dispersions[columns])
+    counts.data = np.rint(counts.data)
+    counts.eliminate_zeros()
+    counts.sort_indices()
+    state |= {"sizes": np.diff(counts.indptr), "factors": counts.indices, "counts": counts.data}
+    return more, replace(fit.prior, n_factors=len(factors), learn_eta=PER_FACTOR), state
+
+
 def independent_strengths(posterior: Posterior, more: Data) -> Array:
     """Each row by itself, by expectation-maximisation. The prior is one count of an average
     step."""
     factors, fitted = posterior.factors, posterior.fit.data
-    loadings = np.ascontiguousarray(factors.loadings(posterior.columns_of(more)).T)
+    loadings = factors.loadings(posterior.columns_of(more))
     usual = factors.strengths[fitted.observed].mean(axis=0) if len(factors) else np.zeros(0)
     exposure, prior_rate = more.exposure[:, None], 1 / max(usual.sum(), 1e-100)
-    exposed = exposure * (1 - more.gaps() @ loadings) + prior_rate
-    cells, result = more.seen().astype(float).tocoo(), np.tile(usual, (more.n_steps, 1))
+    exposed = exposure * (1 - loadings.gather(more.gaps())) + prior_rate
+    cells = more.seen().astype(float).tocsr()
+    present = np.unique(cells.indices)
+    loadings = loadings[present]
+    cells = cells[:, present].tocoo()
+    result = np.tile(usual, (more.n_steps, 1))
     for _ in range(FOLD_IN_ROUNDS):
-        means = products(exposure * result, loadings, *cells.coords)
+        means = loadings.at(exposure * result, *cells.coords) + 1e-100
         ratios = cells.data / (-np.expm1(-means) if posterior.fit.prior.binary else means)
-        allocated = (
-            exposure * result * (sparse.coo_array((ratios, cells.coords), cells.shape) @ loadings)
-        )
+        gathered = loadings.gather(sparse.coo_array((ratios, cells.coords), cells.shape))
+        allocated = exposure * result * gathered
         result = (allocated + prior_rate * usual) / exposed
     return result
 
@@ -97,8 +132,6 @@ def _frozen_options(posterior: Posterior) -> dict[str, Any]:
     """The other options' part of a state, at its posterior mean."""
     fit = posterior.fit
     state: dict[str, Any] = {}
-    if fit.prior.bursts:
-        state["log_dispersions"] = np.log(posterior.dispersions)
     if fit.prior.transitions:
         state["transitions"] = posterior.factors.transitions
     for name in {"pool_shape", "pool_mean"} & posterior.traces.keys():

@@ -24,7 +24,7 @@ def has_settled(fit: Fit) -> bool:
     for chain in fit.chains:
         draws = full_draws(fit, chain)
         for number, draw in enumerate(draws):
-            rates = draw.rates(draw.strengths(steps), features).T
+            rates = draw.loadings(features).rates(draw.strengths(steps)).T
             half = int(2 * number >= len(draws))
             sums[half] += rates
             sums[2] += rates**2

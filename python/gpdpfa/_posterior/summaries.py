@@ -13,6 +13,7 @@ from gpdpfa._machine import chunks
 from gpdpfa._posterior.draws import FullDraw, as_codes, band, full_draws
 from gpdpfa._posterior.factors import Factors, grid
 from gpdpfa._posterior.grouping import Members
+from gpdpfa._posterior.loadings import add_chances
 from gpdpfa._sampling.fit import Fit
 from gpdpfa._types import Array
 
@@ -91,6 +92,8 @@ class Posterior:
     @cached_property
     def dispersions(self) -> Array:
         features = np.arange(len(self.fit.data.feature_labels))
+        if not self.fit.prior.bursts:
+            return np.ones(len(features))
         return np.asarray(sum(draw.dispersions(features) for draw in self.draws)) / len(self.draws)
 
     def dispersion_band(self, features: Array, level: float) -> tuple[Array, Array]:
@@ -127,8 +130,8 @@ class Posterior:
         total = _grid(steps, features)
         for draw in self.draws:
             strengths = draw.strengths(steps).astype(float)
-            for part in chunks(len(features), len(steps) + self.fit.prior.n_factors):
-                total[:, part] += draw.rates(strengths, features[part])
+            for part in chunks(len(features), len(steps)):
+                total[:, part] += draw.loadings(features[part]).rates(strengths)
         total /= len(self.draws)
         return total
 
@@ -136,14 +139,12 @@ class Posterior:
         exposure = self.fit.data.given_exposure[steps, None]
         if not self.fit.prior.binary:
             return np.asarray(exposure * self.rate(steps, features))
-        total = _grid(steps, features)
+        total = _grid(steps, features).reshape(len(features), len(steps))
         for draw in self.draws:
             strengths = exposure * draw.strengths(steps)
-            for part in chunks(len(features), len(steps) + self.fit.prior.n_factors):
-                moments = (draw.rates, draw.rate_variances)
-                total[:, part] += chance_of_any(*(of(strengths, features[part]) for of in moments))
-        total /= len(self.draws)
-        return total
+            means, variances = draw.moments(features)
+            add_chances(total, strengths, means, strengths**2, variances)
+        return np.ascontiguousarray(np.divide(total, len(self.draws), out=total).T)
 
     def rate_band(self, steps: Array, features: Array, level: float) -> tuple[Array, Array]:
         lower, upper = _grid(steps, features), _grid(steps, features)
@@ -172,13 +173,6 @@ class Posterior:
             values = np.array([draw.strengths(steps[rows])[:, slots] for draw in draws])
             lower[rows], upper[rows] = band(values, level)
         return lower, upper
-
-
-def chance_of_any(mean: Array, variance: Array) -> Array:
-    """E[1 - exp(-rate)] for a gamma-distributed rate with these moments."""
-    scale = np.divide(variance, mean, out=np.zeros_like(mean), where=mean > 0)
-    damping = np.divide(np.log1p(scale), scale, out=np.ones_like(mean), where=scale > 0)
-    return np.asarray(-np.expm1(-mean * damping))
 
 
 def _grid(rows: Array, columns: Array) -> Array:

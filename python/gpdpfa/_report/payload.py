@@ -221,7 +221,7 @@ class Payload:
         seen = 1 - self._seen(data.gaps()[:, chosen])
         counts = np.where(seen > 1e-9, counts / np.maximum(seen, 1e-9), np.nan)
         fit = self.into @ gaps.expected(results.posterior, np.arange(data.n_steps), chosen)
-        parts = results.factors.shares[:, None] * results.factors.loadings(chosen)
+        parts = results.factors.shares[:, None] * results.factors.loadings(chosen).toarray()
         parts /= np.maximum(parts.sum(axis=0), 1e-300)
         table = results.forecast.to_frame(LEVEL, features=chosen)
         ahead = [

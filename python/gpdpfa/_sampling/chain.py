@@ -4,8 +4,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.special import exprel
 
+from gpdpfa._sampling.settings import Prior
 from gpdpfa._types import Array
 
 # The arrays of a state or a detail that ranks hold in runs
@@ -22,6 +24,11 @@ def mean_bursts(log_dispersions: Array) -> Array:
     return np.asarray(exprel(log_dispersions.astype(float)))
 
 
+def etas_of(traces: dict[str, Any], prior: Prior) -> Array:
+    """A draw's eta for each factor, whether or not they share it."""
+    return np.full(prior.n_factors, traces.get("factor_eta", traces.get("eta", prior.eta)))
+
+
 @dataclass(frozen=True)
 class Detail:
     """The bulky part of a draw. The sparse counts n[v, k] stand for the loadings."""
@@ -35,18 +42,20 @@ class Detail:
     log_dispersions: Array = field(default_factory=_absent)
     transitions: Array = field(default_factory=_absent)
 
-    def entries(self, features: Array) -> tuple[Array, Array, Array]:
-        """The non-zero n[v, k] of these features: places among them, factors and counts."""
-        sizes = self.sizes[features].astype(np.int64)
-        places = np.repeat(np.arange(len(features)), sizes)
+    def counts_at(self, features: Array, n_factors: int) -> sparse.csr_array:
+        """n[v, k], with a row for each of these features."""
+        sizes = self.sizes[features]
+        starts = np.zeros(len(features) + 1, sparse.get_index_dtype(maxval=int(sizes.sum())))
+        np.cumsum(sizes, out=starts[1:])
         chosen: slice | Array
         if len(features) and (np.diff(features) == 1).all():
-            start = int(self.sizes[: features[0]].sum())
-            chosen = slice(start, start + len(places))
+            first = int(self.sizes[: features[0]].sum())
+            chosen = slice(first, first + starts[-1])
         else:
-            offsets = np.cumsum(self.sizes, dtype=np.int64)[features] - np.cumsum(sizes)
-            chosen = np.arange(len(places)) + offsets[places]
-        return places, self.factors[chosen], self.counts[chosen]
+            offsets = np.cumsum(self.sizes, dtype=np.int64)[features] - starts[1:]
+            chosen = np.arange(starts[-1]) + np.repeat(offsets, sizes)
+        entries = (self.counts[chosen].astype(float), self.factors[chosen].astype(starts.dtype))
+        return sparse.csr_array((*entries, starts), (len(features), n_factors))
 
 
 @dataclass
@@ -60,7 +69,7 @@ class Draw:
 class Chain:
     state: dict[str, Any] | None = None  # As `core.Sampler` gives it; None before the start
     draws: list[Draw] = field(default_factory=list)
-    # With early stopping: the log-likelihood at regular sweeps of the burn-in
+    # With early stopping: the log-likelihood at regular sweeps of the burn-in; NaN in a warm-up
     scores: list[float] = field(default_factory=list)
 
     @property

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpdpfa._data.axis import first_steps
 from gpdpfa._sampling import core
-from gpdpfa._sampling.chain import Chain, Detail, Draw, Thinner, mean_bursts
+from gpdpfa._sampling.chain import Chain, Detail, Draw, Thinner, etas_of, mean_bursts
 from gpdpfa._sampling.fit import Fit
 from gpdpfa._sampling.pacing import SWEEPS_PER_SCORE
 from gpdpfa._sampling.sampler import make_sampler, n_loadings
@@ -20,6 +20,7 @@ class Runner:
         self.thinner = Thinner(self.chain.draws, fit.chain_budget)
         self.sequence_starts = first_steps(fit.data.lengths)
         self.n_search = fit.n_search
+        self.is_warm = False  # Whether the last sweep was of the warm-up
         self.sampler = make_sampler(
             fit.data,
             fit.prior,
@@ -40,6 +41,7 @@ class Runner:
             self.n_search = self.fit.n_search
             self.sampler.set_burnin(self.n_search)
         for number in range(self.sampler.sweeps + 1, sweep + 1):
+            self.is_warm = self.sampler.is_warming_up
             self.sampler.sweep(self._owes_draw(number) or self._owes_score(number))
             self._pay_dues()
 
@@ -61,7 +63,7 @@ class Runner:
 
     def _pay_dues(self) -> None:
         if self._owes_score(self.sampler.sweeps):
-            self.chain.scores.append(self.sampler.log_likelihood)
+            self.chain.scores.append(np.nan if self.is_warm else self.sampler.log_likelihood)
         if self._owes_draw(self.sampler.sweeps):
             self._keep()
 
@@ -90,28 +92,32 @@ class Runner:
         names = ["gamma0", "c", "totals", "log_likelihood"]
         names += ["effect_shapes"] * bool(data.covariates)
         names += ["pool_shape", "pool_mean"] * (prior.dynamics == "pooled")
-        names += ["eta"] * prior.learn_eta
+        names += ["eta"] * bool(prior.learn_eta)
         traces = {name: raw[name] for name in names}
         traces |= {"lambda": raw["lambda"][0], "c_t": self._rates(raw)}
+        if prior.eta_per_factor:
+            etas = raw["factor_eta"][0]
+            live = etas[raw["totals"] > 0] if raw["totals"].any() else etas
+            traces |= {"factor_eta": etas, "eta": float(np.exp(np.log(live).mean()))}
         detail = Detail(raw["strengths"], raw["sizes"], raw["factors"], counts, **options)
         if prior.bursts:
-            traces["burst_sizes"] = self._burst_sizes(detail, raw["totals"], raw["eta"])
+            traces["burst_sizes"] = self._burst_sizes(detail, raw["totals"], etas_of(traces, prior))
         self.chain.draws.append(Draw(traces, nbytes, detail))
         self.thinner.note_last_draw()
 
-    def _burst_sizes(self, detail: Detail, totals: Array, eta: float) -> Array:
+    def _burst_sizes(self, detail: Detail, totals: Array, etas: Array) -> Array:
         """The mean size of each factor's bursts. Sums by block have the same bits on any ranks."""
         data, n_factors = self.fit.data, len(totals)
         starts = core.block_starts(data.n_features)
         features = np.arange(len(detail.sizes))
         blocks = np.searchsorted(starts, data.first_feature + features, side="right") - 1
         sizes = mean_bursts(detail.log_dispersions)
-        places, factors, counts = detail.entries(features)
+        counts = detail.counts_at(features, n_factors).tocoo()
         sums = np.zeros((len(starts), n_factors))
-        np.add.at(sums, (blocks[places], factors), counts * sizes[places])
-        sums += eta * np.bincount(blocks, sizes, len(starts))[:, None]
+        np.add.at(sums, (blocks[counts.row], counts.col), counts.data * sizes[counts.row])
+        sums += etas * np.bincount(blocks, sizes, len(starts))[:, None]
         self.fit.shards.add(sums)
-        return np.asarray(sums.sum(axis=0) / (eta * data.n_features + totals))
+        return np.asarray(sums.sum(axis=0) / (etas * data.n_features + totals))
 
     def _rates(self, raw: dict[str, Any]) -> Array:
         """For each sequence, the rate of step 0 and then its shared rate or each step's."""

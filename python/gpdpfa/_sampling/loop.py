@@ -17,6 +17,8 @@ from gpdpfa._sampling.chain import Chain, Thinner
 from gpdpfa._sampling.driver import Runner, advance_parcel, parcel_for
 from gpdpfa._sampling.fit import Fit
 from gpdpfa._sampling.pacing import Pacer
+from gpdpfa._sampling.runaway import RunawayWatch
+from gpdpfa._sampling.sampler import mode_sizes
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,9 @@ class _InProcess:
         for runner in self.runners:
             runner.store_state()
 
+    def most_latent_counts(self) -> int:
+        return max(runner.sampler.n_latent for runner in self.runners)
+
 
 class _SideBySide(_InProcess):
     """Each chain has threads of its own, which then never wait for each other within a sweep."""
@@ -130,6 +135,10 @@ class _OnWorkers:
         for chain in self.fit.chains:
             Thinner(chain.draws, self.fit.chain_budget)
 
+    def most_latent_counts(self) -> int:
+        n_modes = len(mode_sizes(self.fit.data.feature_labels, self.fit.prior)) or 1
+        return max(int(c.state["counts"].sum()) for c in self.fit.chains if c.state) // n_modes
+
 
 def _engine(fit: Fit, controls: Controls) -> _InProcess | _OnWorkers:
     n_chains = len(fit.chains) if fit.shards.size == 1 else 1
@@ -153,9 +162,11 @@ def run(fit: Fit, controls: Controls) -> None:
     try:
         with _progress_bar(fit, controls.progress) as bar:
             pacer = Pacer(fit, controls.deadline, controls.has_settled)
+            watch = RunawayWatch(fit)
             limit = pacer.next_stop(sweep)
             while sweep < limit:
-                sweep = engine.advance(sweep, limit)
+                sweep = engine.advance(sweep, min(limit, watch.next_check(sweep)))
+                watch.check(engine.most_latent_counts(), sweep)
                 limit = pacer.next_stop(sweep) if sweep == limit else limit
                 bar.total = fit.schedule.last_sweep
                 bar.update(sweep - bar.n)

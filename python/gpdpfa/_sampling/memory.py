@@ -17,7 +17,7 @@ def fit_needs(fit: Fit, threads: int) -> dict[str, float]:
     if fit.prior.tensor:  # Its loadings and their counts are dense.
         features = 28 * entries + 16 * own_features * n_factors
     if fit.data.n_features >= 256:  # The collapsed route's tables, and the search's pairs
-        steps += 9 * rows * n_factors
+        steps += 17 * rows * n_factors
     steps += 48 * n_factors**2 * (fit.n_search >= SHORTEST_BURNIN)
     steps += (60 + 8 * threads) * n_factors**2 * fit.prior.transitions
     one_draw = 4 * rows * n_factors + 2 * own_features + 6 * entries
@@ -28,7 +28,7 @@ def fit_needs(fit: Fit, threads: int) -> dict[str, float]:
         "the features' counts (lower n_factors or n_chains, or shard with MPI)": n_chains
         * features,
         "an index of the cells (lower n_chains, or shard with MPI)": n_chains
-        * 2
+        * (10 if data.n_features >= 256 else 2)
         * len(data.counts),
         "kept draws (lower max_draw_memory)": 2 * one_draw
         + min(draws * one_draw, max(fit.max_draw_memory, n_chains * one_draw)),

@@ -1,5 +1,6 @@
 """Fits a run's schedule to `early_stopping` and `max_time`, while it runs."""
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,6 +13,9 @@ from gpdpfa._sampling.settings import Schedule
 SWEEPS_PER_SCORE = 5
 SHORTEST_BURNIN = 100  # The least that has a search
 FEWEST_DRAWS = 8  # In a chain, for split R-hat and for the halves that are compared
+# Over all chains: a 95% interval needs 39.
+FEWEST_DRAWS_IN_ALL = 40
+SAMPLING_SHARE = 0.2  # Of the burn-in: the sweeps that an early stop's first draws are spread over
 # A small problem's sweeps are nearly free, and its scores are noisy: each phase gets at least this
 # many cells' worth of sweeps, which is about a second.
 LEAST_WORK = 3e7
@@ -43,10 +47,11 @@ class Pacer:
         if fit.ceiling is None:
             return fit.schedule.last_sweep
         most, stop = fit.ceiling, fit.ceiling.last_sweep
-        if self.deadline is not None:
-            most, stop = self._affordable(sweep, fit.ceiling, self.deadline)
         if fit.stops_early:
             most = self._needed(sweep, most)
+        if self.deadline is not None:
+            most, stop = self._affordable(sweep, most, self.deadline)
+        if fit.stops_early:
             stop = min(stop, most.n_burnin if sweep < most.n_burnin else most.last_sweep)
         if fit.n_search == fit.schedule.n_burnin:  # Not so when steps are added to a fit.
             fit.n_search = most.n_burnin
@@ -58,20 +63,26 @@ class Pacer:
     def _needed(self, sweep: int, most: Schedule) -> Schedule:
         """Each phase is doubled for as long as that pays."""
         fit, now = self.fit, self.fit.schedule
-        if sweep == 0:
+        n_burnin = now.n_burnin
+        if sweep <= n_burnin:
             doublings = max(int(np.log2(self.fewest_sweeps / SHORTEST_BURNIN)), 0)
-            n_draws = max(FEWEST_DRAWS, int(self.fewest_sweeps / 2 / most.thin))
-            now = Schedule(SHORTEST_BURNIN << doublings, n_draws, most.thin)
-        elif sweep == now.n_burnin and self._is_gaining():
-            now = replace(now, n_burnin=2 * sweep)
-        elif sweep == now.last_sweep and fit.n_draws < most.n_samples and not self.has_settled(fit):
-            now = replace(now, n_samples=2 * now.n_samples)
-        n_burnin = now.n_burnin if sweep > now.n_burnin else min(now.n_burnin, most.n_burnin)
-        return Schedule(n_burnin, min(now.n_samples, most.n_samples), most.thin)
+            n_burnin = _doubled(SHORTEST_BURNIN << doublings, sweep)
+            if sweep == n_burnin and self._is_gaining():
+                n_burnin *= 2
+            n_burnin = min(n_burnin, most.n_burnin)
+        sampling = max(self.fewest_sweeps / 2 / len(fit.chains), SAMPLING_SHARE * n_burnin)
+        fewest = max(FEWEST_DRAWS, math.ceil(FEWEST_DRAWS_IN_ALL / len(fit.chains)))
+        n_samples = max(fewest, int(sampling / most.thin))
+        thin = min(math.ceil(sampling / n_samples), most.thin) if sweep <= n_burnin else now.thin
+        n_samples = _doubled(n_samples, fit.n_draws)
+        if fit.n_draws == n_samples < most.n_samples and not self.has_settled(fit):
+            n_samples *= 2
+        return Schedule(n_burnin, min(n_samples, most.n_samples), thin)
 
     def _is_gaining(self) -> bool:
         scores = np.mean([chain.scores for chain in self.fit.chains], axis=0)
-        if len(scores) < 6:
+        scores = scores[~np.isnan(scores)]
+        if len(scores) < 3:
             return True
         earlier, later = np.array_split(scores[len(scores) // 3 :], 2)
         price = (
@@ -96,8 +107,17 @@ class Pacer:
         if sweep <= n_burnin:
             share = min((sweep + left - self.start) / (ceiling.last_sweep - self.start), 1)
             n_burnin = max(self.start + int(share * (ceiling.n_burnin - self.start)), sweep)
+            if self.fit.stops_early:  # Its few draws come before a longer burn-in.
+                spared = min(ceiling.n_samples + left // 10, (sweep + left - self.start) // 2)
+                n_burnin = max(min(n_burnin, sweep + left - spared), sweep)
             thin = int(np.clip((sweep + left - n_burnin) // ceiling.n_samples, 1, ceiling.thin))
         n_samples = min(max((sweep + left - n_burnin) // thin, 1), ceiling.n_samples)
         stride = max(min(left // 8, sweep - self.start), 1)
         stop = min(sweep + stride, n_burnin) if sweep < n_burnin else sweep + stride
         return Schedule(n_burnin, n_samples, thin), stop
+
+
+def _doubled(size: int, reached: int) -> int:
+    while size < reached:
+        size *= 2
+    return size

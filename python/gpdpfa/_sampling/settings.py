@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpdpfa._checks import one_of, positive, switch, whole
-from gpdpfa._choices import DYNAMICS, LIKELIHOODS, MONTH
+from gpdpfa._choices import DYNAMICS, LIKELIHOODS, MONTH, PER_FACTOR
 
 
 @dataclass
@@ -27,7 +27,7 @@ class Prior:
     seasons: Any = ()  # Becomes a tuple of periods
     transitions: bool = False
     tensor: bool = False
-    learn_eta: bool = False
+    learn_eta: bool | str = False
 
     def __post_init__(self) -> None:
         self.n_factors = whole("n_factors", self.n_factors, 1, 65_535)
@@ -43,8 +43,14 @@ class Prior:
         if self.innovation > 0 and self.dynamics == "static":
             raise ValueError("innovation must be 0 with dynamics='static', which has no chain")
         self.seasons = as_periods(self.seasons)
-        for name in ("transitions", "tensor", "learn_eta"):
+        for name in ("transitions", "tensor"):
             setattr(self, name, switch(name, getattr(self, name)))
+        if isinstance(self.learn_eta, bool | np.bool_):
+            self.learn_eta = bool(self.learn_eta)
+        elif not isinstance(self.learn_eta, str) or self.learn_eta != PER_FACTOR:
+            raise ValueError(
+                f"learn_eta must be True, False or {PER_FACTOR!r}, not {self.learn_eta!r}"
+            )
         if self.transitions and self.dynamics == "static":
             raise ValueError(
                 "transitions cannot be combined with dynamics='static', which has no chain"
@@ -56,6 +62,10 @@ class Prior:
     def check_covariates(self, present: bool) -> None:
         if present and self.transitions:
             raise ValueError("transitions cannot be combined with seasons or covariates")
+
+    @property
+    def eta_per_factor(self) -> bool:
+        return self.learn_eta == PER_FACTOR
 
     @property
     def bursts(self) -> bool:

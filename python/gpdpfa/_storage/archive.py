@@ -43,16 +43,25 @@ def atomic_file(path: PathLike) -> Iterator[IO[bytes]]:
         draft.unlink(missing_ok=True)
 
 
+def _member(name: str, *, is_deflated: bool) -> zipfile.ZipInfo:
+    info = zipfile.ZipInfo(name)  # It has a fixed date, so that equal models give equal files.
+    if is_deflated:
+        info.compress_type = zipfile.ZIP_DEFLATED
+        info._compresslevel = 1  # type: ignore[attr-defined]  # noqa: SLF001 (public from Python 3.13)
+    return info
+
+
 def write_json(archive: zipfile.ZipFile, name: str, body: object) -> None:
-    # A bare ZipInfo has a fixed date, so that equal models give equal files.
-    archive.writestr(zipfile.ZipInfo(name), json.dumps(body))
+    archive.writestr(_member(name, is_deflated=name != "header.json"), json.dumps(body))
 
 
 def write_array(
     archive: zipfile.ZipFile, name: str, dtype: Any, shape: tuple[int, ...], pieces: Iterable[Array]
 ) -> None:
     header = {"descr": npy.dtype_to_descr(dtype), "fortran_order": False, "shape": shape}
-    with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+    # The digits of real numbers are noise, and would only take time.
+    info = _member(f"{name}.npy", is_deflated=np.dtype(dtype).kind != "f")
+    with archive.open(info, "w", force_zip64=True) as member:
         npy.write_array_header_1_0(member, header)
         for piece in pieces:
             member.write(np.ascontiguousarray(piece, dtype).reshape(-1).view(np.uint8).data)

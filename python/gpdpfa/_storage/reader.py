@@ -14,6 +14,7 @@ from gpdpfa._checks import MAX_COUNT, positive, switch, whole
 from gpdpfa._data.covariates import Covariate
 from gpdpfa._data.observations import MISSING, Data
 from gpdpfa._data.validation import check_exposure, check_lengths
+from gpdpfa._machine import require_memory
 from gpdpfa._reading.formats.npz import UNREADABLE, StoredArray
 from gpdpfa._sampling.chain import ENDS_CELL, Chain, Detail, Draw
 from gpdpfa._sampling.fit import Fit
@@ -243,12 +244,26 @@ class _Reader:
         linked = self.prior.n_factors * self.prior.transitions
         for number in entry["details"]:
             place = f"{folder}/draw{number}"
-            tables = self._tables(
-                place, strengths=self.data.n_steps, effects=self.n_effects, transitions=linked
+            tables = self._tables(place, effects=self.n_effects, transitions=linked)
+            draws[number].detail = Detail(
+                self._strengths(place), **tables, **self._by_feature(place)
             )
-            draws[number].detail = Detail(**tables, **self._by_feature(place))
         scores = [float(score) for score in entry.get("scores", [])]
         return Chain(self._state(f"{folder}/state") | {"sweeps": sweeps}, draws, scores)
+
+    def _strengths(self, folder: str) -> Array:
+        shape = (self.data.n_steps, self.prior.n_factors)
+        if self.header["version"] < 4:
+            return self._array(f"{folder}/strengths", shape)
+        size = shape[0] * shape[1]
+        bits = self._array(f"{folder}/has_strength", (-(-size // 8),), "u")
+        places = np.flatnonzero(np.unpackbits(bits, count=size).view(bool))
+        require_memory({f"{folder}/strengths": 4.0 * size})
+        strengths = np.zeros(size, np.float32)
+        values = self._array(f"{folder}/strengths", places.shape)
+        _require(values.dtype == np.float32, f"{folder}/strengths")
+        strengths[places] = values
+        return strengths.reshape(shape)
 
     def _tokens(self, folder: str) -> Array:
         """Those of this rank's cells. The sampler checks them against the counts."""
@@ -277,6 +292,9 @@ class _Reader:
             positives |= {"pool_shape": (), "pool_mean": ()}
         if self.prior.learn_eta:
             positives["eta"] = ()
+        state["factor_eta"] = np.zeros((0, 0))
+        if self.prior.eta_per_factor:
+            positives["factor_eta"] = (1, n_factors)
         if n_covariates:
             positives["effect_shapes"] = (n_covariates,)
         state["gamma0"] = float(self._array(f"{folder}/gamma0", ()))
@@ -307,6 +325,7 @@ class _Reader:
         optional = {
             "effect_shapes": (self.data.covariates, (count, len(self.data.covariates))),
             "eta": (self.prior.learn_eta, (count,)),
+            "factor_eta": (self.prior.eta_per_factor, (count, n_factors)),
             "burst_sizes": (self.prior.bursts, (count, n_factors)),
             **dict.fromkeys(
                 ("pool_shape", "pool_mean"), (self.prior.dynamics == "pooled", (count,))

@@ -16,7 +16,7 @@ from gpdpfa._storage.archive import atomic_file, write_array, write_json
 from gpdpfa._types import Array, PathLike
 
 FORMAT = "gpdpfa"
-VERSION = 3
+VERSION = 4
 
 
 def save(path: PathLike, fit: Fit, estimator: str, parameters: dict[str, Any]) -> None:
@@ -114,7 +114,8 @@ def _arrays(fit: Fit) -> Iterator[tuple[str, Array, bool]]:
             last = name.rpartition("/")[2]
             is_sharded = last in BY_FEATURE
             # An option that is off has empty arrays; so may a rank that has no features.
-            if fit.prior.bursts if last == "log_dispersions" else is_sharded or array.size:
+            is_needed = is_sharded or array.size or last == "strengths"
+            if fit.prior.bursts if last == "log_dispersions" else is_needed:
                 yield f"chain{number}/{name}", array, is_sharded
 
 
@@ -129,4 +130,6 @@ def _chain_arrays(chain: Chain) -> Iterator[tuple[str, Array]]:
     for number, draw in enumerate(chain.draws):
         if draw.detail is not None:
             for name, array in vars(draw.detail).items():
-                yield f"draw{number}/{name}", array
+                if name == "strengths":  # Most are zero.
+                    yield f"draw{number}/has_strength", np.packbits(array > 0, axis=None)
+                yield f"draw{number}/{name}", array[array > 0] if name == "strengths" else array

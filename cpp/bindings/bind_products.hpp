@@ -1,0 +1,121 @@
+// Products and sums that SciPy lacks, or makes only through large temporary arrays.
+#pragma once
+
+#include <pybind11/stl.h>
+
+#include "sparse_rows.hpp"
+
+namespace bindings {
+
+inline Array<double> zeros(std::size_t rows, std::size_t columns) {
+  return py::module_::import("numpy").attr("zeros")(py::make_tuple(rows, columns));
+}
+
+// (strengths @ loadings.T)[steps, features]
+inline Array<double> listed_products(const Array<double>& strengths, py::handle loadings,
+                                     const Array<std::int64_t>& steps,
+                                     const Array<std::int64_t>& features) {
+  const SparseRows phi(loadings);
+  gpdpfa::require(strengths.ndim() == 2 && std::cmp_equal(strengths.shape(1), phi.n_columns()) &&
+                      steps.size() == features.size() && are_below(view(features), phi.n_rows()) &&
+                      are_below(view(steps), static_cast<std::size_t>(strengths.shape(0))),
+                  "a cell lies outside the product");
+  Array<double> result(steps.size());
+  double* out = result.mutable_data();
+  const py::gil_scoped_release python;
+  for (py::ssize_t i = 0; i < steps.size(); ++i) {
+    const double* row =
+        strengths.data() + static_cast<std::size_t>(steps.data()[i]) * phi.n_columns();
+    double sum = 0;
+    phi.for_each_in(static_cast<std::size_t>(features.data()[i]),
+                    [&](std::size_t k, double value) { sum += row[k] * value; });
+    out[i] = sum;
+  }
+  return result;
+}
+
+// left @ right, of two sparse matrices.
+inline Array<double> dense_product(py::handle left, py::handle right) {
+  const SparseRows a(left);
+  const SparseRows b(right);
+  gpdpfa::require(a.n_columns() == b.n_rows(), "the matrices do not fit each other");
+  Array<double> result = zeros(a.n_rows(), b.n_columns());
+  double* out = result.mutable_data();
+  const py::gil_scoped_release python;
+  for (std::size_t i = 0; i < a.n_rows(); ++i, out += b.n_columns()) {
+    a.for_each_in(i, [&](std::size_t j, double weight) {
+      b.for_each_in(j, [&](std::size_t k, double value) { out[k] += weight * value; });
+    });
+  }
+  return result;
+}
+
+// The sum of sparse matrices of one shape, as a CSR array's data, indices and indptr.
+inline py::tuple sparse_sum(const std::vector<py::object>& matrices) {
+  gpdpfa::require(!matrices.empty(), "there is nothing to add");
+  const std::vector<SparseRows> terms(matrices.begin(), matrices.end());
+  const std::size_t n_columns = terms.front().n_columns();
+  for (const SparseRows& term : terms) {
+    gpdpfa::require(term.n_rows() == terms.front().n_rows() && term.n_columns() == n_columns,
+                    "the matrices differ in shape");
+  }
+  std::vector<double> values;
+  std::vector<std::int32_t> columns;
+  std::vector<std::int64_t> starts{0};
+  std::vector<double> sums(n_columns);
+  std::vector<std::size_t> last_rows(n_columns, terms.front().n_rows());  // That had each column
+  std::vector<std::int32_t> present(n_columns + 1);
+  for (std::size_t row = 0; row < terms.front().n_rows(); ++row) {
+    std::size_t size = 0;
+    for (const SparseRows& term : terms) {
+      term.for_each_in(row, [&](std::size_t k, double value) {
+        sums[k] += value;
+        present[size] = static_cast<std::int32_t>(k);
+        size += std::exchange(last_rows[k], row) != row ? 1 : 0;
+      });
+    }
+    for (const std::int32_t k : std::span(present).first(size)) {
+      columns.push_back(k);
+      values.push_back(std::exchange(sums[static_cast<std::size_t>(k)], 0));
+    }
+    starts.push_back(std::ssize(values));
+  }
+  return py::make_tuple(to_array(values), to_array(columns.data(), columns.size()),
+                        to_array(starts.data(), starts.size()));
+}
+
+// Row t sums the rows before it, and with `both_sides` those after it, each times `decay` to the
+// power of the rows between. SciPy's filter goes down one column at a time.
+inline Array<double> discounted(const Array<double>& values, double decay, bool both_sides) {
+  gpdpfa::require(values.ndim() == 2, "the values must be a matrix");
+  const auto n_rows = static_cast<std::size_t>(values.shape(0));
+  const auto n_columns = static_cast<std::size_t>(values.shape(1));
+  Array<double> result({values.shape(0), values.shape(1)});
+  double* out = result.mutable_data();
+  const py::gil_scoped_release python;
+  [[maybe_unused]] const gpdpfa::FlushSubnormals flush;
+  std::vector<double> sums(n_columns);
+  for (std::size_t t = 0; t < n_rows; ++t) {
+    for (std::size_t j = 0; j < n_columns; ++j) {
+      out[t * n_columns + j] = sums[j];
+      sums[j] = decay * sums[j] + values.data()[t * n_columns + j];
+    }
+  }
+  std::ranges::fill(sums, 0);
+  for (std::size_t t = both_sides ? n_rows : 0; t-- > 0;) {
+    for (std::size_t j = 0; j < n_columns; ++j) {
+      out[t * n_columns + j] += sums[j];
+      sums[j] = decay * sums[j] + values.data()[t * n_columns + j];
+    }
+  }
+  return result;
+}
+
+inline void bind_products(py::module_& module) {
+  module.def("listed_products", listed_products);
+  module.def("dense_product", dense_product);
+  module.def("sparse_sum", sparse_sum);
+  module.def("discounted", discounted);
+}
+
+}  // namespace bindings

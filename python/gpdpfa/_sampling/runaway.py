@@ -1,0 +1,41 @@
+"""Notices when the latent counts behind binary data run away."""
+
+import sys
+
+from gpdpfa._checks import warn
+from gpdpfa._sampling.fit import Fit
+
+# Sound fits have up to about three for each one. At this many, the mean one is all but certain.
+MOST_FOR_EACH_ONE = 8
+FEWEST_COUNTS = 100_000  # Below this they cost nothing, and may well be right.
+
+
+class RunawayWatch:
+    """Warns once in a run. Making one is collective."""
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit = fit
+        self.is_watching = fit.prior.binary and fit.data.n_features > 1
+        # A missing cell has latent counts too.
+        self.n_ones = sum(fit.shards.everyones(len(fit.data.counts))) if self.is_watching else 0
+
+    def next_check(self, sweep: int) -> int:
+        """The counts grow exponentially, so a long round of sweeps must not hide their start."""
+        return sweep + max(sweep // 2, 20) if self.is_watching else sys.maxsize
+
+    def check(self, n_latent: int, sweep: int) -> None:
+        if not self.is_watching or n_latent < max(MOST_FOR_EACH_ONE * self.n_ones, FEWEST_COUNTS):
+            return
+        self.is_watching = False
+        cure = (
+            "raise eta or n_factors (--eta, --factors)"
+            if self.fit.prior.eta_per_factor
+            else 'pass learn_eta="per_factor" (--per-factor-eta)'
+        )
+        with self.fit.shards.together():
+            if self.fit.shards.rank == 0:
+                warn(
+                    f"the latent counts are running away: by sweep {sweep:,} there are "
+                    f"{n_latent / max(self.n_ones, 1):,.0f} for each one, which slows the fit and "
+                    f"inflates the strengths; {cure}"
+                )
