@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 from sklearn.decomposition import NMF
+from threadpoolctl import threadpool_limits
 
 import gpdpfa
 from bench import datasets
@@ -18,6 +19,7 @@ from bench.measure import machine, show
 
 SETS = ("uboot_weekly", "collegemsg")
 HIDDEN, TOP, ASKED_STEPS = 0.1, 100, 200
+ONES_A_SECOND = 100_000  # The pace of a fit in a hurry
 # From the steps that are asked about to their scores, and the live factors.
 Fitted = tuple[Callable[[np.ndarray], np.ndarray], int]
 
@@ -31,8 +33,9 @@ def _ours(X: sparse.csr_array, **run: object) -> Fitted:
 def _als(X: sparse.csr_array, factors: int, alpha: float) -> Fitted:
     from implicit.cpu.als import AlternatingLeastSquares
 
-    model = AlternatingLeastSquares(factors, regularization=1.0, alpha=alpha, random_state=0)
-    model.fit(sparse.csr_matrix(X, dtype=np.float32), show_progress=False)
+    with threadpool_limits(1, "blas"):  # As implicit advises: it has threads of its own.
+        model = AlternatingLeastSquares(factors, regularization=1.0, alpha=alpha, random_state=0)
+        model.fit(sparse.csr_matrix(X, dtype=np.float32), show_progress=False)
     return lambda steps: model.user_factors[steps] @ model.item_factors.T, factors
 
 
@@ -58,9 +61,9 @@ def _ridge(X: sparse.csr_array, penalty: float) -> Fitted:
     return lambda steps: weights[steps] @ X, 0
 
 
-def _methods() -> Iterator[tuple[str, Callable[..., Fitted], dict]]:
+def _methods(X: sparse.csr_array) -> Iterator[tuple[str, Callable[..., Fitted], dict]]:
     for run in (
-        {"max_time": 10.0},
+        {"max_time": X.nnz / ONES_A_SECOND},
         {},
         {"early_stopping": False, "n_burnin": 400, "n_samples": 10},
     ):
@@ -83,7 +86,7 @@ def race(X: sparse.csr_array) -> Iterator[dict]:
     hidden.data = np.random.default_rng(0).random(hidden.nnz) < HIDDEN
     hidden.eliminate_zeros()
     seen, steps = (X > 0) != hidden, np.arange(0, X.shape[0], max(X.shape[0] // ASKED_STEPS, 1))
-    for name, method, settings in _methods():
+    for name, method, settings in _methods(X):
         start = perf_counter()
         with warnings.catch_warnings(action="ignore"):
             score, factors = method(seen, **settings)

@@ -30,13 +30,13 @@ def _cases(folder: Path | None) -> dict[str, tuple[sparse.csr_array, dict]]:
             {"model": _run(8, 24), "series": True},
         ),
     }
-    cases["binary, 1,000 x 1,000,000"] = (
-        datasets.planted_binary(1000, 1_000_000, 3_000_000),
-        {"model": _run(100, 16, **binary)},
+    cases["binary, 1,000 x 1,000,000, learned eta"] = (
+        datasets.planted_binary(1000, 1_000_000, 10_000_000),
+        {"model": _run(100, 16, learn_eta=True, **binary)},
     )
     if (changes := datasets.counts(folder, "uboot_weekly")) is not None:
-        wide = {"n_factors": 400, "eta": 0.003, "innovation": 0.01}
-        cases["uboot_weekly, K = 400"] = (changes, {"model": _run(60, 24, **wide, **binary)})
+        wide = {"n_factors": 400, "learn_eta": True, "innovation": 0.01}
+        cases["uboot_weekly, K = 400"] = (changes, {"model": _run(100, 40, **wide, **binary)})
     if (bikes := datasets.counts(folder, "bike_hourly")) is not None:
         cases["bike_hourly, innovation"] = (bikes, {"model": _run(400, 200, innovation=0.01)})
     if rolls := datasets.piano_rolls(folder, "nottingham"):

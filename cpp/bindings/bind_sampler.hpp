@@ -211,18 +211,23 @@ class AnySampler {
   // zero.
   [[nodiscard]] Array<float> strengths() const {
     [[maybe_unused]] const gpdpfa::FlushSubnormals flush;
-    Array<float> result =
-        to_array((as_matrix(state().theta) * as_matrix(state().lambda).row(0).asDiagonal())
-                     .cwiseMin(double{std::numeric_limits<float>::max()})
-                     .cast<float>());
+    const auto theta = as_matrix(state().theta);
+    const auto lambda = as_matrix(state().lambda).row(0).array();
     const std::vector<double>& exposure = *std::visit(
         [](const auto& sampler) { return &sampler->layout().data().exposure; }, sampler_);
-    for (std::size_t t = 0; t < exposure.size(); ++t) {
-      if (exposure[t] == 0) continue;  // What one count is there, only a later call says.
-      auto row = Eigen::ArrayXf::Map(result.mutable_data(t), result.shape(1));
-      const auto scale =
-          static_cast<float>(row.maxCoeff() / std::max(row.maxCoeff() * exposure[t], 1.0));
-      row = (row < std::numeric_limits<float>::epsilon() * scale).select(0.0F, row);
+    Array<float> result({theta.rows(), theta.cols()});
+    float* out = result.mutable_data();
+    for (std::size_t t = 0; t < exposure.size(); ++t, out += theta.cols()) {
+      const auto row = theta.row(static_cast<Eigen::Index>(t)).array();
+      // What one count is in an unobserved step, only a later call says.
+      const double scale =
+          exposure[t] > 0 ? std::min((row * lambda).maxCoeff(), 1 / exposure[t]) : 0;
+      const double least = scale * std::numeric_limits<float>::epsilon();
+      for (Eigen::Index k = 0; k < theta.cols(); ++k) {
+        const double strength =
+            std::min<double>(row[k] * lambda[k], std::numeric_limits<float>::max());
+        out[k] = static_cast<float>(strength < least ? 0 : strength);
+      }
     }
     return result;
   }

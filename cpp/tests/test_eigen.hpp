@@ -30,7 +30,7 @@ inline void any_storage_gives_the_planted_factors() {
 inline Eigen::SparseMatrix<double> two_eras(int n_features) {
   Eigen::SparseMatrix<double> X(20, n_features);
   for (int v = 0; v < 40; ++v) {
-    for (int t = v % 2 * 10; t < v % 2 * 10 + 10; ++t) X.insert(t, v * 7) = 1 + v % 3;
+    for (int t = v % 2 * 10; t < v % 2 * 10 + 10; ++t) X.insert(t, Eigen::Index{7} * v) = 1 + v % 3;
   }
   return X;
 }
@@ -56,7 +56,7 @@ inline void sparse_loadings_are_the_mean_of_the_draws() {
     }
     means += shapes.rowwise().sum().cwiseInverse().asDiagonal() * shapes / 5;
   }
-  check(found.counted.rows() >= 2 && found.counted.nonZeros() <= 4 * 40, "the sparse part");
+  check(found.counted.rows() >= 2 && found.counted.nonZeros() <= 160, "the sparse part");
   const Eigen::MatrixXd counted = found.counted;
   for (Eigen::Index k = 0; k < counted.rows(); ++k) {
     const Eigen::RowVectorXd loadings = counted.row(k).array() + found.floors[k];

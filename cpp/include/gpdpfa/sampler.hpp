@@ -53,8 +53,9 @@ class Sampler {
     threads_ = worthwhile_threads();
     Stopwatch watch;
 
-    if (is_warming_up()) return warm_up(measure, watch);
-    search();  // These two only in a burn-in
+    // These two only in a burn-in
+    if (collapsed_ && is_warming_up()) return warm_up(*collapsed_, measure, watch);
+    search();
     weights_.update(layout_, state_, sums_, threads_, !is_collapsed());
     timings_.weights += watch.lap();
 
@@ -147,13 +148,13 @@ class Sampler {
   }
 
   // In place of a sweep, at the start of a burn-in.
-  void warm_up(bool measure, Stopwatch& watch) {
+  void warm_up(CollapsedRoute<Likelihood, Real>& route, bool measure, Stopwatch& watch) {
     for (std::uint64_t pass = 0; pass < passes_per_warm_sweep; ++pass) {
       const bool is_last = pass + 1 == passes_per_warm_sweep;
       weights_.update(layout_, state_, sums_, threads_, false);
       const auto request = begin_allocation(measure && is_last);
-      collapsed_->warm_up(request, key(features) / pass, sums_.by_factor, state_);
-      if (is_last) collapsed_->write_counts(request, state_, log_odds_);
+      route.warm_up(request, key(features) / pass, sums_.by_factor, state_);
+      if (is_last) route.write_counts(request, state_, log_odds_);
       end_allocation(request);
       follow_counts(layout_, counts_.by_step(), threads_, state_);
       counts_.note_cleared();

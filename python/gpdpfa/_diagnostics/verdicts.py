@@ -105,7 +105,7 @@ def sampled_rates(
         return draw.loadings(features).at(strengths, np.arange(len(cells)), np.arange(len(cells)))
 
     rates = [list(map(rates_in, chain[:shortest])) for chain in posterior.by_chain]
-    means = np.array(rates).transpose(2, 0, 1) * data.exposure[steps, None, None]
+    means: Array = np.array(rates).transpose(2, 0, 1) * data.exposure[steps, None, None]
     return -np.expm1(
         -means
     ) if posterior.fit.prior.binary and not exact else means, posterior.dispersions[features]

@@ -41,6 +41,7 @@ class Ends:
 
 class Ahead(Layer):
     both_sides = False
+    cleans = True
 
     def __init__(self, posterior: Posterior) -> None:
         data = posterior.fit.data

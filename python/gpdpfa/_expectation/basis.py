@@ -75,13 +75,17 @@ class Basis:
 
     def _allocate(self, rates: Array) -> Array:
         """Steps x factors: each count divided as the model expects, and the gaps filled in."""
-        loadings = self.loadings(np.arange(self.counts.shape[1]))
-        cells, gaps = (x.tocsr().tocoo() for x in (self.counts, self.gaps))
-        cells.data = cells.data / (loadings.at(rates, *cells.coords) + 1e-100)
-        if self.posterior.fit.prior.binary:
-            means = loadings.at(rates, *gaps.coords) + 1e-100
-            gaps.data = gaps.data * -np.expm1(-means) / means
-        return np.asarray(rates * loadings.gather(cells + gaps))
+        ratios = np.zeros(rates.shape)
+        features = np.arange(self.counts.shape[1])
+        for part in self.posterior.runs(len(features)):
+            loadings = self.loadings(features[part])
+            cells, gaps = (x[:, part].tocsr().tocoo() for x in (self.counts, self.gaps))
+            cells.data = cells.data / (loadings.at(rates, *cells.coords) + 1e-100)
+            if self.posterior.fit.prior.binary:
+                means = loadings.at(rates, *gaps.coords) + 1e-100
+                gaps.data = gaps.data * -np.expm1(-means) / means
+            ratios += loadings.gather(cells + gaps)
+        return np.asarray(rates * ratios)
 
 
 def whole_basis(posterior: Posterior) -> Basis:

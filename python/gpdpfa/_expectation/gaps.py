@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 
 from gpdpfa._expectation.ranking import Leaders
+from gpdpfa._expectation.shortlist import likeliest
 from gpdpfa._expectation.within import Within
 from gpdpfa._machine import chunks
 from gpdpfa._posterior.factors import grid
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._types import Array
 
-MOST_SCORED = (
-    4_000_000  # Beyond this many cells, thin features get on a shortlist before they are scored.
-)
+# Beyond this many cells, thin features must get on a shortlist before they are scored.
+MOST_SCORED = 4_000_000
 
 
 def _runs(posterior: Posterior, steps: Array, features: Array) -> Iterator[tuple[Array, Array]]:
@@ -41,11 +41,13 @@ def recommend(posterior: Posterior, steps: Array, n: int) -> pd.DataFrame:
     data, leaders = posterior.fit.data, Leaders(n, len(steps))
     present = data.seen()[steps].tocsc()
     candidates = np.arange(data.n_features)
-    if len(steps) * len(candidates) > MOST_SCORED and len(posterior.factors):
+    is_large = len(steps) * len(candidates) > MOST_SCORED
+    if is_large and len(posterior.factors) and not posterior.fit.prior.tensor:
         layer = posterior.derived(Within)
         is_dense = layer.needs_dense_run(candidates)
         if not is_dense.all():
-            leaders.add(*layer.likeliest(steps, candidates[~is_dense], n))
+            for found in likeliest(layer, steps, candidates[~is_dense], n):
+                leaders.add(*found)
         candidates = candidates[is_dense]
     for places, means in _runs(posterior, steps, candidates):
         means[present[:, candidates[places]].nonzero()] = 0

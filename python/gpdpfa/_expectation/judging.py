@@ -33,6 +33,8 @@ class Cells:
 class Judge(Within):
     """It expects of each cell what the ordinary cells of other steps do."""
 
+    cleans = True
+
     def _step_trust(self, offsets: Array) -> Array:
         return np.where(changes.is_ordinary(self.totals, offsets), 1, 1e-6)
 

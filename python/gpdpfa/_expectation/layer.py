@@ -25,7 +25,6 @@ from gpdpfa._types import Array
 
 THICK = 20  # From this many counts a feature can show seasons and breaks of its own.
 SMALL = 500_000  # Up to this many cells, thin features are not worth a path of their own.
-DENSE_CELLS_PER_ONE = 1  # Beyond that, binary data give dense runs to only their thickest features.
 TRIAL_CELLS, FEWEST_TRIED = 300_000, 24  # Weights are learned on a sample of the features.
 NUMBERS_EACH = 16  # For a cell of a panel, in the sense of `chunks`
 AROUND = 15  # The steps that a covariate's level is compared with
@@ -67,6 +66,7 @@ class Trials:
 
 class Layer(ABC):
     both_sides: bool
+    cleans: bool  # Whether it has a `_cleaned` of its own
 
     def __init__(self, basis: Basis) -> None:
         self.basis = basis
@@ -104,12 +104,16 @@ class Layer(ABC):
     def trials(self) -> Trials: ...
 
     def _thick_features(self) -> Array:
-        room = max(SMALL, DENSE_CELLS_PER_ONE * self.basis.counts.nnz) // self.basis.n_steps
-        if not self.basis.posterior.fit.prior.binary or room >= len(self.sizes):
-            return np.asarray(self.sizes >= THICK)
-        return np.asarray(
-            (self.sizes >= THICK) & (self.sizes > -np.partition(-self.sizes, room)[room])
-        )
+        """Of a large binary matrix, the thickest, up to as many cells as it has ones."""
+        is_thick = np.asarray(self.sizes >= THICK)
+        if not self.basis.posterior.fit.prior.binary:
+            return is_thick
+        if not (self.cleans or self.seasons):  # A dense run would give ones nothing more.
+            return np.zeros_like(is_thick)
+        room = max(SMALL, self.basis.counts.nnz) // self.basis.n_steps
+        if room >= len(self.sizes):
+            return is_thick
+        return np.asarray(is_thick & (self.sizes > -np.partition(-self.sizes, room)[room]))
 
     def needs_dense_run(self, features: Array) -> Array:
         has_gaps = np.diff(self.basis.gaps.indptr)[features] > 0
@@ -184,10 +188,10 @@ class Layer(ABC):
         basis = self.basis
         is_dense = self.needs_dense_run(features) | (4 * n_steps > basis.n_steps)
         places = np.flatnonzero(is_dense)
-        for part in chunks(len(places), NUMBERS_EACH * basis.n_steps):
+        for part in basis.posterior.runs(len(places), NUMBERS_EACH * basis.n_steps):
             yield places[part], self._dense(features[places[part]])
         places = np.flatnonzero(~is_dense)
-        for part in chunks(len(places), NUMBERS_EACH * n_steps):
+        for part in basis.posterior.runs(len(places), NUMBERS_EACH * n_steps):
             yield places[part], self.sparse_run(features[places[part]])
 
     def sparse_run(self, features: Array) -> Run:

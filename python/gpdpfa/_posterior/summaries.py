@@ -1,6 +1,6 @@
 """Summaries of the kept draws."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, TypeVar, cast
 
@@ -122,6 +122,14 @@ class Posterior:
             return labels[features]
         return pd.MultiIndex(labels.levels, features.T, names=labels.names)
 
+    def runs(self, n_features: int, numbers_each: int = 1) -> Iterator[slice]:
+        """Of features whose temporary arrays are small. A tensor's loadings are among those, since
+        they are made from its modes when asked for."""
+        prior = self.fit.prior
+        return chunks(
+            n_features, numbers_each + prior.tensor * len(self.fit.chains) * prior.n_factors
+        )
+
     def total_rate(self) -> Array:
         totals = sum(draw.strengths().sum(axis=1, dtype=float) for draw in self.draws)
         return np.asarray(totals) / len(self.draws)
@@ -130,7 +138,7 @@ class Posterior:
         total = _grid(steps, features)
         for draw in self.draws:
             strengths = draw.strengths(steps).astype(float)
-            for part in chunks(len(features), len(steps)):
+            for part in self.runs(len(features), len(steps)):
                 total[:, part] += draw.loadings(features[part]).rates(strengths)
         total /= len(self.draws)
         return total
@@ -142,8 +150,9 @@ class Posterior:
         total = _grid(steps, features).reshape(len(features), len(steps))
         for draw in self.draws:
             strengths = exposure * draw.strengths(steps)
-            means, variances = draw.moments(features)
-            add_chances(total, strengths, means, strengths**2, variances)
+            for part in self.runs(len(features)):
+                means, variances = draw.moments(features[part])
+                add_chances(total[part], strengths, means, strengths**2, variances)
         return np.ascontiguousarray(np.divide(total, len(self.draws), out=total).T)
 
     def rate_band(self, steps: Array, features: Array, level: float) -> tuple[Array, Array]:

@@ -15,9 +15,9 @@ SHORTEST_BURNIN = 100  # The least that has a search
 FEWEST_DRAWS = 8  # In a chain, for split R-hat and for the halves that are compared
 # Over all chains: a 95% interval needs 39.
 FEWEST_DRAWS_IN_ALL = 40
-SAMPLING_SHARE = 0.2  # Of the burn-in: the sweeps that an early stop's first draws are spread over
-# A small problem's sweeps are nearly free, and its scores are noisy: each phase gets at least this
-# many cells' worth of sweeps, which is about a second.
+SHORTEST_SAMPLING = 20  # Sweeps that a chain's first draws are spread over
+# A small problem's sweeps are nearly free, and its scores are noisy: the burn-in gets at least this
+# many cells' worth of sweeps, which is about a second, and the draws a quarter of that.
 LEAST_WORK = 3e7
 STRENGTH_WORK = 3  # What a step of one factor costs, in cells
 # In nats for each latent count, and so a share of perplexity: what the last third of a burn-in
@@ -70,7 +70,7 @@ class Pacer:
             if sweep == n_burnin and self._is_gaining():
                 n_burnin *= 2
             n_burnin = min(n_burnin, most.n_burnin)
-        sampling = max(self.fewest_sweeps / 2 / len(fit.chains), SAMPLING_SHARE * n_burnin)
+        sampling = max(self.fewest_sweeps / 4 / len(fit.chains), SHORTEST_SAMPLING)
         fewest = max(FEWEST_DRAWS, math.ceil(FEWEST_DRAWS_IN_ALL / len(fit.chains)))
         n_samples = max(fewest, int(sampling / most.thin))
         thin = min(math.ceil(sampling / n_samples), most.thin) if sweep <= n_burnin else now.thin

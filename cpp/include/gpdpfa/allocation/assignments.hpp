@@ -17,11 +17,13 @@ class Assignments {
         assignments_(batches_.size()),
         homes_(layout.n_own_features()),
         is_binary_(is_binary) {
-    for (std::uint32_t b = 0; b < batches_.size(); ++b) {
-      for (std::uint16_t g = 0; g < batches_[b].groups.size(); ++g) {
+    for (std::size_t b = 0; b < batches_.size(); ++b) {
+      for (std::size_t g = 0; g < batches_[b].groups.size(); ++g) {
         const FeatureGroup<Real>& group = batches_[b].groups[g];
-        for (std::uint16_t lane = 0; lane < group.size; ++lane) {
-          homes_[column(group, lane)] = {b, g, lane};
+        for (std::size_t lane = 0; lane < group.size; ++lane) {
+          homes_[column(group, lane)] = {static_cast<std::uint32_t>(b),
+                                         static_cast<std::uint16_t>(g),
+                                         static_cast<std::uint16_t>(lane)};
         }
       }
     }

@@ -23,30 +23,41 @@ inline double least_eta(std::size_t n_loadings, const Prior& prior, bool is_bina
 
 namespace detail {
 
-// Customer i opens a table with the chance eta / (eta + i), and n > 1 customers all refuse with one
-// of at least 1 - eta H[n - 1]. Under a small eta that settles nearly all, with one uniform.
+// The tables of CRT(n, eta) after the first. Customer i opens one with the chance eta / (eta + i),
+// and `u` is a uniform that decides the first of them to do so.
+inline std::int64_t later_tables(Stream& rng, std::int64_t n, double eta, double u) {
+  std::int64_t tables = 0;
+  for (std::int64_t customer = 1; customer < n; ++customer) {
+    const double chance = eta / (eta + static_cast<double>(customer));
+    tables += u <= chance ? 1 : 0;
+    u = u <= chance ? rng.uniform() : (u - chance) / (1 - chance);  // Again a uniform
+  }
+  return tables;
+}
+
+// A second table has a chance of at most eta H[n - 1], which under a small eta settles nearly all.
 inline void add_tables(Stream& rng, const BlockCounts& block, std::span<const double> etas,
                        std::int64_t* tables) {
   static constexpr auto harmonic = [] {
     std::array<double, 64> sums{};
-    for (std::size_t n = 2; n < sums.size(); ++n)
+    for (std::size_t n = 2; n < sums.size(); ++n) {
       sums[n] = sums[n - 1] + 1.0 / static_cast<double>(n - 1);
+    }
     return sums;
   }();
-  for (std::size_t i = 0; i < block.counts.size(); ++i) {
-    const Factor k = block.factors[i];
-    const std::int64_t n = block.counts[i];
-    if (n >= std::ssize(harmonic)) {
-      tables[k] += crt(rng, n, etas[k]);
-      continue;
-    }
-    ++tables[k];
-    double u = rng.uniform();
-    if (u > etas[k] * harmonic[static_cast<std::size_t>(n)]) continue;
-    for (std::int64_t customer = 1; customer < n; ++customer) {
-      const double chance = etas[k] / (etas[k] + static_cast<double>(customer));
-      tables[k] += u <= chance ? 1 : 0;
-      u = u <= chance ? rng.uniform() : (u - chance) / (1 - chance);  // Again a uniform
+  for (const Factor k : block.factors) ++tables[k];
+  constexpr std::size_t width = simd::lanes<double>;
+  for (std::size_t first = 0; first < block.counts.size(); first += width) {
+    const auto uniforms = simd::to_array(rng.uniforms());
+    for (std::size_t i = first; i < std::min(first + width, block.counts.size()); ++i) {
+      const Factor k = block.factors[i];
+      const std::int64_t n = block.counts[i];
+      if (n >= std::ssize(harmonic)) [[unlikely]] {
+        tables[k] += crt(rng, n, etas[k]) - 1;
+      } else if (uniforms[i - first] <= etas[k] * harmonic[static_cast<std::size_t>(n)])
+          [[unlikely]] {
+        tables[k] += later_tables(rng, n, etas[k], uniforms[i - first]);
+      }
     }
   }
 }
