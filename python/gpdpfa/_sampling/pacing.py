@@ -67,7 +67,7 @@ class Pacer:
         if sweep <= n_burnin:
             doublings = max(int(np.log2(self.fewest_sweeps / SHORTEST_BURNIN)), 0)
             n_burnin = _doubled(SHORTEST_BURNIN << doublings, sweep)
-            if sweep == n_burnin and self._is_gaining():
+            if sweep == n_burnin and self._is_moving():
                 n_burnin *= 2
             n_burnin = min(n_burnin, most.n_burnin)
         sampling = max(self.fewest_sweeps / 4 / len(fit.chains), SHORTEST_SAMPLING)
@@ -79,8 +79,9 @@ class Pacer:
             n_samples *= 2
         return Schedule(n_burnin, min(n_samples, most.n_samples), thin)
 
-    def _is_gaining(self) -> bool:
+    def _is_moving(self) -> bool:
         scores = np.mean([chain.scores for chain in self.fit.chains], axis=0)
+        has_warmed_up = np.isnan(scores).any()
         scores = scores[~np.isnan(scores)]
         if len(scores) < 3:
             return True
@@ -89,7 +90,10 @@ class Pacer:
             max(self.fit.schedule.n_burnin * len(self.fit.chains) / self.fewest_sweeps, 1)
             ** IMPATIENCE
         )
-        return bool(later.mean() - earlier.mean() > price * LEAST_GAIN * self.n_counts)
+        change = later.mean() - earlier.mean()
+        # After a warm-up the score falls for as long as factors that fit noise are going.
+        change = abs(change) if has_warmed_up else change
+        return bool(change > price * LEAST_GAIN * self.n_counts)
 
     def _affordable(self, sweep: int, ceiling: Schedule, deadline: float) -> tuple[Schedule, int]:
         """The ceiling, shrunk in proportion to the time left, and when to look at the clock
