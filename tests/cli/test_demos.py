@@ -21,8 +21,8 @@ def test_the_speeches_have_the_same_eras_with_any_seed(seed, tmp_path):
     pooled = pd.read_csv(tmp_path / "consensus.csv")
     for word, (first, last) in eras.items():
         assert pooled["peak"][pooled["features"].str.contains(word)].between(first, last).any()
-    # Not Mexico: some chains part the annexation of Texas from the war, and some do not.
-    for word in ("terrorists", "gold"):
+    # Not Mexico or gold, which chains cut up in several ways.
+    for word in ("terrorists", "fighting"):
         assert pooled["features"][pooled["stable"]].str.contains(word).any()
     assert "American Presidency Project" in visible_text(tmp_path / "report.html")
 

@@ -158,18 +158,19 @@ def test_one_floor_serves_many_bursty_features(monkeypatch):
     exact = model.fit(planted(30, 2000, level=100)[0]).components_
     monkeypatch.setattr("gpdpfa._posterior.factors.MOST_FILLED", 0)
     model._summaries = None
-    large = model.shares_ > 0.05
-    assert 0 < abs(model.components_ / exact - 1)[large].max() < 0.05
+    moved = abs(model.components_ - exact).sum(axis=1)  # Of each factor's whole mass
+    assert 0 < moved[model.shares_ > 0.05].max() < 0.01
 
 
 def test_folding_in_does_not_depend_on_which_features_are_lumped():
-    """Where a second step has all the features, none is; its exposure keeps it from mattering."""
+    """Where a second step has all the features, none is. Static steps are judged apart."""
     X, components, _ = planted(30, 400, level=60)
     model = quick(6, learn_eta="per_factor", dynamics="static").fit(X)
     row = np.random.default_rng(1).poisson(3000 * components[0])[None]
     alone = model.transform(row)[0]
     beside = model.transform(np.vstack([row, np.ones_like(row)]))[0]
-    assert (abs(alone - beside) < Z_LIMIT * np.sqrt(alone + 1)).all()  # The posterior's deviation
+    rates = np.array([alone, beside]) @ model.components_  # Copies of a factor may trade strength.
+    assert (abs(rates[0] - rates[1]) < np.sqrt(rates[0] + 1)).all()  # A count's own noise
     assert alone.sum() == pytest.approx(row.sum(), rel=0.05)
 
 
