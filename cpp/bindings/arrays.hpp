@@ -38,6 +38,10 @@ inline Array<double> to_array(const std::vector<double>& values) {
   return to_array(values.data(), values.size());
 }
 
+inline Array<double> zeros(std::size_t rows, std::size_t columns) {
+  return py::module_::import("numpy").attr("zeros")(py::make_tuple(rows, columns));
+}
+
 inline gpdpfa::Table<double> to_table(py::handle object) {
   const auto array = object.cast<Array<double>>();
   gpdpfa::require(array.ndim() == 2, "the state's tables must be matrices");

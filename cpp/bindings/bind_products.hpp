@@ -7,10 +7,6 @@
 
 namespace bindings {
 
-inline Array<double> zeros(std::size_t rows, std::size_t columns) {
-  return py::module_::import("numpy").attr("zeros")(py::make_tuple(rows, columns));
-}
-
 // (strengths @ loadings.T)[steps, features]
 inline Array<double> listed_products(const Array<double>& strengths, py::handle loadings,
                                      const Array<std::int64_t>& steps,
@@ -84,38 +80,10 @@ inline py::tuple sparse_sum(const std::vector<py::object>& matrices) {
                         to_array(starts.data(), starts.size()));
 }
 
-// Row t sums the rows before it, and with `both_sides` those after it, each times `decay` to the
-// power of the rows between. SciPy's filter goes down one column at a time.
-inline Array<double> discounted(const Array<double>& values, double decay, bool both_sides) {
-  gpdpfa::require(values.ndim() == 2, "the values must be a matrix");
-  const auto n_rows = static_cast<std::size_t>(values.shape(0));
-  const auto n_columns = static_cast<std::size_t>(values.shape(1));
-  Array<double> result({values.shape(0), values.shape(1)});
-  double* out = result.mutable_data();
-  const py::gil_scoped_release python;
-  [[maybe_unused]] const gpdpfa::FlushSubnormals flush;
-  std::vector<double> sums(n_columns);
-  for (std::size_t t = 0; t < n_rows; ++t) {
-    for (std::size_t j = 0; j < n_columns; ++j) {
-      out[t * n_columns + j] = sums[j];
-      sums[j] = decay * sums[j] + values.data()[t * n_columns + j];
-    }
-  }
-  std::ranges::fill(sums, 0);
-  for (std::size_t t = both_sides ? n_rows : 0; t-- > 0;) {
-    for (std::size_t j = 0; j < n_columns; ++j) {
-      out[t * n_columns + j] += sums[j];
-      sums[j] = decay * sums[j] + values.data()[t * n_columns + j];
-    }
-  }
-  return result;
-}
-
 inline void bind_products(py::module_& module) {
   module.def("listed_products", listed_products);
   module.def("dense_product", dense_product);
   module.def("sparse_sum", sparse_sum);
-  module.def("discounted", discounted);
 }
 
 }  // namespace bindings

@@ -3,6 +3,7 @@
 #include <pybind11/stl.h>
 
 #include "bind_cells.hpp"
+#include "bind_filters.hpp"
 #include "bind_products.hpp"
 #include "bind_random.hpp"
 #include "bind_sampler.hpp"
@@ -15,4 +16,5 @@ PYBIND11_MODULE(GPDPFA_MODULE, module) {
   bindings::bind_random(module);
   bindings::bind_products(module);
   bindings::bind_cells(module);
+  bindings::bind_filters(module);
 }

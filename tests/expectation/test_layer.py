@@ -25,8 +25,10 @@ def test_sparse_and_dense_sums_match_their_definition(memory, both_sides):
         np.where(lags != 0 if both_sides else lags > 0, np.exp((1 - abs(lags)) / memory), 0)
         @ counts
     )
-    at = filters.discounted_at(sparse.csc_array(counts), *layer.grid(20, 6), both_sides)
-    np.testing.assert_allclose(at(memory), expected, atol=1e-12)
+    listed = tuple(np.random.default_rng(1).integers((20, 6), size=(200, 2)).T)
+    for cells in (layer.grid(20, 6), listed):
+        at = filters.discounted_at(sparse.csc_array(counts), *cells, [1, memory], both_sides)
+        np.testing.assert_allclose(at[1], expected[cells], atol=1e-12)
     np.testing.assert_allclose(filters.discounted(counts, memory, both_sides), expected, atol=1e-12)
 
 

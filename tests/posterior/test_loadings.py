@@ -84,6 +84,7 @@ def test_a_bad_index_is_an_error_in_each_product():
         lambda: core.listed_products(np.ones((2, 24)), phi, np.array([0]), np.array([-1])),
         lambda: core.dense_product(phi, phi),
         lambda: core.sparse_sum([phi, broken]),
+        lambda: core.discounted_at(phi, np.array([24]), np.array([0]), np.ones(1), True),
         lambda: core.leading_features(phi, np.ones((24, 3)), phi, 2),
         lambda: core.add_chances(np.zeros((50, 2)), *[phi, np.ones((24, 3))] * 2, np.ones((2, 3))),
     ):

@@ -6,9 +6,15 @@ import pytest
 
 import gpdpfa
 from gpdpfa._posterior.naming import short_names
+from gpdpfa._report.payload import numbers
 from tests.helpers import WEEK, Z_LIMIT, drawn, planted, quick, shop, suggested
 
 pytestmark = pytest.mark.filterwarnings("ignore:all .* factors are in use")
+
+
+def test_a_chart_gets_three_digits_and_whole_numbers():
+    values = [[0.012345, 7.0, 99.96, 12345.6], [np.nan, 1e-7, 1.2349e-5, 1e30]]
+    assert repr(numbers(values)) == "[[0.0123, 7, 100, 12346], [None, 0, 1.23e-05, 1e+30]]"
 
 
 def test_names_are_short_and_distinct():

@@ -1,11 +1,11 @@
 """Gamma filters: discounted counts over discounted offsets, always without the step itself."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import solve_banded
 
+from gpdpfa._posterior.loadings import is_range
 from gpdpfa._sampling import core
 from gpdpfa._types import Array
 
@@ -20,32 +20,26 @@ def discounted(values: Array, memory: float, both_sides: bool) -> Array:
 
 
 def discounted_at(
-    counts: sparse.csc_array, steps: Array, columns: Array, both_sides: bool
-) -> Callable[[float], Array]:
-    """`discounted(counts, memory)[steps, columns]` for any memory, at the cost of the non-zeros."""
-    span = counts.shape[0] + 1
-    owners = np.repeat(np.arange(counts.shape[1]), np.diff(counts.indptr))
-    # An empty cell at each end gives every query a neighbour.
-    keys = np.concatenate([[-span], owners * span + counts.indices, [counts.shape[1] * span]])
-    values, wanted = np.concatenate([[0.0], counts.data, [0.0]]), columns * span + steps
-
-    def distance(first: Array, second: Array) -> Array:
-        return np.where(first // span == second // span, abs(second - first), np.inf)
-
-    later = np.searchsorted(keys, wanted)
-    sides = [(1, later - 1), (-1, later + (keys[later] == wanted))][: 1 + both_sides]
-    gaps, reaches = distance(keys[:-1], keys[1:]), [distance(keys[i], wanted) - 1 for _, i in sides]
-
-    def sums(memory: float) -> Array:
-        total = np.zeros(wanted.shape)
-        for (way, nearest), reach in zip(sides, reaches, strict=True):
-            # Each running sum is its count plus the last sum, faded: a bidiagonal system.
-            bands = [np.ones(len(keys)), np.append(-np.exp(-gaps[::way] / memory), 0)]
-            running = solve_banded((1, 0), bands, values[::way], check_finite=False)[::way]
-            total += running[nearest] * np.exp(-reach / memory)
-        return total
-
-    return sums
+    counts: sparse.csc_array,
+    steps: Array,
+    columns: Array,
+    memories: Sequence[float],
+    both_sides: bool,
+) -> Array:
+    """`discounted(counts, memory)[steps, columns]` for each memory, at the non-zeros' cost."""
+    steps, columns = np.broadcast_arrays(steps, columns)
+    keys = (columns.astype(np.int64) * counts.shape[0] + steps).ravel()
+    order = np.argsort(keys, kind="stable")
+    sums = core.discounted_at(
+        counts.sorted_indices().T,
+        steps.ravel()[order],
+        columns.ravel()[order],
+        np.exp(-1 / np.array(memories)),
+        both_sides,
+    )
+    if not is_range(order, len(order)):
+        sums[:, order] = sums.copy()
+    return sums.reshape(len(memories), *steps.shape)
 
 
 def levels(counts: Sequence[Array], offsets: Sequence[Array], prior: Array) -> list[Array]:
@@ -56,5 +50,8 @@ def levels(counts: Sequence[Array], offsets: Sequence[Array], prior: Array) -> l
     )
     result = [level]
     for count, offset in zip(counts[-2::-1], offsets[-2::-1], strict=True):
-        result.append((count + prior * result[-1]) / (offset + prior))
+        level = prior * level
+        level += count
+        level /= offset + prior
+        result.append(level)
     return result[::-1]

@@ -82,10 +82,8 @@ class Layer(ABC):
         self.step_trust = self._step_trust(
             plain_totals * self._own_seasons("first", self.totals, plain_totals, both_sides=True)[0]
         )
-        shared, overall = self._cleaned_seasons("total", self.totals, plain_totals)[:2]
-        own, by_factor = self._cleaned_seasons("factors", basis.allocated, self.flat * shared)[:2]
-        self.factor_indices = [a * b for a, b in zip(overall, by_factor, strict=True)]
-        self.unit_flat = basis.effects * basis.mix * shared * own  # For a unit of exposure
+        self.unit_flat = np.ones(self.flat.shape) * basis.effects * basis.mix  # Per unit exposure
+        self.factor_indices = self._take_in_seasons(plain_totals) if self.seasons else []
         self.missed_effects = {
             c.name: self._missed_effects(c) for c in basis.covariates if not c.period
         }
@@ -130,6 +128,14 @@ class Layer(ABC):
     def _tells_of_seasons(self, counts: Array, offsets: Array) -> Array | bool:
         return True
 
+    def _take_in_seasons(self, plain_totals: Array) -> list[Array]:
+        """For each season, the last phases x factors. `unit_flat` takes them in."""
+        shared, overall = self._cleaned_seasons("total", self.totals, plain_totals)[:2]
+        allocated = self.basis.allocated
+        own, by_factor = self._cleaned_seasons("factors", allocated, self.flat * shared)[:2]
+        self.unit_flat = self.unit_flat * shared * own
+        return [a * b for a, b in zip(overall, by_factor, strict=True)]
+
     def _missed_effects(self, covariate: Covariate) -> Array:
         """Levels x factors: in the total and then in each factor. `unit_flat` takes them in."""
         flat = self.basis.exposure[:, None] * self.unit_flat
@@ -156,7 +162,8 @@ class Layer(ABC):
                 np.arange(len(x))[:, None], np.arange(x.shape[1])[None]
             )
             if weights is None:
-                members = np.array(levels)[:, trials.origins] * o[trials.targets]
+                members = np.array([level[trials.origins] for level in levels])
+                members *= o[trials.targets]
                 importance = trials.importance[:, None] * (trust * self.step_trust)[trials.targets]
                 weights = learn_weights(
                     members, x[trials.targets], importance, groups[trials.origins], N_GROUPS
@@ -298,9 +305,10 @@ class Layer(ABC):
         levels, groups = self.sample.panel.levels(*grid(trials.origins, len(self.sample.features)))
         offsets = self._trial_offsets(self.sample, trials)
         self._splits = np.cumsum(list(map(len, levels)))[:-1]
-        return np.concatenate(
-            [np.array(x) * o for x, o in zip(levels, offsets, strict=True)]
-        ), groups
+        members = np.array([level for own in levels for level in own])
+        for own, offset in zip(np.split(members, self._splits), offsets, strict=True):
+            own *= offset
+        return members, groups
 
     def _learn(
         self, members: Array, groups: Array, run: Run, trials: Trials, weights: Array
@@ -328,12 +336,10 @@ class Layer(ABC):
                 ]
             )
         # What is rarely seen comes and goes, so its averages are biased.
-        means = np.einsum("mtv,tvm->tv", members, found[groups])
         for group in range(N_THIN):
             own = importance * (groups == group)
-            found[group] *= ((own * run.counts[trials.targets]).sum() + BIAS_PRIOR) / (
-                (own * means).sum() + BIAS_PRIOR
-            )
+            expected = found[group] @ np.tensordot(members, own)
+            found[group] *= ((own * counts).sum() + BIAS_PRIOR) / (expected + BIAS_PRIOR)
         return np.split(found, self._splits, axis=1)
 
     def mixed_levels(self, run: Run, origins: Array, columns: Array) -> tuple[list[Array], Array]:

@@ -12,33 +12,25 @@ def learn_weights(
     members: Array, counts: Array, importance: Array, groups: Array, n_groups: int
 ) -> Array:
     """Groups x members. `members` holds an array like `counts` for each."""
-    groups, members = (
-        np.broadcast_to(groups, counts.shape).ravel(),
-        members.reshape(len(members), -1),
-    )
-    counts, importance = counts.ravel(), importance.ravel()
+    members = members.reshape(len(members), -1)
+    is_in = np.broadcast_to(groups, counts.shape).ravel() == np.arange(n_groups)[:, None]
+    # The zeros enter through these sums alone.
+    sums = (is_in * importance.ravel()) @ members.T
+    tokens = (importance * counts).ravel()
+
+    def climb(cells: Array, sums: Array, start: Array, rounds: int) -> Array:
+        means = members.compress(cells, axis=1) + 1e-12
+        return _climb(means, tokens[cells], sums, start, rounds) if cells.any() else start
+
     even = np.full(len(members), 1 / len(members))
-    pooled = _climb(members, counts, importance, even, ROUNDS)
+    start = 0.8 * climb(tokens > 0, sums.sum(axis=0), even, ROUNDS) + 0.2 * even
     return np.array(
-        [
-            _climb(
-                members[:, own],
-                counts[own],
-                importance[own],
-                0.8 * pooled + 0.2 * even,
-                GROUP_ROUNDS,
-            )
-            for own in groups == np.arange(n_groups)[:, None]
-        ]
+        [climb(is_in[g] & (tokens > 0), sums[g], start, GROUP_ROUNDS) for g in range(n_groups)]
     )
 
 
-def _climb(members: Array, counts: Array, importance: Array, weights: Array, rounds: int) -> Array:
+def _climb(means: Array, tokens: Array, sums: Array, weights: Array, rounds: int) -> Array:
     """Up the Poisson likelihood, by exponentiated gradients (Kivinen and Warmuth 1997)."""
-    tokens = importance * counts
-    if not tokens.any():
-        return weights
-    sums, means, tokens = members @ importance, members[:, tokens > 0] + 1e-12, tokens[tokens > 0]
     for _ in range(rounds):
         mean = weights @ means
         gradient = means @ (tokens / mean) - sums

@@ -42,7 +42,8 @@ class Panel(ABC):
         self.n_kinds, self.both_sides = n_kinds, both_sides
 
     @abstractmethod
-    def _counts_at(self, steps: Array, columns: Array) -> Callable[[float], Array]: ...
+    def _counts_at(self, steps: Array, columns: Array) -> list[Array]:
+        """Their discounted sums, for each memory."""
 
     @abstractmethod
     def _offsets_at(self, kind: int, memory: float, steps: Array, columns: Array) -> Array: ...
@@ -52,7 +53,7 @@ class Panel(ABC):
 
     def levels(self, steps: Array, columns: Array) -> tuple[list[list[Array]], Array]:
         """For each kind of offset and each memory, from the other steps; and the cells' groups."""
-        counts = dict(zip(MEMORIES, map(self._counts_at(steps, columns), MEMORIES), strict=True))
+        counts = dict(zip(MEMORIES, self._counts_at(steps, columns), strict=True))
         found = [
             levels(
                 [counts[memory] for memory in memories],
@@ -85,8 +86,8 @@ class DensePanel(Panel):
             levels(counts, offsets, KINDS[0][1] * self._mean_offsets(0)[columns] + 1e-100)
         )
 
-    def _counts_at(self, steps: Array, columns: Array) -> Callable[[float], Array]:
-        return lambda memory: _at(discounted(self.counts, memory, self.both_sides), steps, columns)
+    def _counts_at(self, steps: Array, columns: Array) -> list[Array]:
+        return [_at(discounted(self.counts, m, self.both_sides), steps, columns) for m in MEMORIES]
 
     def _offsets_at(self, kind: int, memory: float, steps: Array, columns: Array) -> Array:
         return _at(discounted(self.offsets[kind], memory, self.both_sides), steps, columns)
@@ -109,8 +110,8 @@ class SparsePanel(Panel):
         super().__init__(len(loadings), both_sides)
         self.counts, self.sums, self.loadings = counts, sums, loadings
 
-    def _counts_at(self, steps: Array, columns: Array) -> Callable[[float], Array]:
-        return discounted_at(self.counts, steps, columns, self.both_sides)
+    def _counts_at(self, steps: Array, columns: Array) -> list[Array]:
+        return list(discounted_at(self.counts, steps, columns, MEMORIES, self.both_sides))
 
     def _offsets_at(self, kind: int, memory: float, steps: Array, columns: Array) -> Array:
         return self.loadings[kind].at(self.sums(kind, memory), steps, columns) + 1e-100

@@ -10,6 +10,7 @@ from scipy import sparse
 from gpdpfa._checks import whole
 from gpdpfa._data.covariates import Covariate
 from gpdpfa._data.dataset import counted
+from gpdpfa._posterior.draws import ALL
 from gpdpfa._posterior.factors import Factors
 from gpdpfa._posterior.grouping import Members
 from gpdpfa._posterior.loadings import Loadings
@@ -45,10 +46,13 @@ class PooledFactors(Factors):
     def modes(self) -> list[Loadings]:
         return [mode.mixed(self.groups.T / self.shares) for mode in self.member_modes]
 
-    def strength_draws(self, into: sparse.csr_array) -> Array:
-        return np.concatenate(
-            [part.strength_draws(into) @ _portions(weights) for part, weights in self.members]
-        )
+    def strength_draws(self, into: sparse.csr_array, chosen: Array | slice = ALL) -> Array:
+        draws = []
+        for part, weights in self.members:
+            portions = _portions(weights)[:, chosen]
+            used = np.flatnonzero(portions.any(axis=1))
+            draws.append(part.strength_draws(into, used) @ portions[used])
+        return np.concatenate(draws)
 
     def effect_draws(self, covariate: Covariate) -> Array:
         sums = [

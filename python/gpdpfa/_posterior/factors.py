@@ -11,7 +11,7 @@ from gpdpfa._checks import one_of, whole
 from gpdpfa._data.covariates import Covariate
 from gpdpfa._machine import chunks, require_memory
 from gpdpfa._posterior import naming
-from gpdpfa._posterior.draws import FullDraw, as_codes, band
+from gpdpfa._posterior.draws import ALL, FullDraw, as_codes, band
 from gpdpfa._posterior.loadings import Loadings, averaged, combined, side_by_side
 from gpdpfa._sampling.chain import mean_bursts
 from gpdpfa._sampling.fit import Fit
@@ -56,12 +56,12 @@ class Factors:
             total += draw.strengths()
         return np.asarray(total.take(self.slots, axis=1) / len(self.draws))
 
-    def strength_draws(self, into: sparse.csr_array) -> Array:
-        """Draws x rows x factors, where `into` makes each row from the steps."""
+    def strength_draws(self, into: sparse.csr_array, chosen: Array | slice = ALL) -> Array:
+        """Draws x rows x the chosen factors, where `into` makes each row from the steps."""
         used = np.unique(into.indices)
-        return np.array(
-            [into[:, used] @ draw.strengths(used)[:, self.slots] for draw in self.draws]
-        )
+        into = into[:, used]
+        slots = self.slots[chosen]
+        return np.array([into @ draw.strengths(used).take(slots, axis=1) for draw in self.draws])
 
     def effect_draws(self, covariate: Covariate) -> Array:
         """Draws x levels x factors.

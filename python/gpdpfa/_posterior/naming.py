@@ -32,8 +32,10 @@ def short_names(top: pd.DataFrame) -> list[str]:
 
 def _words(top: pd.DataFrame) -> list[str]:
     """In a tensor, each is one label of every mode."""
-    ranks = top.groupby("rank")["feature"]
-    return [" / ".join(shortened(label, LONGEST_WORD) for label in own) for _, own in ranks]
+    by_rank: dict[int, list[str]] = {}
+    for rank, label in zip(top["rank"], top["feature"], strict=True):
+        by_rank.setdefault(rank, []).append(shortened(label, LONGEST_WORD))
+    return [" / ".join(labels) for labels in by_rank.values()]
 
 
 def description(top: pd.DataFrame, n: int) -> str:

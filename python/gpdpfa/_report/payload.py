@@ -20,6 +20,7 @@ MOST_FEATURES = 3000
 FEATURE_NUMBERS = 1_000_000  # For all the features' data, fits and forecasts
 MOST_LEVELS = 400
 LONGEST_LABEL = 120
+SMALLEST = 1e-5  # What lies below is drawn as zero.
 
 
 def label(value: object) -> str:
@@ -29,18 +30,13 @@ def label(value: object) -> str:
 def numbers(values: Any) -> Any:
     """Lists of three significant digits, with None for NaN. Whole numbers stay as they are."""
     values = np.asarray(values, float)
-    if values.ndim > 1:
-        return [numbers(row) for row in values]
-    return [
-        None
-        if x != x
-        else int(x)
-        if x >= 100 or x % 1 == 0
-        else float(f"{x:.3g}")
-        if x >= 1e-5
-        else 0
-        for x in np.where(values >= 100, np.rint(values), values).tolist()
-    ]
+    powers = 10 ** (2 - np.floor(np.log10(np.clip(values, SMALLEST, 100))))
+    rounded = np.where(values < SMALLEST, 0, np.rint(values * powers) / powers)
+    result = rounded.astype(object)
+    is_whole = (rounded == np.rint(rounded)) & (rounded < 2**63)
+    result[is_whole] = rounded[is_whole].astype(np.int64)
+    result[np.isnan(rounded)] = None
+    return result.tolist()
 
 
 class Payload:
@@ -176,19 +172,17 @@ class Payload:
         if self.results.is_series or not self.shown:
             return [{"number": 0, "name": ""}] * bool(self.shown)
         factors = self.results.factors
-        mean, (lower, upper) = (
-            self.into @ factors.strengths,
-            band(factors.strength_draws(self.into), LEVEL),
-        )
+        mean = self.into @ factors.strengths[:, self.shown]
+        lower, upper = band(factors.strength_draws(self.into, np.array(self.shown)), LEVEL)
         return [
             {
                 "number": k,
                 "name": factors.names[k],
-                "mean": numbers(mean[:, k]),
-                "lower": numbers(lower[:, k]),
-                "upper": numbers(upper[:, k]),
+                "mean": numbers(mean[:, i]),
+                "lower": numbers(lower[:, i]),
+                "upper": numbers(upper[:, i]),
             }
-            for k in self.shown
+            for i, k in enumerate(self.shown)
         ]
 
     def _effects(self) -> list[dict[str, Any]]:
