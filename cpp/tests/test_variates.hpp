@@ -54,18 +54,21 @@ inline void cluster_sizes_are_logarithmic() {
 
 inline void table_counts_have_the_right_mean_and_variance() {
   gpdpfa::Stream rng(gpdpfa::Key{3});
-  for (const auto& [n, eta] : {std::pair{2, 0.3}, {40, 0.01}, {40, 5}, {100, 0.1}}) {
+  for (const auto& [n, eta] : {std::pair{2, 0.3}, {15, 0.01}, {15, 5}, {16, 5}, {100, 0.1}}) {
+    const gpdpfa::BlockCounts block{{1, 1, 1, 1}, {0, 0, 0, 0}, {n, 1, 3, n}};
     double mean = 0;
     double variance = 0;
-    for (int i = 0; i < n; ++i) {
-      mean += eta / (eta + i);
-      variance += eta * i / ((eta + i) * (eta + i));
+    for (const std::int64_t count : block.counts) {
+      for (int i = 0; i < count; ++i) {
+        mean += eta / (eta + i);
+        variance += eta * i / ((eta + i) * (eta + i));
+      }
     }
-    const gpdpfa::BlockCounts block{{1}, {0}, {n}};
     std::array<Moments, 2> errors;
     for (int i = 0; i < n_variates; ++i) {
-      std::int64_t tables = 0;
-      gpdpfa::detail::add_tables(rng, block, std::array{eta}, &tables);
+      std::array<std::int64_t, gpdpfa::detail::tally_size> tally{};
+      gpdpfa::detail::add_to_tallies(rng, block, std::array{eta}, tally.data());
+      const std::int64_t tables = gpdpfa::detail::draw_tables(rng, tally.data(), eta);
       const double error = static_cast<double>(tables) - mean;
       errors[0].add(error);
       errors[1].add(error * error - variance);

@@ -74,7 +74,7 @@ class StepOdds {
   [[nodiscard]] Reals etas(Indices factors) const {
     return simd::gather_by_memory(etas_.data(), factors);
   }
-  [[nodiscard]] Reals totals(Indices rows) const {
+  [[nodiscard, gnu::always_inline]] Reals totals(Indices rows) const {
     return simd::gather_by_memory(totals_.data(), rows);
   }
   [[nodiscard, gnu::always_inline]] Reals at(Indices rows, Indices factors) const {

@@ -4,11 +4,12 @@
 // variate for each Dirichlet make it conjugate (Teh, Jordan, Beal and Blei 2006).
 #pragma once
 
-#include <array>
+#include <utility>
 #include <vector>
 
 #include "gpdpfa/model/options.hpp"
 #include "gpdpfa/model/state.hpp"
+#include "gpdpfa/random/binomial.hpp"
 #include "gpdpfa/random/crt.hpp"
 #include "gpdpfa/random/gamma.hpp"
 
@@ -23,58 +24,49 @@ inline double least_eta(std::size_t n_loadings, const Prior& prior, bool is_bina
 
 namespace detail {
 
-// The tables of CRT(n, eta) after the first. Customer i opens one with the chance eta / (eta + i),
-// and `u` is a uniform that decides the first of them to do so.
-inline std::int64_t later_tables(Stream& rng, std::int64_t n, double eta, double u) {
-  std::int64_t tables = 0;
-  for (std::int64_t customer = 1; customer < n; ++customer) {
-    const double chance = eta / (eta + static_cast<double>(customer));
-    tables += u <= chance ? 1 : 0;
-    u = u <= chance ? rng.uniform() : (u - chance) / (1 - chance);  // Again a uniform
+// A factor's tally has, at n, how many features have the count n, and at 0 the tables of those
+// whose counts are too large for it.
+inline constexpr std::size_t tally_size = 16;
+
+inline void add_to_tallies(Stream& rng, const BlockCounts& block, std::span<const double> etas,
+                           std::int64_t* tallies) {
+  for (std::size_t i = 0; i < block.counts.size(); ++i) {
+    const Factor k = block.factors[i];
+    const std::int64_t n = block.counts[i];
+    std::int64_t* tally = tallies + k * tally_size;
+    if (std::cmp_less(n, tally_size)) [[likely]] {
+      tally[n] += n > 0 ? 1 : 0;
+    } else {
+      tally[0] += crt(rng, n, etas[k]);
+    }
+  }
+}
+
+// In CRT(n, eta), customer i opens a table with the chance eta / (eta + i - 1), whatever the others
+// did. So the i-th customers of all features take one binomial.
+inline std::int64_t draw_tables(Stream& rng, const std::int64_t* tally, double eta) {
+  std::int64_t tables = tally[0];
+  std::int64_t customers = 0;
+  for (std::size_t i = tally_size - 1; i > 0; --i) {
+    customers += tally[i];
+    tables += binomial(rng, customers, eta / (eta + static_cast<double>(i - 1)));
   }
   return tables;
 }
 
-// A second table has a chance of at most eta H[n - 1], which under a small eta settles nearly all.
-inline void add_tables(Stream& rng, const BlockCounts& block, std::span<const double> etas,
-                       std::int64_t* tables) {
-  static constexpr auto harmonic = [] {
-    std::array<double, 64> sums{};
-    for (std::size_t n = 2; n < sums.size(); ++n) {
-      sums[n] = sums[n - 1] + 1.0 / static_cast<double>(n - 1);
-    }
-    return sums;
-  }();
-  for (const Factor k : block.factors) ++tables[k];
-  constexpr std::size_t width = simd::lanes<double>;
-  for (std::size_t first = 0; first < block.counts.size(); first += width) {
-    const auto uniforms = simd::to_array(rng.uniforms());
-    for (std::size_t i = first; i < std::min(first + width, block.counts.size()); ++i) {
-      const Factor k = block.factors[i];
-      const std::int64_t n = block.counts[i];
-      if (n >= std::ssize(harmonic)) [[unlikely]] {
-        tables[k] += crt(rng, n, etas[k]) - 1;
-      } else if (uniforms[i - first] <= etas[k] * harmonic[static_cast<std::size_t>(n)])
-          [[unlikely]] {
-        tables[k] += later_tables(rng, n, etas[k], uniforms[i - first]);
-      }
-    }
-  }
-}
-
-// By factor: the sum over features of CRT(n[v, k], eta[k]).
-inline std::vector<std::int64_t> count_tables(Key key, const Layout& layout, const State& state,
+// The tallies of all factors, end to end.
+inline std::vector<std::int64_t> tally_counts(Key key, const Layout& layout, const State& state,
                                               std::span<const double> etas, std::size_t threads) {
-  Table<std::int64_t> by_thread(threads, etas.size());
+  std::vector<std::int64_t> tallies(etas.size() * tally_size);
+  Table<std::int64_t> by_thread(threads, tallies.size());
   parallel_for(state.feature_counts.size(), threads, [&](std::size_t own, std::size_t thread) {
     Stream rng(key / (layout.first_block() + own + 1));
-    add_tables(rng, state.feature_counts[own], etas, by_thread[thread]);
+    add_to_tallies(rng, state.feature_counts[own], etas, by_thread[thread]);
   });
-  std::vector<std::int64_t> tables(etas.size());
   for (std::size_t thread = 0; thread < threads; ++thread) {
-    for (std::size_t k = 0; k < tables.size(); ++k) tables[k] += by_thread[thread][k];
+    for (std::size_t i = 0; i < tallies.size(); ++i) tallies[i] += by_thread[thread][i];
   }
-  return tables;
+  return tallies;
 }
 
 // By factor: the sum over its Dirichlets of their size times -ln Beta(size eta, counts).
@@ -106,10 +98,14 @@ inline void draw_eta(Key key, const Layout& layout, const Prior& prior, bool is_
                      std::span<const std::int64_t> totals, const Exchange& exchange,
                      std::size_t threads, State& state) {
   const std::vector<double> etas = etas_of(prior, state);
-  std::vector<std::int64_t> tables = detail::count_tables(key, layout, state, etas, threads);
-  exchange.add_counts(tables);
+  std::vector<std::int64_t> tallies = detail::tally_counts(key, layout, state, etas, threads);
+  exchange.add_counts(tallies);
 
   Stream rng(key / 0);
+  std::vector<std::int64_t> tables(prior.n_factors);
+  for (std::size_t k = 0; k < tables.size(); ++k) {
+    tables[k] = detail::draw_tables(rng, &tallies[k * detail::tally_size], etas[k]);
+  }
   Ingredients<double> source(rng);
   const std::vector<double> pulls = detail::pulls_on_eta(source, layout, totals, etas);
   const double least = least_eta(layout.n_loadings(), prior, is_binary);
