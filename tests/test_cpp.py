@@ -68,6 +68,7 @@ def test_the_benchmark_runs_a_fit_on_a_made_or_read_matrix(bench, tmp_path):
     )
     assert len({repeat["log_likelihood"] for repeat in searched["repeats"]}) == 2
     assert searched["median"]["factors_in_use"] < 30 < 50 < plain["median"]["factors_in_use"]
+    assert all(repeat["planted_cosine"] <= 1 for repeat in searched["repeats"])
     few = json.loads(bench(*size, "--factors", "2", "--json").stdout)
     assert few["median"]["planted_cosine"] < 0.7 < 0.85 < searched["median"]["planted_cosine"]
 

@@ -114,7 +114,8 @@ inline Eigen::VectorXd match_planted(const Eigen::MatrixXd& strengths) {
       courses(t, k) = std::exp(-deviations * deviations / 2);
     }
   }
-  const Eigen::RowVectorXd scales = (strengths.colwise().norm().array() + 1e-300).inverse();
+  // A faded factor, whose norm may underflow, matches nothing.
+  const Eigen::RowVectorXd scales = strengths.colwise().norm().cwiseMax(1.0).cwiseInverse();
   const Eigen::MatrixXd cosines =
       courses.colwise().normalized().transpose() * strengths * scales.asDiagonal();
   return cosines.rowwise().maxCoeff();

@@ -11,6 +11,7 @@
 #include <vector>
 
 #include "floors.hpp"
+#include "matrix.hpp"
 
 namespace bench {
 
@@ -74,8 +75,8 @@ inline void print_table(const Report& report) {
   std::printf("%s log-likelihood %.1f, %.0f latent counts\n", report.likelihood.c_str(),
               report.median("log_likelihood"), report.median("latent_counts"));
   if (!report.repeats.front().contains("planted_found")) return;
-  std::printf("%.0f planted factors found, at a mean cosine of %.3f\n",
-              report.median("planted_found"), report.median("planted_cosine"));
+  std::printf("%.0f of %d planted factors found; the mean cosine of all is %.3f\n",
+              report.median("planted_found"), planted, report.median("planted_cosine"));
 }
 
 inline void print_object(const Figures& figures) {
