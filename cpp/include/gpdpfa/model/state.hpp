@@ -87,8 +87,9 @@ inline double eta_of(const Prior& prior, const State& state) {
 
 // By factor, whether or not they share it, and padded to whole vectors of any type.
 inline std::vector<double> etas_of(const Prior& prior, const State& state) {
-  std::vector<double> etas(simd::padded<float>(prior.n_factors), eta_of(prior, state));
-  if (prior.eta_per_factor) std::copy_n(state.factor_eta[0], prior.n_factors, etas.begin());
+  std::vector<double> etas;
+  if (prior.eta_per_factor) etas.assign(state.factor_eta[0], state.factor_eta[0] + prior.n_factors);
+  etas.resize(simd::padded<float>(prior.n_factors), eta_of(prior, state));
   return etas;
 }
 
