@@ -6,9 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from gpdpfa._data.covariates import Covariate
-from gpdpfa._posterior.draws import as_codes
-from gpdpfa._posterior.factors import modes_side_by_side
-from gpdpfa._posterior.loadings import Loadings, combined
+from gpdpfa._posterior.factors import loadings_at, modes_side_by_side
+from gpdpfa._posterior.loadings import Loadings
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._types import Array
 
@@ -49,9 +48,7 @@ class Basis:
         self.mix = (self.allocated.sum(axis=0) + 1e-9) / (exposed + 1e-100)  # Each one's mean level
 
     def loadings(self, features: Array) -> Loadings:
-        if not self.posterior.fit.prior.tensor:
-            return self.modes[0][features]
-        return combined(self.modes, as_codes(self.posterior.fit.data.feature_labels, features))
+        return loadings_at(self.posterior.fit, self.modes, features)
 
     def effects_at(self, covariates: Sequence[Covariate]) -> Array:
         """Steps x factors, or a single row of ones: the effects of all but `seasons`."""

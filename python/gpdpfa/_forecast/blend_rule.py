@@ -13,6 +13,7 @@ from gpdpfa._expectation.spread import LEAST_EXCESS, log_density, quantiles
 from gpdpfa._expectation.trends import Lines
 from gpdpfa._expectation.within import LARGEST_CHANCE
 from gpdpfa._forecast.future import Future
+from gpdpfa._forecast.rule import NUMBERS_FOR_A_CELL
 from gpdpfa._posterior.loadings import Loadings
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._types import Array
@@ -71,7 +72,9 @@ class BlendRule:
         features = np.arange(self.posterior.fit.data.n_features)
         return (
             features[part]
-            for part in self.posterior.runs(len(features), 8 * len(self.future.steps))
+            for part in self.posterior.runs(
+                len(features), NUMBERS_FOR_A_CELL * len(self.future.steps)
+            )
         )
 
     @cached_property
@@ -177,7 +180,7 @@ class BlendRule:
         cells, gaps, by_step = more.seen(), more.gaps(), np.zeros(more.n_steps)
         unlisted, shared = self._unlisted_totals.copy(), self._spreads[1][:, None]
         apart = np.zeros(more.n_steps)
-        for part in self.posterior.runs(len(features), 8 * more.n_steps):
+        for part in self.posterior.runs(len(features), NUMBERS_FOR_A_CELL * more.n_steps):
             counts, seen = cells[:, part].toarray(), 1 - gaps[:, part].toarray()
             means, excess = self.moments(features[part])
             unlisted -= means @ (self.posterior.positions_of(features[part]) == UNLISTED)

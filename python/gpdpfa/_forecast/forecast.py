@@ -12,7 +12,7 @@ from gpdpfa._data.dataset import counted
 from gpdpfa._forecast.blend_rule import BlendRule
 from gpdpfa._forecast.chain_rule import INTERVAL_SAMPLES, ChainRule, sampled_ends
 from gpdpfa._forecast.future import Future
-from gpdpfa._forecast.rule import Rule
+from gpdpfa._forecast.rule import NUMBERS_FOR_A_CELL, Rule
 from gpdpfa._forecast.top import top_features
 from gpdpfa._machine import available_bytes, require_memory
 from gpdpfa._posterior.draws import check_draws, tail_of
@@ -75,7 +75,7 @@ class Forecast:
         """
         chosen = self._posterior.locate(features)
         self._require_room(2, len(chosen))
-        parts = self._posterior.runs(max(len(chosen), 1), 8 * len(self.steps))
+        parts = self._posterior.runs(max(len(chosen), 1), NUMBERS_FOR_A_CELL * len(self.steps))
         lower, upper = np.concatenate(
             [self._rule.interval(tail_of(level), chosen[part]) for part in parts], axis=2
         )
@@ -112,7 +112,7 @@ class Forecast:
         return self._rule.sample(rng, n, distinct)[..., places]
 
     def _mean_of(self, chosen: Array) -> Array:
-        parts = self._posterior.runs(max(len(chosen), 1), 8 * len(self.steps))
+        parts = self._posterior.runs(max(len(chosen), 1), NUMBERS_FOR_A_CELL * len(self.steps))
         return np.hstack([self._rule.mean(chosen[part]) for part in parts])
 
     def _shaped(self, values: Array) -> Array:

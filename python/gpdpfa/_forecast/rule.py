@@ -8,6 +8,8 @@ from gpdpfa._data.observations import Data
 from gpdpfa._posterior.loadings import Loadings
 from gpdpfa._types import Array
 
+NUMBERS_FOR_A_CELL = 8  # That a rule holds at once, in the sense of `chunks`
+
 
 class Rule(Protocol):
     @property

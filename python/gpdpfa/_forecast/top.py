@@ -7,7 +7,7 @@ import pandas as pd
 
 from gpdpfa._expectation.ranking import Leaders
 from gpdpfa._forecast.combinations import CombinationSearch
-from gpdpfa._forecast.rule import Rule
+from gpdpfa._forecast.rule import NUMBERS_FOR_A_CELL, Rule
 from gpdpfa._posterior.draws import as_codes
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._types import Array
@@ -33,7 +33,7 @@ def top_features(
     firsts = np.arange(len(steps))[:, None] * n_groups
     keys = np.arange(len(features))
     leaders = Leaders(n, len(steps) * n_groups)
-    for part in posterior.runs(len(features), 8 * len(steps)):
+    for part in posterior.runs(len(features), NUMBERS_FOR_A_CELL * len(steps)):
         leaders.add(firsts + groups[part], keys[part], rule.mean(features[part]))
     return leaders.table(steps[leaders.lists // n_groups], labels[leaders.keys])
 

@@ -12,6 +12,7 @@ from gpdpfa._expectation.judging import TOTAL, Cells, Judge
 from gpdpfa._expectation.surprises import find_episodes, find_surprises
 from gpdpfa._forecast.blend_rule import BlendRule
 from gpdpfa._forecast.future import Future
+from gpdpfa._forecast.rule import NUMBERS_FOR_A_CELL
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._types import Array
 
@@ -70,7 +71,7 @@ class Unusual:
         )
         steps, layer = np.arange(self.more.n_steps)[:, None], self._rule.layer
         habits = np.append(layer.own_habits[1], 0)[self.posterior.positions_of(columns)]
-        for part in self.posterior.runs(len(columns), 8 * len(steps)):
+        for part in self.posterior.runs(len(columns), NUMBERS_FOR_A_CELL * len(steps)):
             means, excess = self._rule.moments(columns[part])
             seen = (1 - gaps[:, part].toarray()) * self.more.observed[:, None]
             features = np.arange(len(columns))[None, part]

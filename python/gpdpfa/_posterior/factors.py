@@ -122,9 +122,7 @@ class Factors:
         return Loadings(counted, np.zeros(len(self)), np.ones(mean.n_features))
 
     def loadings(self, features: Array) -> Loadings:
-        if not self.mode_sizes:
-            return self.modes[0][features]
-        return combined(self.modes, as_codes(self.labels, features))
+        return loadings_at(self.fit, self.modes, features)
 
     @property
     def mode_names(self) -> list[object]:
@@ -165,6 +163,13 @@ class Factors:
                 "loading": phi.at(np.eye(len(self)), factors, best.ravel()),
             }
         )
+
+
+def loadings_at(fit: Fit, modes: Sequence[Loadings], features: Array) -> Loadings:
+    """A tensor's are the products of its modes'. Any other fit has one mode, its features."""
+    if not fit.prior.tensor:
+        return modes[0][features]
+    return combined(modes, as_codes(fit.data.feature_labels, features))
 
 
 def modes_side_by_side(parts: Sequence[Factors]) -> list[Loadings]:

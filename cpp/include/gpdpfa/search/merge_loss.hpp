@@ -20,7 +20,6 @@ class MergeLoss {
       : layout_(layout),
         state_(state),
         weights_(weights),
-        n_pairs_(pairs.size()),
         is_thin_(is_thin),
         totals_(weights.stride() + simd::padded<Real>(pairs.size())),
         etas_(totals_.size(), prior.eta),
@@ -56,15 +55,15 @@ class MergeLoss {
     for (std::size_t t = 0; t < floor_totals.size(); ++t) {
       floor_totals[t] = dot(floor[0], weights_.relative(t));
     }
-    Table<double> by_block(layout_.blocks().count(), n_pairs_);
+    Table<double> by_block(layout_.blocks().count(), pairs_.size());
     parallel_for(layout_.n_own_blocks(), threads, [&](std::size_t own, std::size_t) {
       double* losses = by_block[layout_.first_block() + own];
       is_thin_ ? add_thin_block(own, floor, floor_totals, losses) : add_block(own, modes, losses);
     });
     exchange.add_reals(by_block.cells());
-    std::vector<double> losses(n_pairs_);
+    std::vector<double> losses(pairs_.size());
     for (std::size_t block = 0; block < by_block.rows(); ++block) {
-      for (std::size_t p = 0; p < n_pairs_; ++p) losses[p] += by_block[block][p];
+      for (std::size_t p = 0; p < pairs_.size(); ++p) losses[p] += by_block[block][p];
     }
     return losses;
   }
@@ -232,7 +231,6 @@ class MergeLoss {
   const Layout& layout_;
   const State& state_;
   const StepWeights<Real>& weights_;
-  std::size_t n_pairs_;
   bool is_thin_;
   std::vector<double> totals_;  // By column
   std::vector<double> etas_;
