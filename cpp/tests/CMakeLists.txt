@@ -44,7 +44,7 @@ if(GPDPFA_MUTANTS AND NOT GPDPFA_SANITIZE)
   gpdpfa_mutate(chain dynamics/gamma_chain.hpp "c0[sequence_] + pull" "c0[sequence_] + exposed(0, k) + pull"
                 counts binary)
   gpdpfa_mutate(options dynamics/effects.hpp "(shape - lambda_prior.shape)" "(shape + 1 - lambda_prior.shape)" season)
-  gpdpfa_mutate(options updates/dispersion.hpp "(1 - bursts)" "(0 - bursts)" bursts)
+  gpdpfa_mutate(options updates/dispersion.hpp "(1 - bursts)" "(0 - bursts)" bursts tensor+bursts)
   gpdpfa_mutate(options updates/hyperparameters.hpp "hyper.shape * std::log(mean)"
                 "hyper.shape * 0.8 * std::log(mean)" pooled)
   gpdpfa_mutate(options dynamics/transitions.hpp "links_[0][k][j] + (j" "links_[0][j][k] + (j" transitions+large)

@@ -268,6 +268,8 @@ inline constexpr std::array scenario_names{
     "triples+binary+exposure",
     "tensor+season+cells",
     "tensor+transitions+lengths",
+    "tensor+bursts",
+    "triples+bursts+season+cells",
     "eta",
     "eta+binary",
     "eta+tensor",

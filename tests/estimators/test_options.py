@@ -145,7 +145,6 @@ def test_gpar_with_every_option():
         ({"transitions": True, "seasons": 7}, {}, "transitions cannot be combined with seasons"),
         ({"transitions": True}, {"covariates": [0, 1] * 20}, "transitions cannot be combined"),
         ({"transitions": True, "dynamics": "static"}, {}, "transitions cannot be combined"),
-        ({"tensor": True, "likelihood": "negative_binomial"}, {}, "tensor cannot be combined"),
         ({"tensor": True}, {}, "MultiIndex"),
     ],
 )

@@ -154,12 +154,17 @@ def test_every_pair_has_a_rate(tensor):
 
 
 @pytest.mark.parametrize(
-    "settings", [{"seasons": 7}, {"transitions": True, "likelihood": "bernoulli"}]
+    "settings",
+    [
+        {"seasons": 7},
+        {"transitions": True, "likelihood": "bernoulli"},
+        {"likelihood": "negative_binomial", "n_chains": 2},
+    ],
 )
 def test_a_tensor_saves_resumes_and_takes_new_pairs(links, settings, tmp_path):
     log = pd.concat([links[1], pd.DataFrame({"t": [29], "src": "zed", "dst": "n001"})])
     old, new = read(log.query("t < 28")), read(log.query("t >= 28"))
-    if "likelihood" in settings:
+    if settings.get("likelihood") == "bernoulli":
         old, new = old.presence(), new.presence()
     fit_quietly(quick(tensor=True, n_samples=4, **settings), old).save(tmp_path / "m")
     model = gpdpfa.load(tmp_path / "m").resume(6)
@@ -168,3 +173,38 @@ def test_a_tensor_saves_resumes_and_takes_new_pairs(links, settings, tmp_path):
         answers = [model.score(new), model.transform(new), model.surprises(new)["p_value"]]
     assert all(np.isfinite(answer).all() for answer in answers)
     assert model.partial_fit(new).mode_components_["src"].columns[-1] == "zed"
+
+
+def bursty_pairs(dispersions):
+    rng = np.random.default_rng(0)
+    bursts = 300 * np.outer(*rng.dirichlet(np.full(8, 0.6), 2)).ravel()
+    X = rng.negative_binomial(bursts / np.log(dispersions), 1 / dispersions, (200, 64))
+    return pd.DataFrame(X, columns=dispersions.index).loc[:, X.any(axis=0)]
+
+
+def test_a_tensor_of_bursty_pairs_takes_the_likelihood_that_is_suggested():
+    pairs = pd.MultiIndex.from_product([list("abcdefgh"), list("stuvwxyz")], names=["src", "dst"])
+    settings = gpdpfa.suggest(bursty_pairs(pd.Series(4.0, pairs)))
+    assert settings["likelihood"] == "negative_binomial"
+    # Drawn from their prior, they lie in their intervals at the stated rate.
+    dispersions = pd.Series(np.exp(np.random.default_rng(1).exponential(1 / 3, 64)), pairs)
+    X = bursty_pairs(dispersions)
+    model = fit_quietly(quick(2, tensor=True, n_burnin=500, n_samples=60, **settings), X)
+
+    truth = dispersions[X.columns].to_numpy()
+    lower, upper = model.interval(0.9, of="dispersion")
+    is_covered = ((lower <= truth) & (truth <= upper))[X.mean() > 1]
+    assert is_covered.mean() > 0.9 - Z_LIMIT * np.sqrt(0.09 / len(is_covered))
+    assert np.median(upper / lower) < 1.5  # The prior's own spans a factor of 2.7.
+    error = np.sqrt(truth * X.sum() + 1)
+    assert (abs(model.predict().sum(axis=0) - X.sum()) < Z_LIMIT * error + 1).all()
+    assert len(X.columns) < 64
+    every = model.rate(features=list(pairs)).sum(axis=1)
+    np.testing.assert_allclose(every, model.strengths_.sum(axis=1), rtol=1e-3)
+    np.testing.assert_allclose(model.components_.sum(axis=1), 1, atol=0.01)
+    chain = model.forecast(blend=False)
+    assert (
+        abs(z_of_mean(chain.sample(4000, features=list(pairs)).sum(axis=2), chain.total_mean))
+        < Z_LIMIT
+    )
+    assert np.isfinite(model.score(X[:5], lengths=[5]))

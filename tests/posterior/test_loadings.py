@@ -240,7 +240,7 @@ def triples(size, n_cells, seed=0):
 
 
 @pytest.mark.parametrize("blend", [True, False])
-@pytest.mark.parametrize("likelihood", ["poisson", "bernoulli"])
+@pytest.mark.parametrize("likelihood", ["poisson", "bernoulli", "negative_binomial"])
 def test_a_tensors_top_is_that_of_all_its_combinations(blend, likelihood):
     X = triples(12, 150)
     model = quick(5, tensor=True, likelihood=likelihood, seasons=3)

@@ -138,8 +138,6 @@ class Sampler {
             "transitions need Eigen on the include path");
     require(!prior_.transitions || data.covariates.empty(),
             "transitions cannot be combined with seasons or covariates");
-    require(!Likelihood::has_bursts || data.modes.empty(),
-            "a tensor cannot be combined with the negative binomial");
   }
 
   [[nodiscard]] double total_rate() const {

@@ -62,12 +62,6 @@ def completed(
     open_choices = {name: choice for name, choice in choices(data).items() if name not in settings}
     if settings.get("transitions"):
         open_choices.pop("seasons", None)
-    if (
-        settings.get("tensor")
-        and "likelihood" in open_choices
-        and open_choices["likelihood"].value != "bernoulli"
-    ):
-        del open_choices["likelihood"]
     if settings.get("dynamics") == "static" or data.n_features == 1:
         open_choices.pop("innovation", None)
     if "learn_eta" in open_choices and ("eta" in settings or not open_choices["learn_eta"].value):

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from gpdpfa._data.covariates import Covariate
-from gpdpfa._posterior.factors import loadings_at, modes_side_by_side
+from gpdpfa._posterior.factors import modes_side_by_side
 from gpdpfa._posterior.loadings import Loadings
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._types import Array
@@ -48,7 +48,7 @@ class Basis:
         self.mix = (self.allocated.sum(axis=0) + 1e-9) / (exposed + 1e-100)  # Each one's mean level
 
     def loadings(self, features: Array) -> Loadings:
-        return loadings_at(self.posterior.fit, self.modes, features)
+        return self.posterior.all_factors.loadings(features)
 
     def effects_at(self, covariates: Sequence[Covariate]) -> Array:
         """Steps x factors, or a single row of ones: the effects of all but `seasons`."""

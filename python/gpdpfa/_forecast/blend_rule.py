@@ -100,7 +100,10 @@ class BlendRule:
         )
 
     def unlisted_terms(self) -> tuple[Array, list[Loadings]]:
-        return self.offsets[2] * self._unlisted_levels[:, None], self.layer.basis.modes
+        factors = self.posterior.all_factors
+        return self.offsets[2] * self._unlisted_levels[
+            :, None
+        ] * factors.unseen_scales, factors.modes
 
     @cached_property
     def _spreads(self) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ from gpdpfa._machine import chunks, require_memory
 from gpdpfa._posterior.draws import FullDraw, TensorDraw
 from gpdpfa._posterior.loadings import Loadings, add_chances, side_by_side
 from gpdpfa._posterior.summaries import Posterior
+from gpdpfa._sampling.chain import UNSEEN_LOG_DISPERSION, mean_bursts
 from gpdpfa._types import Array
 
 CEILING = 10  # A trend stops at this many times the largest fitted step.
@@ -44,6 +45,9 @@ class ChainRule:
 
     def unlisted_terms(self) -> tuple[Array, list[Loadings]]:
         strengths = np.hstack([means for means, _ in self._strengths()]) / len(self.draws)
+        if self.fit.prior.bursts:
+            unseen = mean_bursts(np.array(UNSEEN_LOG_DISPERSION))
+            strengths *= unseen / np.concatenate([draw.burst_sizes for draw in self.draws])
         modes = zip(*(cast(TensorDraw, draw).modes() for draw in self.draws), strict=True)
         live = np.flatnonzero(strengths.any(axis=0))
         return strengths[:, live], [side_by_side(own).of_factors(live) for own in modes]
@@ -124,8 +128,7 @@ class ChainRule:
                 continue
             totals, dispersion = paths.sum(axis=2), np.ones(1)
             if self.fit.prior.bursts:
-                phi = draw.loadings(self.all_features)
-                by_factor = phi.sums(draw.dispersions(self.all_features))
+                by_factor = _mean_dispersions(draw, self.all_features)
                 dispersion = paths @ by_factor / np.maximum(totals, 1e-300)
             result[rows] = _counts(rng, totals, dispersion)
         return result
@@ -138,7 +141,7 @@ class ChainRule:
             phi = draw.loadings(features)
             q = np.log(draw.dispersions(features))
             cost = phi.divided(exprel(q))  # -ln P(0) for a unit of strength
-            whole = cost.sums() if self.fit.prior.bursts else 1
+            whole = 1 / draw.burst_sizes
             by_path[rows] = -np.einsum("ptk,tk->pt", paths, whole - cost.gather(gaps))
             for step in np.flatnonzero(np.diff(cells.indptr)):
                 stored = slice(*cells.indptr[step : step + 2])
@@ -205,6 +208,12 @@ class ChainRule:
 
 def sampled_ends(samples: Array, tail: float) -> Array:
     return np.asarray(np.quantile(samples, [tail, 1 - tail], axis=0, method="inverted_cdf"))
+
+
+def _mean_dispersions(draw: FullDraw, features: Array) -> Array:
+    """By factor. What the features leave of its loadings lies on a tensor's other combinations."""
+    unseen = np.exp(UNSEEN_LOG_DISPERSION)
+    return np.asarray(unseen + draw.loadings(features).sums(draw.dispersions(features) - unseen))
 
 
 def _in_counts(draw: FullDraw) -> Array:

@@ -17,7 +17,7 @@ from gpdpfa._posterior.draws import FullDraw
 from gpdpfa._posterior.loadings import Loadings
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._sampling import core
-from gpdpfa._sampling.chain import mean_bursts
+from gpdpfa._sampling.chain import UNSEEN_LOG_DISPERSION, mean_bursts
 from gpdpfa._types import Array
 
 PARTICLES = 500
@@ -83,9 +83,11 @@ def _parameters(posterior: Posterior, more: Data, features: Array) -> Parameters
     levels = np.mean(starts, axis=0, dtype=float)[slots] / (len(firsts) + 10)
     loadings, q = factors.loadings(features), None
     if fit.prior.bursts:
-        q = np.log(posterior.dispersions)
+        q = posterior.log_dispersions_at(features)
+        # What the features leave lies on a tensor's other combinations.
+        others = (1 - loadings.sums()) / mean_bursts(np.array(UNSEEN_LOG_DISPERSION))
         loadings = loadings.divided(mean_bursts(q))
-        loadings = loadings.mixed(np.diag(1 / loadings.sums()))
+        loadings = loadings.mixed(np.diag(1 / (loadings.sums() + others)))
     return Parameters(
         loadings,
         weights=lambdas * np.mean([d.effects(more.covariates)[:, slots] for d in draws], axis=0),

@@ -6,11 +6,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy import sparse
 
 from gpdpfa._checks import fraction, warn
 from gpdpfa._data.covariates import Covariate
 from gpdpfa._posterior.loadings import Loadings, combined
-from gpdpfa._sampling.chain import Chain, Detail, etas_of, mean_bursts
+from gpdpfa._sampling.chain import UNSEEN_LOG_DISPERSION, Chain, Detail, etas_of, mean_bursts
 from gpdpfa._sampling.fit import Fit
 from gpdpfa._sampling.sampler import mode_sizes
 from gpdpfa._types import Array
@@ -35,7 +37,7 @@ class FullDraw:
     def levels(self, steps: Any = ALL) -> Array:
         """Steps x factors: the strengths without their effects."""
         own = self.detail.strengths[steps]
-        return own * self.burst_sizes if "burst_sizes" in self.traces else own
+        return own * self.burst_sizes if self.has_bursts else own
 
     def strengths(self, steps: Any = ALL) -> Array:
         if not self.covariates:
@@ -64,12 +66,18 @@ class FullDraw:
             product = product * table[covariate.codes]
         return product
 
+    @property
+    def has_bursts(self) -> bool:
+        return "burst_sizes" in self.traces
+
+    def log_dispersions(self, features: Array) -> Array:
+        return np.asarray(self.detail.log_dispersions[features])
+
     def dispersions(self, features: Array) -> Array:
         """Variance over mean."""
-        logarithms = self.detail.log_dispersions
-        return (
-            np.exp(logarithms[features], dtype=float) if logarithms.size else np.ones(len(features))
-        )
+        if not self.has_bursts:
+            return np.ones(len(features))
+        return np.exp(self.log_dispersions(features), dtype=float)
 
     def shapes(self, columns: Array) -> Loadings:
         """The Dirichlets' parameters, at features or at places among a tensor's stacked modes."""
@@ -80,9 +88,9 @@ class FullDraw:
     def loadings(self, features: Array) -> Loadings:
         """The means, given the counts: each factor's shares of its counts, not of its bursts."""
         phi = _over(self.shapes(features), self.masses * self.burst_sizes)
-        if not self.detail.log_dispersions.size:
+        if not self.has_bursts:
             return phi
-        return phi.divided(1 / mean_bursts(self.detail.log_dispersions[features]))
+        return phi.divided(1 / mean_bursts(self.log_dispersions(features)))
 
     def moments(self, features: Array) -> tuple[Loadings, Loadings]:
         """For binary data: the means of the loadings, and their variances."""
@@ -95,8 +103,7 @@ class FullDraw:
 
     def burst_ratios(self, features: Array) -> Array:
         """Factors x features, or x 1: from shares of a factor's bursts to shares of its counts."""
-        logarithms = self.detail.log_dispersions
-        sizes = mean_bursts(logarithms[features]) if logarithms.size else 1
+        sizes = mean_bursts(self.log_dispersions(features)) if self.has_bursts else 1
         return np.asarray(sizes / self.burst_sizes[:, None])
 
     def _betas(self, rng: np.random.Generator, columns: Array, masses: Array) -> Array:
@@ -120,8 +127,15 @@ class TensorDraw(FullDraw):
         pairs = zip(self.mode_columns, self.mode_masses, strict=True)
         return [_over(self.shapes(columns), masses) for columns, masses in pairs]
 
+    def log_dispersions(self, features: Array) -> Array:
+        own = np.append(self.detail.log_dispersions, UNSEEN_LOG_DISPERSION)
+        return np.asarray(own[positions_of(self.labels, features)])
+
     def loadings(self, features: Array) -> Loadings:
-        return combined(self.modes(), as_codes(self.labels, features))
+        phi = combined(self.modes(), as_codes(self.labels, features))
+        if not self.has_bursts:
+            return phi
+        return in_counts(phi, mean_bursts(self.log_dispersions(features)), self.burst_sizes)
 
     def moments(self, features: Array) -> tuple[Loadings, Loadings]:
         def squares(mode: Loadings, masses: Array) -> Loadings:
@@ -138,7 +152,12 @@ class TensorDraw(FullDraw):
         for m, masses in enumerate(self.mode_masses):
             used, places = np.unique(codes[:, m], return_inverse=True)
             product = product * self._betas(rng, self.mode_columns[m][used], masses)[:, places]
-        return product
+        return np.asarray(product * self.burst_ratios(features))
+
+
+def in_counts(phi: Loadings, feature_bursts: Array, factor_bursts: Array) -> Loadings:
+    """From shares of each factor's bursts to shares of its counts, given their mean sizes."""
+    return phi.divided(1 / feature_bursts).mixed(sparse.diags_array(1 / factor_bursts))
 
 
 def _over(shapes: Loadings, masses: Array) -> Loadings:
@@ -157,6 +176,13 @@ def as_codes(labels: Any, features: Array) -> Array:
     if features.ndim == 2:
         return features
     return np.column_stack([codes[features] for codes in labels.codes]).astype(np.intp)
+
+
+def positions_of(labels: pd.Index, features: Array) -> Array:
+    """`features` are positions, or rows of codes; -1 for a combination that has not occurred."""
+    if features.ndim == 1:
+        return features
+    return np.asarray(labels.get_indexer(pd.MultiIndex(labels.levels, features.T)))
 
 
 def tail_of(level: float) -> float:

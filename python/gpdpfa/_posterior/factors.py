@@ -11,9 +11,17 @@ from gpdpfa._checks import one_of, whole
 from gpdpfa._data.covariates import Covariate
 from gpdpfa._machine import chunks, require_memory
 from gpdpfa._posterior import naming
-from gpdpfa._posterior.draws import ALL, FullDraw, as_codes, band
+from gpdpfa._posterior.draws import (
+    ALL,
+    FullDraw,
+    as_codes,
+    band,
+    full_draws,
+    in_counts,
+    positions_of,
+)
 from gpdpfa._posterior.loadings import Loadings, averaged, combined, side_by_side
-from gpdpfa._sampling.chain import mean_bursts
+from gpdpfa._sampling.chain import UNSEEN_LOG_DISPERSION, mean_bursts
 from gpdpfa._sampling.fit import Fit
 from gpdpfa._sampling.sampler import mode_sizes
 from gpdpfa._types import Array
@@ -122,7 +130,38 @@ class Factors:
         return Loadings(counted, np.zeros(len(self)), np.ones(mean.n_features))
 
     def loadings(self, features: Array) -> Loadings:
-        return loadings_at(self.fit, self.modes, features)
+        """A tensor's are the products of its modes'. Any other fit has one mode, its features."""
+        if not self.mode_sizes:
+            return self.modes[0][features]
+        phi = combined(self.modes, as_codes(self.labels, features))
+        if not self.fit.prior.bursts:
+            return phi
+        sizes = self._feature_bursts[positions_of(self.labels, features)]
+        return in_counts(phi, sizes, self._factor_bursts)
+
+    @cached_property
+    def _feature_bursts(self) -> Array:
+        """A tensor's mean bursts. The last is that of a combination which has not occurred."""
+        draws = [draw for chain in self.fit.chains for draw in full_draws(self.fit, chain)]
+        total = sum(mean_bursts(draw.detail.log_dispersions) for draw in draws)
+        return np.append(total / len(draws), mean_bursts(np.array(UNSEEN_LOG_DISPERSION)))
+
+    @cached_property
+    def _factor_bursts(self) -> Array:
+        """What makes each factor's loadings add up to 1 over all combinations."""
+        listed, unseen = self._feature_bursts[:-1], self._feature_bursts[-1]
+        codes = as_codes(self.labels, np.arange(len(listed)))
+        sizes = np.full(len(self), unseen)
+        for part in chunks(len(listed), len(self)):
+            sizes += combined(self.modes, codes[part]).sums(listed[part] - unseen)
+        return sizes
+
+    @property
+    def unseen_scales(self) -> Array:
+        """By factor: a combination that has not occurred has this times its modes' product."""
+        if not self.fit.prior.bursts:
+            return np.ones(len(self))
+        return np.asarray(self._feature_bursts[-1] / self._factor_bursts)
 
     @property
     def mode_names(self) -> list[object]:
@@ -165,11 +204,21 @@ class Factors:
         )
 
 
-def loadings_at(fit: Fit, modes: Sequence[Loadings], features: Array) -> Loadings:
-    """A tensor's are the products of its modes'. Any other fit has one mode, its features."""
-    if not fit.prior.tensor:
-        return modes[0][features]
-    return combined(modes, as_codes(fit.data.feature_labels, features))
+class SideBySide(Factors):
+    """The factors of several chains, each chain with its share of the strengths."""
+
+    def __init__(self, chains: Sequence[Factors]) -> None:
+        shares = np.concatenate([chain.shares for chain in chains]) / len(chains)
+        super().__init__(chains[0].fit, [], np.arange(len(shares)), shares)
+        self.chains = chains
+
+    @cached_property
+    def strengths(self) -> Array:
+        return np.hstack([chain.strengths for chain in self.chains]) / len(self.chains)
+
+    @cached_property
+    def modes(self) -> list[Loadings]:
+        return modes_side_by_side(self.chains)
 
 
 def modes_side_by_side(parts: Sequence[Factors]) -> list[Loadings]:

@@ -81,7 +81,8 @@ def _frozen_loadings(
             columns = np.append(columns, -1)
         more = more.take_features(columns, pd.RangeIndex(len(columns)))
     if fit.prior.bursts:
-        state["log_dispersions"] = np.log(posterior.dispersions[columns])
+        features = posterior.columns_of(more) if fit.prior.tensor else columns
+        state["log_dispersions"] = posterior.log_dispersions_at(features)
     counts.data = np.rint(counts.data)
     counts.eliminate_zeros()
     counts.sort_indices()
@@ -168,7 +169,7 @@ def extend(posterior: Posterior, data: Data, full: Schedule) -> Fit:
         if fit.prior.bursts:
             usual = np.median(state["log_dispersions"])
             state["log_dispersions"] = _padded(
-                state["log_dispersions"], columns[0], columns[1], usual
+                state["log_dispersions"], [fit.data.n_features], [data.n_features], usual
             )
         chains.append(Chain(state | {"sweeps": sweeps, "tokens": np.zeros(0, np.uint16)}))
     schedule = Schedule(sweeps + full.n_burnin // 10, full.n_samples, max(1, full.thin // 5))

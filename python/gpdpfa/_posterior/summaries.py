@@ -10,10 +10,11 @@ import pandas as pd
 from gpdpfa._data.labels import combinations, positions
 from gpdpfa._data.observations import Data
 from gpdpfa._machine import chunks
-from gpdpfa._posterior.draws import FullDraw, as_codes, band, full_draws
-from gpdpfa._posterior.factors import Factors, grid
+from gpdpfa._posterior.draws import FullDraw, as_codes, band, full_draws, positions_of
+from gpdpfa._posterior.factors import Factors, SideBySide, grid
 from gpdpfa._posterior.grouping import Members
 from gpdpfa._posterior.loadings import add_chances
+from gpdpfa._sampling.chain import UNSEEN_LOG_DISPERSION
 from gpdpfa._sampling.fit import Fit
 from gpdpfa._types import Array
 
@@ -75,6 +76,10 @@ class Posterior:
         return self.factors_by_chain[self.reported_chain]
 
     @cached_property
+    def all_factors(self) -> Factors:
+        return SideBySide([factors for factors in self.factors_by_chain if len(factors)])
+
+    @cached_property
     def members(self) -> Members:
         chains = self.factors_by_chain
         return Members(chains if len(chains) > 1 else chains[0].halves)
@@ -96,6 +101,11 @@ class Posterior:
             return np.ones(len(features))
         return np.asarray(sum(draw.dispersions(features) for draw in self.draws)) / len(self.draws)
 
+    def log_dispersions_at(self, features: Array) -> Array:
+        """Of what `locate` gives."""
+        own = np.append(np.log(self.dispersions), UNSEEN_LOG_DISPERSION)
+        return np.asarray(own[self.positions_of(features)])
+
     def dispersion_band(self, features: Array, level: float) -> tuple[Array, Array]:
         return band(np.array([draw.dispersions(features) for draw in self.draws]), level)
 
@@ -107,9 +117,7 @@ class Posterior:
 
     def positions_of(self, features: Array) -> Array:
         """Of what `locate` gives; -1 for a combination that has not occurred."""
-        if features.ndim == 1:
-            return features
-        return np.asarray(self.fit.data.feature_labels.get_indexer(self.labels_of(features)))
+        return positions_of(self.fit.data.feature_labels, features)
 
     def columns_of(self, more: Data) -> Array:
         """The features of a batch that has been lined up with the fitted ones."""

@@ -13,6 +13,9 @@ from gpdpfa._types import Array
 # The arrays of a state or a detail that ranks hold in runs
 BY_FEATURE = ("sizes", "factors", "counts", "log_dispersions", "tokens")
 ENDS_CELL = 0x8000  # The bit that marks the last token of a cell
+# A tensor's combination without counts says nothing of its bursts. This log dispersion gives them
+# their prior's mean size, 3 ln(3/2).
+UNSEEN_LOG_DISPERSION = 0.379
 
 
 def _absent() -> Array:

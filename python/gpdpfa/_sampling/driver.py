@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from gpdpfa._data.axis import first_steps
-from gpdpfa._sampling import core
-from gpdpfa._sampling.chain import Chain, Detail, Draw, Thinner, etas_of, mean_bursts
+from gpdpfa._sampling.bursts import factor_burst_sizes
+from gpdpfa._sampling.chain import Chain, Detail, Draw, Thinner, etas_of
 from gpdpfa._sampling.fit import Fit
 from gpdpfa._sampling.pacing import SWEEPS_PER_SCORE
 from gpdpfa._sampling.sampler import make_sampler, n_loadings
@@ -86,7 +86,8 @@ class Runner:
             raw["strengths"].nbytes
             + options["effects"].nbytes
             + options["transitions"].nbytes
-            + (6 if prior.bursts else 2) * n_loadings(data, prior)
+            + 2 * n_loadings(data, prior)
+            + 4 * prior.bursts * data.n_features
             + (2 + counts.itemsize) * entries
         )
         names = ["gamma0", "c", "totals", "log_likelihood"]
@@ -101,23 +102,10 @@ class Runner:
             traces |= {"factor_eta": etas, "eta": float(np.exp(np.log(live).mean()))}
         detail = Detail(raw["strengths"], raw["sizes"], raw["factors"], counts, **options)
         if prior.bursts:
-            traces["burst_sizes"] = self._burst_sizes(detail, raw["totals"], etas_of(traces, prior))
+            etas = etas_of(traces, prior)
+            traces["burst_sizes"] = factor_burst_sizes(self.fit, detail, raw["totals"], etas)
         self.chain.draws.append(Draw(traces, nbytes, detail))
         self.thinner.note_last_draw()
-
-    def _burst_sizes(self, detail: Detail, totals: Array, etas: Array) -> Array:
-        """The mean size of each factor's bursts. Sums by block have the same bits on any ranks."""
-        data, n_factors = self.fit.data, len(totals)
-        starts = core.block_starts(data.n_features)
-        features = np.arange(len(detail.sizes))
-        blocks = np.searchsorted(starts, data.first_feature + features, side="right") - 1
-        sizes = mean_bursts(detail.log_dispersions)
-        counts = detail.counts_at(features, n_factors).tocoo()
-        sums = np.zeros((len(starts), n_factors))
-        np.add.at(sums, (blocks[counts.row], counts.col), counts.data * sizes[counts.row])
-        sums += etas * np.bincount(blocks, sizes, len(starts))[:, None]
-        self.fit.shards.add(sums)
-        return np.asarray(sums.sum(axis=0) / (etas * data.n_features + totals))
 
     def _rates(self, raw: dict[str, Any]) -> Array:
         """For each sequence, the rate of step 0 and then its shared rate or each step's."""

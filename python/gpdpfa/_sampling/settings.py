@@ -55,8 +55,6 @@ class Prior:
             raise ValueError(
                 "transitions cannot be combined with dynamics='static', which has no chain"
             )
-        if self.tensor and self.bursts:
-            raise ValueError("tensor cannot be combined with likelihood='negative_binomial'")
         self.check_covariates(bool(self.seasons))
 
     def check_covariates(self, present: bool) -> None:
