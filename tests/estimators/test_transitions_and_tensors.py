@@ -7,8 +7,8 @@ from scipy import sparse, stats
 from scipy.special import logsumexp
 
 import gpdpfa
-from gpdpfa._forecast import sequences
 from gpdpfa._posterior.loadings import Loadings
+from gpdpfa._predict import sequences
 from tests.helpers import Z_LIMIT, assert_same_bits, fit_quietly, quick, worst_cosine, z_of_mean
 
 CYCLE = np.roll(np.eye(3), 1, axis=1)
@@ -189,7 +189,12 @@ def test_a_tensor_of_bursty_pairs_takes_the_likelihood_that_is_suggested():
     # Drawn from their prior, they lie in their intervals at the stated rate.
     dispersions = pd.Series(np.exp(np.random.default_rng(1).exponential(1 / 3, 64)), pairs)
     X = bursty_pairs(dispersions)
-    model = fit_quietly(quick(2, tensor=True, n_burnin=500, n_samples=60, **settings), X)
+    run = {
+        "n_burnin": 1000,
+        "n_samples": 60,
+        "thin": 100,
+    }  # A large pair's dispersion mixes slowly.
+    model = fit_quietly(quick(2, tensor=True, **run, **settings), X)
 
     truth = dispersions[X.columns].to_numpy()
     lower, upper = model.interval(0.9, of="dispersion")

@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.special import exprel
 
-from gpdpfa._forecast.chain_rule import _count_ones
 from gpdpfa._posterior import loadings
 from gpdpfa._posterior.loadings import Loadings
+from gpdpfa._predict.chain_rule import _count_ones
 from gpdpfa._sampling import core
 from tests.helpers import Z_LIMIT, planted, quick
 
@@ -211,7 +211,7 @@ CALLS = {
 def test_empty_columns_cost_no_call_a_number_for_each_factor(monkeypatch):
     """With chunks of any size, a dense path would hold its features x factors at once."""
     monkeypatch.setattr("gpdpfa._machine.CHUNK", 10**12)
-    monkeypatch.setattr("gpdpfa._expectation.gaps.MOST_SCORED", 0)
+    monkeypatch.setattr("gpdpfa._predict.gaps.MOST_SCORED", 0)
     ones = sparse.csr_array(np.kron(np.eye(141, dtype=bool), np.ones(15, bool)))
     peaks = []
     for n_empty in (10_000, 30_000):

@@ -8,9 +8,9 @@ from gpdpfa._data import alignment
 from gpdpfa._data.dataset import counted
 from gpdpfa._data.labels import as_text, is_default, shortened
 from gpdpfa._data.observations import Data
-from gpdpfa._expectation.changes import LONGEST_EPISODE
-from gpdpfa._forecast.unusual import Unusual
 from gpdpfa._posterior.summaries import Posterior
+from gpdpfa._predict.surprises import LONGEST_EPISODE
+from gpdpfa._predict.unusual import UnusualBatch, UnusualSteps
 from gpdpfa._report.words import chance, number
 from gpdpfa._types import Array
 
@@ -19,7 +19,7 @@ WORTH_SAYING = 0.05
 STRETCHES = 200  # That are searched for one which reaches into the new steps
 
 
-def review(posterior: Posterior, more: Data, n: int) -> bool:
+def review(posterior: Posterior, more: Data, n: int, *, blend: bool) -> bool:
     """Before the steps are fitted."""
     fitted = posterior.fit.data
     is_new = np.zeros(more.n_features, bool)
@@ -28,7 +28,8 @@ def review(posterior: Posterior, more: Data, n: int) -> bool:
             not is_default(more.feature_labels)
         )
     known = alignment.with_shared_features(fitted, more, grow=False, tensor=False, quiet=True)[1]
-    unusual = Unusual(posterior, known, more.seen()[:, is_new].sum(axis=1))
+    beyond = more.seen()[:, is_new].sum(axis=1)
+    unusual = UnusualBatch(posterior, known, blend=blend, beyond=beyond)
     cells = unusual.surprises(n)
     if is_new.any():
         shown = ", ".join(shortened(label, 40) for label in more.feature_labels[is_new][:10])
@@ -68,7 +69,10 @@ def review(posterior: Posterior, more: Data, n: int) -> bool:
 def review_stretches(posterior: Posterior, n_new: int, n: int) -> bool:
     """Once the steps are fitted: the stretches that began before them and reach into them."""
     data = posterior.fit.data
-    found, new = Unusual(posterior).episodes(STRETCHES), data.step_labels[data.n_steps - n_new :]
+    found, new = (
+        UnusualSteps(posterior).episodes(STRETCHES),
+        data.step_labels[data.n_steps - n_new :],
+    )
     found = found[found["last"].isin(new) & ~found["first"].isin(new)]
     if len(found := _beyond_chance(found, n_new, data.n_features, LONGEST_EPISODE)):
         output.say("Stretches beyond chance that began before this file:")

@@ -82,7 +82,9 @@ def _take_in(model: Model | GPAR, path: Path, arguments: Namespace) -> bool:
     is_alarming, rejoins = False, False
     if more is not None:
         more, rejoins = _as_next(fitted, more)
-        is_alarming = alerts.review(Inside(model).posterior, more, arguments.top)
+        is_alarming = alerts.review(
+            Inside(model).posterior, more, arguments.top, blend=Inside(model).blends
+        )
     n_new = 0 if more is None else more.n_steps - rejoins
     news = [counted(n_new, fitted.unit)] * bool(n_new) + [
         f"more of {as_text(fitted.step_labels[-1])}"

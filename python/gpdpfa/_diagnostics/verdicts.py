@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from gpdpfa._data.dataset import counted
-from gpdpfa._expectation.track_record import track_record
 from gpdpfa._posterior.consensus import listed
 from gpdpfa._posterior.draws import FullDraw
 from gpdpfa._posterior.summaries import Posterior
+from gpdpfa._predict.track_record import track_record
 from gpdpfa._sampling.pacing import FEWEST_DRAWS, SHORTEST_BURNIN
 from gpdpfa._types import Array
 

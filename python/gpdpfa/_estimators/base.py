@@ -16,11 +16,11 @@ from gpdpfa._data import alignment
 from gpdpfa._data.observations import Data
 from gpdpfa._diagnostics.summary import Diagnostics, diagnose
 from gpdpfa._estimators.fitting import Fitter
-from gpdpfa._expectation.effects import overall_effects
-from gpdpfa._forecast.forecast import Forecast, can_blend, choose_rule
-from gpdpfa._forecast.future import Future, last_exposure
-from gpdpfa._forecast.sequences import score_sequences
-from gpdpfa._forecast.unusual import Unusual
+from gpdpfa._predict.effects import overall_effects
+from gpdpfa._predict.forecast import Forecast, can_blend, choose_rule
+from gpdpfa._predict.future import Future, last_exposure
+from gpdpfa._predict.sequences import score_sequences
+from gpdpfa._predict.unusual import UnusualBatch, UnusualSteps
 from gpdpfa._report import page
 from gpdpfa._report.results import Results
 from gpdpfa._storage.archive import atomic_file, check_writable
@@ -83,7 +83,7 @@ class Estimator(Fitter):
         """The `n` cells that were least to be expected, in the fitted steps or in X, which follows
         them.
 
-        A fitted cell is judged by the other steps, and a new one by the fitted steps.
+        A fitted cell is judged by the other steps, and a new one by the default forecast.
 
         Returns
         -------
@@ -119,12 +119,15 @@ class Estimator(Fitter):
         given = {"missing": missing, "exposure": exposure, "covariates": covariates}
         return self._unusual(X, **given).episodes(whole("n", n))
 
-    def _unusual(self, X: Any, *, exposure: Any = None, **given: Any) -> Unusual:
+    def _unusual(
+        self, X: Any, *, exposure: Any = None, **given: Any
+    ) -> UnusualSteps | UnusualBatch:
         posterior = self._whole_posterior
         if X is None:
-            return Unusual(posterior)
+            return UnusualSteps(posterior)
         exposure = last_exposure(posterior.fit.data) if exposure is None else exposure
-        return Unusual(posterior, self._following(X, exposure=exposure, **given)[0])
+        more = self._following(X, exposure=exposure, **given)[0]
+        return UnusualBatch(posterior, more, blend=self._blends)
 
     def diagnostics(self) -> Diagnostics:
         """R-hat, effective sample sizes and the factors' stability. Print it for plain words."""

@@ -16,11 +16,11 @@ from gpdpfa._checks import positive, seed_from, switch, warn, whole
 from gpdpfa._data import alignment
 from gpdpfa._data.observations import Data
 from gpdpfa._data.validation import prepare
-from gpdpfa._forecast.future import last_exposure
 from gpdpfa._machine import require_memory
 from gpdpfa._posterior import new_steps
 from gpdpfa._posterior.settling import has_settled
 from gpdpfa._posterior.summaries import Posterior
+from gpdpfa._predict.future import last_exposure
 from gpdpfa._sampling import core
 from gpdpfa._sampling.chain import Chain
 from gpdpfa._sampling.fit import Fit

@@ -8,10 +8,10 @@ from gpdpfa._checks import one_of, positive
 from gpdpfa._data.conversion import series_as_matrix
 from gpdpfa._data.labels import as_coordinate, positions
 from gpdpfa._estimators.base import Estimator
-from gpdpfa._forecast.forecast import Forecast, make_forecast
-from gpdpfa._forecast.future import Future
 from gpdpfa._posterior.draws import band, check_draws
 from gpdpfa._posterior.new_steps import strengths
+from gpdpfa._predict.forecast import Forecast, make_forecast
+from gpdpfa._predict.future import Future
 from gpdpfa._sampling.settings import Prior
 from gpdpfa._types import Array, Seed
 

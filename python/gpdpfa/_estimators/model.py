@@ -9,12 +9,12 @@ from sklearn.base import TransformerMixin
 from gpdpfa._checks import one_of, switch, warn, whole
 from gpdpfa._data.labels import as_coordinate, positions
 from gpdpfa._estimators.base import Estimator
-from gpdpfa._expectation import gaps
-from gpdpfa._forecast.forecast import Forecast, make_forecast
-from gpdpfa._forecast.future import Future
 from gpdpfa._posterior import new_steps
 from gpdpfa._posterior.consensus import Consensus, listed
 from gpdpfa._posterior.draws import check_draws
+from gpdpfa._predict import gaps
+from gpdpfa._predict.forecast import Forecast, make_forecast
+from gpdpfa._predict.future import Future
 from gpdpfa._sampling.settings import Prior
 from gpdpfa._types import Array, Seed
 

@@ -1,6 +1,6 @@
 """The posterior means of one chain's factors."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -128,6 +128,10 @@ class Factors:
             floors += np.outer(mean_bursts(draw.detail.log_dispersions), floor)
         counted = sparse.csr_array(mean.counted + floors / len(self.draws))
         return Loadings(counted, np.zeros(len(self)), np.ones(mean.n_features))
+
+    def runs(self) -> Iterator[slice]:
+        """Of features whose loadings are small. A tensor's are made when they are asked for."""
+        return chunks(len(self.labels), 1 + len(self) * bool(self.mode_sizes))
 
     def loadings(self, features: Array) -> Loadings:
         """A tensor's are the products of its modes'. Any other fit has one mode, its features."""

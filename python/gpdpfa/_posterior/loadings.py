@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from gpdpfa._machine import chunks
+from gpdpfa._ranking import TopN
 from gpdpfa._sampling import core
 from gpdpfa._types import Array
 
@@ -139,23 +140,18 @@ class Loadings:
         """Factors x `n`: the features with the largest loadings. Ties go to the earlier one."""
         n = min(n, self.n_features)
         on_floor = np.argsort(-self.scale, kind="stable")[:n]  # No other can lead without a count.
-        by_factor = self.counted.tocsc()
-        is_counted = np.zeros(self.n_features, bool)
-        result = np.empty((self.n_factors, n), np.intp)
-        for k, floor in enumerate(self.floor):
-            own = slice(*by_factor.indptr[k : k + 2])
-            features = by_factor.indices[own]
-            values = floor * self.scale[features] + by_factor.data[own]
-            is_counted[features] = True
-            others = on_floor[~is_counted[on_floor]]
-            is_counted[features] = False
-            if len(values) > n:
-                contends = values >= np.partition(values, -n)[-n]
-                features, values = features[contends], values[contends]
-            features = np.append(features, others)
-            values = np.append(values, floor * self.scale[others])
-            result[k] = features[np.lexsort((features, -values))[:n]]
-        return result
+        top = TopN(n, self.n_factors, above=-1)
+        entries = self.counted.tocoo()
+        top.add(
+            entries.col,
+            entries.row,
+            self.floor[entries.col] * self.scale[entries.row] + entries.data,
+        )
+        is_counted = np.zeros((n, self.n_factors), bool)
+        is_counted[self.counted[on_floor].tocoo().coords] = True
+        floors = np.where(is_counted, -1, np.outer(self.scale[on_floor], self.floor))
+        top.add(np.arange(self.n_factors), on_floor[:, None], floors)
+        return top.keys.reshape(self.n_factors, n)
 
     def _with_entries(self, data: Array) -> sparse.csr_array:
         return _rows(data, self.counted.indices, self.counted.indptr, self.n_factors)

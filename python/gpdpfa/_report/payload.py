@@ -9,8 +9,8 @@ from scipy import sparse
 from gpdpfa._data.axis import as_dates
 from gpdpfa._data.dataset import counted
 from gpdpfa._data.labels import shortened
-from gpdpfa._expectation import gaps
 from gpdpfa._posterior.draws import band
+from gpdpfa._predict import gaps
 from gpdpfa._report.results import LEVEL, Results, leading_factors
 from gpdpfa._types import Array
 
@@ -214,7 +214,7 @@ class Payload:
         counts = self._seen(data.seen()[:, chosen] / data.step_coverage[:, None])
         seen = 1 - self._seen(data.gaps()[:, chosen])
         counts = np.where(seen > 1e-9, counts / np.maximum(seen, 1e-9), np.nan)
-        fit = self.into @ gaps.expected(results.posterior, np.arange(data.n_steps), chosen)
+        fit = self.into @ gaps.from_other_steps(results.posterior, chosen)
         parts = results.factors.shares[:, None] * results.factors.loadings(chosen).toarray()
         parts /= np.maximum(parts.sum(axis=0), 1e-300)
         table = results.forecast.to_frame(LEVEL, features=chosen)

@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 
 from gpdpfa._diagnostics.summary import Diagnostics
-from gpdpfa._expectation.effects import overall_effects
-from gpdpfa._expectation.track_record import track_record
-from gpdpfa._forecast.forecast import Forecast, make_forecast
-from gpdpfa._forecast.future import Future
-from gpdpfa._forecast.unusual import Unusual
 from gpdpfa._posterior.consensus import listed
 from gpdpfa._posterior.factors import Factors
 from gpdpfa._posterior.naming import description
 from gpdpfa._posterior.summaries import Posterior
+from gpdpfa._predict.effects import overall_effects
+from gpdpfa._predict.forecast import Forecast, make_forecast
+from gpdpfa._predict.future import Future
+from gpdpfa._predict.track_record import track_record
+from gpdpfa._predict.unusual import UnusualSteps
 from gpdpfa._types import Array
 
 LEVEL = 0.9
@@ -44,11 +44,11 @@ class Results:
 
     @cached_property
     def surprises(self) -> pd.DataFrame:
-        return Unusual(self.posterior).surprises(SURPRISES)
+        return UnusualSteps(self.posterior).surprises(SURPRISES)
 
     @cached_property
     def episodes(self) -> pd.DataFrame:
-        return Unusual(self.posterior).episodes(EPISODES)
+        return UnusualSteps(self.posterior).episodes(EPISODES)
 
     @property
     def effects(self) -> pd.DataFrame:

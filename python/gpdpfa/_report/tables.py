@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpdpfa._forecast.forecast import Forecast
 from gpdpfa._machine import chunks
 from gpdpfa._posterior.draws import band
 from gpdpfa._posterior.factors import Factors
+from gpdpfa._predict.forecast import Forecast
 from gpdpfa._report.results import LEVEL, Results, describe
 
 NAMES = (

@@ -16,8 +16,8 @@ from gpdpfa._data.observations import Data
 from gpdpfa._data.validation import prepare
 from gpdpfa._estimators.base import Estimator
 from gpdpfa._estimators.inside import Inside
-from gpdpfa._forecast.forecast import make_forecast
-from gpdpfa._forecast.future import Future
+from gpdpfa._predict.forecast import make_forecast
+from gpdpfa._predict.future import Future
 from gpdpfa._sampling.loop import threads_per_worker
 from gpdpfa._sampling.shards import Shards
 from gpdpfa._types import Array

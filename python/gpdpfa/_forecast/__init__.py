@@ -1,1 +1,0 @@
-"""Forecasts, and scores of new steps."""

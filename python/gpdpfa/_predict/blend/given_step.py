@@ -1,0 +1,63 @@
+"""What a fitted cell is expected to hold once its own step is known too.
+
+The other steps give it a rate. Its step's total then scales that rate, and its step's factors give
+a second one. Last, a count updates its own rate.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpdpfa._posterior.summaries import Posterior
+from gpdpfa._predict.blend.smoothing import discounted
+from gpdpfa._predict.blend.within import HeldOut, Within
+from gpdpfa._predict.distribution import TINY
+from gpdpfa._types import Array
+
+
+@dataclass(frozen=True)
+class FactorPart:
+    """No fold can set these, since the factors have seen every cell."""
+
+    share: float
+    memory: float  # Of the steps over which a feature is compared with its factors
+
+
+THIN, THICK = FactorPart(0.7, 30), FactorPart(0.3, 2)
+
+
+def given_step(posterior: Posterior, cells: HeldOut) -> Array:
+    """The expected counts, or chances of a 1. The cells are all thick, or all thin."""
+    within, data = posterior.derived(Within.of), posterior.fit.data
+    history = within.history
+    part = THICK if history.is_thick[cells.features].any() else THIN
+    ratios = within.total_ratios[cells.steps]
+    # Where a crowded step's excess fell, only its factors can say.
+    own = (1 - part.share) / np.maximum(ratios, 1)
+    own = np.where(history.exposure[cells.steps] > 0, own, 1)
+    rates = own * cells.rates * ratios + (1 - own) * _by_factors(posterior, cells, part.memory)
+    means = rates * data.given_exposure[cells.steps]
+    if cells.noise is None:
+        return np.asarray(-np.expm1(-means))
+    # A negative binomial's rate is a gamma, which the count updates.
+    odds = np.maximum(cells.noise.around(means).variance / (means + TINY) - 1, 0)
+    counts, gaps = history.cells_at(cells.steps, cells.features)
+    seen = (1 - gaps) * (data.step_coverage * data.observed)[cells.steps]
+    return np.asarray((means + odds * counts) / (1 + odds * seen))
+
+
+def _by_factors(posterior: Posterior, cells: HeldOut, memory: float) -> Array:
+    """The posterior's rate. Where the feature runs above or below its factors in the steps around,
+    half of that is kept."""
+    factors, blend = posterior.all_factors, posterior.derived(Within.of).blend
+    steps, rows = np.unique(cells.steps, return_inverse=True)
+    features, columns = np.unique(cells.features, return_inverse=True)
+    loadings = factors.loadings(features)
+    exposure = blend.history.exposure[:, None]
+    sums, weights = (
+        (discounted(x, memory, both_sides=True) + x)[steps]
+        for x in (exposure * factors.strengths, exposure)
+    )
+    around = sums / (weights + TINY) * blend.total.series.pattern.held_out[steps]
+    fitted, usual = (loadings.at(x, rows, columns) for x in (factors.strengths[steps], around))
+    return np.asarray(fitted * np.sqrt(cells.rates / (usual + TINY)))

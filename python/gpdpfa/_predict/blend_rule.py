@@ -1,0 +1,233 @@
+"""The default forecast: counts around the blend, tied together by a shock that all share."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.special import gammaincinv, ndtr
+
+from gpdpfa._data.observations import Data
+from gpdpfa._posterior.draws import tail_of
+from gpdpfa._posterior.loadings import Loadings
+from gpdpfa._posterior.summaries import Posterior
+from gpdpfa._predict.blend.ahead import Ahead
+from gpdpfa._predict.blend.noise import LARGEST_WALK, Noise
+from gpdpfa._predict.distribution import TINY, Counts
+from gpdpfa._predict.future import Future
+from gpdpfa._predict.rule import NUMBERS_FOR_A_CELL
+from gpdpfa._types import Array
+
+UNLISTED = -1  # The position of a tensor's combination that has not occurred
+LEAST_SHOCK = 1e-9
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Steps x features."""
+
+    counts: Counts
+    lasting: Array  # The squared relative error that the next steps inherit
+
+
+@dataclass(frozen=True)
+class Shock:
+    """By step, in one column: the variance of a multiplier of all rates, and its lasting part."""
+
+    variance: Array
+    lasting: Array
+
+
+class BlendRule:
+    """`features` are positions, or for a tensor also rows of codes."""
+
+    def __init__(self, posterior: Posterior, future: Future, trend: bool) -> None:
+        self.posterior = posterior
+        self.future = future
+        self.trend = trend
+        self.ahead = posterior.derived(Ahead.of)
+        self.is_binary = posterior.fit.prior.binary
+
+    def mean(self, features: Array) -> Array:
+        positions = self.posterior.positions_of(features)
+        rates = self.ahead.rates(self.future, positions.clip(0))
+        if self.trend:
+            rates *= self.ahead.growth(self.future, positions)
+        if (is_unlisted := positions == UNLISTED).any():
+            loadings = self.posterior.all_factors.loadings(features[is_unlisted])
+            rates[:, is_unlisted] = loadings.rates(self._unlisted_strengths)
+        rates *= self.future.exposure[:, None]
+        return np.asarray(-np.expm1(-rates) if self.is_binary else rates)
+
+    def counts(self, features: Array) -> Counts:
+        return self._cells(features).counts
+
+    def zero_inflation(self, features: Array) -> Array:
+        if self.is_binary:
+            return np.zeros(len(features))
+        return self.ahead.noise(self.posterior.positions_of(features)).zero_inflation
+
+    def interval(self, tail: float, features: Array) -> Array:
+        return self.counts(features).interval(tail)
+
+    @cached_property
+    def total_mean(self) -> Array:
+        listed = sum(self.mean(features).sum(axis=1) for features in self._listed())
+        return np.asarray(listed + self._unlisted_totals)
+
+    def totals(self, gaps: sparse.csc_array | None) -> Counts:
+        means, squares, variances, _ = self._whole_sums if gaps is None else self._sums(gaps)
+        return Counts(means, variances + self._shock.variance[:, 0] * (means**2 - squares).clip(0))
+
+    def total_interval(self, level: float) -> Array:
+        ends = self.totals(None).interval(tail_of(level))
+        if self.is_binary and not self.posterior.fit.prior.tensor:
+            return np.minimum(ends, self.posterior.fit.data.n_features)
+        return ends
+
+    @property
+    def novel_totals(self) -> Array:
+        return np.asarray(self._novel_rates * self.future.exposure)
+
+    def unlisted_terms(self) -> tuple[Array, list[Loadings]]:
+        factors = self.posterior.all_factors
+        exposed = self._unlisted_strengths * self.future.exposure[:, None]
+        return exposed * factors.unseen_scales, factors.modes
+
+    def sample(self, rng: np.random.Generator, n: int, features: Array) -> Array:
+        cells, shock = self._cells(features), self._shock
+        means = cells.counts.mean
+        shocks = _draw_shocks(rng, n, shock)
+        if self.is_binary:  # At the rates that make the chance of a one come out as `means`
+            hazards = -np.log1p(-np.minimum(means, 1 - 1e-12))
+            rates = np.expm1(np.minimum(hazards * shock.variance, 500)) / shock.variance
+            return Counts.of_chances(-np.expm1(-rates * shocks)).sample(rng)
+        # A feature takes the whole shock, unless its own errors are too small to hold it.
+        loadings = np.sqrt(
+            np.minimum(cells.counts.variance / (shock.variance * means**2 + TINY), 1)
+        )
+        own = np.log1p(np.maximum(cells.lasting - loadings**2 * shock.lasting, 0))
+        own = np.maximum.accumulate(own)
+        rates = means * (1 + loadings * (shocks - 1)) * np.exp(_draw_walks(rng, n, own) - own / 2)
+        # The rest of the variance is new at each step.
+        explained = (1 + loadings**2 * shock.variance) * np.exp(own) - 1
+        dispersions = cells.counts.variance / (means + TINY) - explained * means
+        return Counts(rates, rates * dispersions.clip(0)).sample(rng)
+
+    def log_density(self, more: Data, features: Array) -> float:
+        """`features` are the columns of `more`. The cells are taken as independent but for their
+        total, which gets the spread that the shared shock gives it."""
+        observed, gaps = more.seen(), more.gaps()
+        by_step, apart = np.zeros((2, more.n_steps))
+        unlisted = self._unlisted_totals.copy()
+        for part in self.posterior.runs(len(features), NUMBERS_FOR_A_CELL * more.n_steps):
+            counts = self.counts(features[part])
+            unlisted -= counts.mean @ (self.posterior.positions_of(features[part]) == UNLISTED)
+            if not self.is_binary:
+                shared = np.minimum(
+                    self._shock.variance * counts.mean**2, counts.variance - counts.mean
+                )
+                counts = Counts(counts.mean, counts.variance - shared.clip(0))
+            counts = counts.thinned(1 - gaps[:, part].toarray())
+            by_step += counts.log_pmf(observed[:, part].toarray()).sum(axis=1)
+            apart += counts.variance.sum(axis=1)
+        unlisted = np.maximum(unlisted, 0)
+        by_step -= unlisted
+        if not self.is_binary:
+            sums, totals = observed.sum(axis=1), self.totals(gaps)
+            by_step += totals.log_pmf(sums) - Counts(totals.mean, apart + unlisted).log_pmf(sums)
+        return float(by_step[more.observed].sum())
+
+    def _cells(self, features: Array) -> Cells:
+        means = self.mean(features)
+        if self.is_binary:
+            return Cells(Counts.of_chances(means), np.zeros(means.shape))
+        positions = self.posterior.positions_of(features)
+        noise = self.ahead.noise(positions)
+        lasting = self._lasting(noise, self.ahead.growth(self.future, positions))
+        return Cells(noise.around(means, lasting), lasting)
+
+    def _lasting(self, noise: Noise, growth: Array) -> Array:
+        """A sure slope that the forecast does not follow is an error that it must expect."""
+        lasting = noise.lasting(self.future.leads)
+        return (
+            lasting
+            if self.trend
+            else np.maximum(lasting, ((growth - 1) ** 2).clip(max=LARGEST_WALK))
+        )
+
+    @cached_property
+    def _shock(self) -> Shock:
+        """What the total's own errors show beyond those of independent cells."""
+        means, squares, variances, lasting = self._whole_sums[..., None]
+        noise = self.ahead.total_noise
+        of_total = self._lasting(noise, self.ahead.total_growth(self.future))
+        # Where the sum of the cells and the total's own forecast disagree, either may be wrong.
+        own = self.ahead.total_rates(self.future) * self.future.exposure[:, None]
+        if self.trend:
+            own *= self.ahead.total_growth(self.future)
+        whole = means + (self.novel_totals - self._unlisted_totals)[:, None]
+        of_total = of_total + ((own - whole) / (np.maximum(own, whole) + TINY)) ** 2
+        pairs = np.maximum(means**2 - squares, TINY)
+        variance = (noise.around(means, of_total).variance - variances) / pairs
+        variance = np.clip(variance, LEAST_SHOCK, LARGEST_WALK)
+        return Shock(variance, np.clip((of_total * means**2 - lasting) / pairs, 0, variance))
+
+    def _sums(self, gaps: sparse.csc_array | None) -> Array:
+        """By step, over what is seen: of the means, their squares, the variances, and their parts
+        that last."""
+        sums = np.outer([1, 0, 1, 0], self._unlisted_totals)
+        for features in self._listed():
+            cells = self._cells(features)
+            counts = cells.counts
+            if gaps is not None:
+                counts = counts.thinned(1 - gaps[:, features].toarray())
+            squares = counts.mean**2
+            sums += np.sum([counts.mean, squares, counts.variance, cells.lasting * squares], axis=2)
+        return sums
+
+    @cached_property
+    def _whole_sums(self) -> Array:
+        return self._sums(None)
+
+    def _listed(self) -> Iterator[Array]:
+        features = np.arange(self.posterior.fit.data.n_features)
+        parts = self.posterior.runs(len(features), NUMBERS_FOR_A_CELL * len(self.future.steps))
+        return (features[part] for part in parts)
+
+    @cached_property
+    def _novel_rates(self) -> Array:
+        return np.asarray(self.ahead.novelty * self.ahead.total_pattern(self.future)[:, 0])
+
+    @cached_property
+    def _unlisted_totals(self) -> Array:
+        """By step: what a tensor expects on all the combinations that have not occurred."""
+        fit = self.posterior.fit
+        labels = fit.data.feature_labels
+        if not fit.prior.tensor or len(labels) == np.prod(labels.levshape, dtype=float):
+            return np.zeros(len(self.future.steps))
+        return self.novel_totals
+
+    @cached_property
+    def _unlisted_strengths(self) -> Array:
+        """Steps x factors, scaled so that those combinations share what is expected of them."""
+        factors, strengths = self.posterior.all_factors, self.ahead.factor_rates(self.future)
+        listed = sum(factors.loadings(features).sums() for features in self._listed())
+        rest = strengths @ np.maximum(1 - listed, 1e-12) + TINY
+        return np.asarray(strengths * (self._novel_rates / rest)[:, None])
+
+
+def _draw_walks(rng: np.random.Generator, n: int, variances: Array) -> Array:
+    """n normal random walks down each column, whose variances rise as given."""
+    deviations = np.sqrt(np.diff(variances, axis=0, prepend=0))
+    return np.cumsum(deviations * rng.standard_normal((n, *variances.shape)), axis=1)
+
+
+def _draw_shocks(rng: np.random.Generator, n: int, shock: Shock) -> Array:
+    """n x steps x 1: gammas of mean 1, tied from step to step as white noise on a walk is."""
+    lasting = np.maximum.accumulate(shock.lasting)
+    white = np.maximum(shock.variance - lasting, 0)
+    normals = _draw_walks(rng, n, lasting) + np.sqrt(white) * rng.standard_normal((n, *white.shape))
+    chances = ndtr(normals / np.sqrt(lasting + white))
+    return np.asarray(gammaincinv(1 / shock.variance, chances) * shock.variance)

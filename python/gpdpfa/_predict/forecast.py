@@ -1,0 +1,160 @@
+"""The forecast that users hold, over either rule for making one."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from gpdpfa._checks import generator, switch, warn, whole
+from gpdpfa._data.dataset import counted
+from gpdpfa._machine import available_bytes, require_memory
+from gpdpfa._posterior.draws import tail_of
+from gpdpfa._posterior.summaries import Posterior
+from gpdpfa._predict.blend_rule import BlendRule
+from gpdpfa._predict.chain_rule import ChainRule
+from gpdpfa._predict.future import Future
+from gpdpfa._predict.rule import NUMBERS_FOR_A_CELL, Rule
+from gpdpfa._predict.top import top_features
+from gpdpfa._types import Array, Seed
+
+NUMBERS_EACH = 8  # That a rule holds for each step and factor
+FEWEST_STEPS = 4  # For a blend to learn from
+
+
+class Forecast:
+    """The predictive distribution of the next steps. For `GPAR` the features axis is absent."""
+
+    def __init__(self, rule: Rule, posterior: Posterior, steps: pd.Index, is_series: bool) -> None:
+        self._rule, self._posterior, self._is_series = rule, posterior, is_series
+        self._seed = posterior.fit.seed
+        self.steps: pd.Index = steps
+        self.features: pd.Index = posterior.fit.data.feature_labels
+
+    @cached_property
+    def mean(self) -> Array:
+        """Horizon x features: expected counts, or probabilities of a 1."""
+        self._require_room(1, len(self.features))
+        return self._shaped(self._mean_of(np.arange(len(self.features))))
+
+    @property
+    def total_mean(self) -> Array:
+        """Each step's expected total. A tensor's includes combinations that have not occurred."""
+        return self._rule.total_mean
+
+    def top(self, n: int = 10, *, by: Any = None, new: bool = False) -> pd.DataFrame:
+        """Each step's `n` likeliest features.
+
+        Parameters
+        ----------
+        by : a level of the features' MultiIndex; each of its labels gets a list of its own
+        new : keeps to features that have never occurred; in a tensor, any combination of labels
+
+        Returns
+        -------
+        DataFrame with the columns step, rank, feature and expected
+        """
+        return top_features(
+            self._posterior, self._rule, self.steps, whole("n", n), by, switch("new", new)
+        )
+
+    def sample(self, n: int = 1, random_state: Seed = None, *, features: Any = None) -> Array:
+        """n x horizon x features possible futures. Without a seed, it uses the model's."""
+        chosen = self._posterior.locate(features)
+        self._require_room(3 * whole("n", n), len(chosen))
+        rng = generator(self._seed if random_state is None else random_state)
+        return self._shaped(self._draw(rng, n, chosen))
+
+    def interval(self, level: float = 0.9, *, features: Any = None) -> tuple[Array, Array]:
+        """A central predictive interval for each cell's count.
+
+        Returns
+        -------
+        lower, upper : arrays of shape (horizon, features)
+        """
+        chosen = self._posterior.locate(features)
+        self._require_room(2, len(chosen))
+        parts = self._posterior.runs(max(len(chosen), 1), NUMBERS_FOR_A_CELL * len(self.steps))
+        lower, upper = np.concatenate(
+            [self._rule.interval(tail_of(level), chosen[part]) for part in parts], axis=2
+        )
+        return self._shaped(lower), self._shaped(upper)
+
+    def total_interval(self, level: float = 0.9) -> tuple[Array, Array]:
+        """The same for each step's total over the features."""
+        lower, upper = self._rule.total_interval(level)
+        return lower, upper
+
+    def to_frame(self, level: float = 0.9, *, features: Any = None) -> pd.DataFrame:
+        """A tidy table with columns step, feature, mean, lower and upper."""
+        chosen = self._posterior.locate(features)
+        lower, upper = self.interval(level, features=features)
+        labels = self._posterior.labels_of(chosen)
+        return pd.DataFrame(
+            {
+                "step": self.steps.repeat(len(chosen)),
+                "feature": labels[np.tile(np.arange(len(chosen)), len(self.steps))].to_flat_index(),
+                "mean": self._mean_of(chosen).ravel(),
+                "lower": lower.ravel(),
+                "upper": upper.ravel(),
+            }
+        )
+
+    def __repr__(self) -> str:
+        return f"<Forecast of {len(self.steps):,} steps x {len(self.features):,} features>"
+
+    def _draw(self, rng: np.random.Generator, n: int, chosen: Array) -> Array:
+        distinct, places = np.unique(chosen, return_inverse=True, axis=0)
+        return self._rule.sample(rng, n, distinct)[..., places]
+
+    def _mean_of(self, chosen: Array) -> Array:
+        parts = self._posterior.runs(max(len(chosen), 1), NUMBERS_FOR_A_CELL * len(self.steps))
+        return np.hstack([self._rule.mean(chosen[part]) for part in parts])
+
+    def _shaped(self, values: Array) -> Array:
+        return values[..., 0] if self._is_series else values
+
+    def _require_room(self, copies: int, n_features: int) -> None:
+        step_bytes = 8.0 * copies * n_features
+        if len(self.steps) * step_bytes > 1e7:
+            most = int(available_bytes() / step_bytes)
+            advice = f"the horizon's limit here is {most:,}; or ask for fewer samples or features"
+            require_memory({f"the forecast ({advice})": len(self.steps) * step_bytes})
+
+
+def make_forecast(
+    posterior: Posterior, future: Future, *, trend: bool, blend: bool, is_series: bool = False
+) -> Forecast:
+    data, fit = posterior.fit.data, posterior.fit
+    step_bytes = 8.0 * NUMBERS_EACH * fit.prior.n_factors * len(fit.chains)
+    if (horizon := len(future.steps)) * step_bytes > 1e7 and horizon > (
+        most := int(available_bytes() / step_bytes)
+    ):
+        raise MemoryError(
+            f"a horizon of {horizon:,} steps does not fit in memory: the limit here is {most:,}"
+        )
+    blank = np.flatnonzero(
+        np.diff(sparse.csc_array(data.columns() < 0).indptr) == data.observed.sum()
+    )
+    if len(blank) and data.observed.any():
+        warn(
+            f"X has {counted(len(blank), 'feature')} that no step observed, such as "
+            f"{data.feature_labels[blank[0]]!r}; such a forecast is only the prior's guess"
+        )
+    return Forecast(
+        choose_rule(posterior, future, trend, blend), posterior, future.steps, is_series
+    )
+
+
+def can_blend(posterior: Posterior) -> bool:
+    data, prior = posterior.fit.data, posterior.fit.prior
+    steps = data.last_observed_steps()
+    has_history = len(steps) >= FEWEST_STEPS and (data.steps[data.counts > 0] >= steps[0]).any()
+    return bool(has_history and len(posterior.factors) and not prior.transitions)
+
+
+def choose_rule(posterior: Posterior, future: Future, trend: bool, blend: bool) -> Rule:
+    if blend and can_blend(posterior):
+        return BlendRule(posterior, future, trend)
+    return ChainRule(posterior, future, trend)
