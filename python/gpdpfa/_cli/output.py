@@ -9,8 +9,9 @@ from gpdpfa._estimators.gpar import GPAR
 from gpdpfa._estimators.inside import Inside
 from gpdpfa._estimators.model import Model
 from gpdpfa._estimators.restore import load
+from gpdpfa._posterior.eras import leading_factors
 from gpdpfa._report import page, spreadsheet, tables
-from gpdpfa._report.results import Results, leading_factors
+from gpdpfa._report.results import Results
 from gpdpfa._storage.archive import atomic_file, check_writable
 
 MODEL, CHECKPOINT, REPORT = "model.gpdpfa", "checkpoint.gpdpfa", "report.html"
@@ -94,9 +95,7 @@ def _print_factors(found: Results) -> None:
         "",
     )
     several = len(found.posterior.by_chain) > 1
-    for row in found.overview.iloc[leading_factors(found.factors, 16)].to_dict("records"):
-        era, doubt = (
-            f"{as_text(row['from'])} to {as_text(row['to'])}",
-            " (unstable)" * (several and not row["stable"]),
-        )
+    for row in found.overview.iloc[leading_factors(found.factors)].to_dict("records"):
+        era = f"{as_text(row['from'])} to {as_text(row['to'])}"
+        doubt = " (unstable)" * (several and not row["stable"])
         say(f"{row['factor']:>4} {row['share']:6.1%}  {era}  {row['name']}{doubt}")

@@ -10,6 +10,7 @@ import pandas as pd
 from gpdpfa._data.dataset import counted
 from gpdpfa._posterior.consensus import listed
 from gpdpfa._posterior.draws import FullDraw
+from gpdpfa._posterior.eras import leading_factors
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._predict.track_record import track_record
 from gpdpfa._sampling.pacing import FEWEST_DRAWS, SHORTEST_BURNIN
@@ -19,7 +20,8 @@ LARGEST_GAP = 0.5  # The error of a pooled mean, in units of a count's noise: it
 CLOSE_ENOUGH = 0.05  # Of a large count, which no model fits to within its Poisson noise
 LARGEST_GAIN = 0.01  # In nats a count, and so a share of perplexity, while draws are kept
 LARGEST_ETA_RATIO = 1.5  # Between chains; its root, between the halves of a run
-ENOUGH_CELLS, ENOUGH_COUNTS = 0.9, 0.5
+ENOUGH_CELLS = 0.9
+ENOUGH_STABLE = 0.5  # Of the counts, of the factors, and of the leading ones
 SIZEABLE = 0.01  # A factor's share of the counts
 LOOSE_NUMBER = 0.25  # How far, as a share, the chains' numbers of factors may lie from the median
 SEVERAL = "Run several chains (n_chains=4, --chains 4): one cannot reveal other modes."
@@ -171,36 +173,34 @@ def _factors(posterior: Posterior) -> Verdict:
     if len(posterior.by_chain) == 1:
         return False, "Another seed may give other factors.", SEVERAL
     factors = listed(posterior)
-    share = factors.shares[factors.stable].sum()
+    stable = factors.stable
+    share = factors.shares[stable].sum()
+    leading = stable[leading_factors(factors.pooled)]
     finding = (
-        f"{factors.stable.sum()} of the {counted(len(factors.shares), 'factor')}, with {share:.0%} "
-        "of the counts, are stable: independent chains find them again."
+        f"{stable.sum()} of the {counted(len(stable), 'factor')}, with {share:.0%} of the counts, "
+        "are stable: independent chains find them again."
     )
-    if share >= ENOUGH_COUNTS:
-        return True, finding, "" if factors.stable.all() else "Quote only those."
-    return (
-        False,
-        finding,
-        "Pool them into fewer (consensus(n), --consensus), or run more chains (n_chains, "
-        "--chains).",
+    if len(leading) < len(stable):
+        finding += f" Of the {len(leading)} leading ones, that holds for {leading.sum()}."
+    if min(share, stable.mean(), leading.mean()) >= ENOUGH_STABLE:
+        return True, finding, "" if stable.all() else "Quote only the stable ones."
+    advice = (
+        "Pool them into fewer (consensus(n), --consensus), or run more chains (n_chains, --chains)."
     )
+    return False, finding, "Quote only the stable ones. " * bool(stable.any()) + advice
 
 
 def _forecast(posterior: Posterior) -> Verdict:
-    (_, ours), (_, naive) = posterior.derived(track_record).iterrows()
-    ratio = ours["cell_error"] / naive["cell_error"] if naive["cell_error"] else np.inf
-    finding = (
-        f"On past steps the forecast's errors were {ratio:.0%} of the {naive['method']} forecast's."
-    )
-    if ratio <= 1 + CLOSE_ENOUGH:
-        return True, finding, ""
-    finding = (
-        finding
-        if np.isfinite(ratio)
-        else f"On past steps the {naive['method']} forecast was exact."
-    )
-    return (
-        False,
-        finding,
-        "Check the seasons (seasons, --seasons), and try the trend (trend=True, --trend).",
-    )
+    record = posterior.derived(track_record)
+    ours, naive = record[["cell_error", "total_error"]].to_numpy(float)
+    method = record["method"].iloc[1]
+    advice = "Check the seasons (seasons, --seasons), and try the trend (trend=True, --trend)."
+    if not naive.all():
+        exact = "the total" if naive[0] else "every cell"
+        return False, f"On past steps the {method} forecast was exact for {exact}.", advice
+    of_cells, of_totals = np.round(ours / naive, 2)
+    finding = f"On past steps the forecast's errors were {of_cells:.0%} of the {method} forecast's"
+    if posterior.fit.data.n_features > 1:
+        finding += f" for cells, and {of_totals:.0%} for totals"
+    is_trusted = bool(max(of_cells, of_totals) <= 1)
+    return is_trusted, f"{finding}.", "" if is_trusted else advice

@@ -100,6 +100,12 @@ def _likelihood(data: Data, series: Series, periods: list[int]) -> Choice:
             "negative_binomial",
             f"the counts are bursty: their variance is {dispersion:,.1f} times their mean",
         )
+    if dispersion < 1 / BURSTY:
+        return Choice(
+            "poisson",
+            f"the counts are steadier than Poisson ones (their variance is {dispersion:.2f} times "
+            "their mean), and no likelihood is narrower",
+        )
     return Choice("poisson", f"the counts' variance is near their mean ({dispersion:.1f} times)")
 
 

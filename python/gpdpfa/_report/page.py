@@ -73,6 +73,7 @@ def render(results: Results, title: str, credit: str = "") -> str:
             scripts=scripts,
             digests=digests,
             payload=payload.build(),
+            n_bands=len(payload.bands),
             left_out=payload.left_out(),
             fit=fit,
             unit=fit.data.unit,

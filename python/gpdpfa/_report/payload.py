@@ -10,8 +10,9 @@ from gpdpfa._data.axis import as_dates
 from gpdpfa._data.dataset import counted
 from gpdpfa._data.labels import shortened
 from gpdpfa._posterior.draws import band
+from gpdpfa._posterior.eras import leading_factors
 from gpdpfa._predict import gaps
-from gpdpfa._report.results import LEVEL, Results, leading_factors
+from gpdpfa._report.results import LEVEL, Results
 from gpdpfa._types import Array
 
 MOST_POINTS = 1500
@@ -51,7 +52,9 @@ class Payload:
         points = np.arange(data.n_steps) // self.width
         self.into = self._averaging(points, np.ones(data.n_steps))
         self.into_seen = self._averaging(points, data.observed * 1.0)
-        self.shown = leading_factors(results.factors, MOST_FACTORS)
+        self.bands = leading_factors(results.factors)
+        others = leading_factors(results.factors, MOST_FACTORS)
+        self.shown = self.bands + [k for k in others if k not in self.bands]
         self.horizon = min(len(results.forecast.steps), MOST_POINTS)
         room = FEATURE_NUMBERS // (2 * self.into.shape[0] + 3 * self.horizon)
         self.features = self._searchable(min(room, MOST_FEATURES, 20_000 // self.horizon))
@@ -133,8 +136,10 @@ class Payload:
             "forecast": {name: numbers(ahead[name]) for name in ("mean", "lower", "upper")},
             "rate": self._series() if results.is_series else None,
             "factors": self._factors(),
+            "bands": len(self.bands),
+            "opening": self._opening(),
             "rest": numbers(
-                self.into @ np.delete(results.factors.strengths, self.shown, axis=1).sum(axis=1)
+                self.into @ np.delete(results.factors.strengths, self.bands, axis=1).sum(axis=1)
             ),
             "effects": self._effects(),
             "transitions": numbers(results.factors.transitions[np.ix_(self.shown, self.shown)])
@@ -142,6 +147,14 @@ class Payload:
             else None,
             "features": [] if results.is_series else self._features(),
         }
+
+    def _opening(self) -> int:
+        """The place of the largest stable factor, or if none is stable, of the largest."""
+        if self.results.is_series or not self.shown:
+            return 0
+        found = self.results.consensus
+        is_stable = found.stable & (len(self.results.posterior.by_chain) > 1)
+        return int(np.lexsort((found.shares[self.shown], is_stable[self.shown]))[-1])
 
     def _seen(self, values: Any) -> Array:
         means = self.into_seen @ values
@@ -214,7 +227,7 @@ class Payload:
         counts = self._seen(data.seen()[:, chosen] / data.step_coverage[:, None])
         seen = 1 - self._seen(data.gaps()[:, chosen])
         counts = np.where(seen > 1e-9, counts / np.maximum(seen, 1e-9), np.nan)
-        fit = self.into @ gaps.from_other_steps(results.posterior, chosen)
+        expected = self.into @ gaps.from_other_steps(results.posterior, chosen)
         parts = results.factors.shares[:, None] * results.factors.loadings(chosen).toarray()
         parts /= np.maximum(parts.sum(axis=0), 1e-300)
         table = results.forecast.to_frame(LEVEL, features=chosen)
@@ -225,7 +238,7 @@ class Payload:
             {
                 "name": label(data.feature_labels[v]),
                 "data": numbers(counts[:, i]),
-                "fit": numbers(fit[:, i]),
+                "expected": numbers(expected[:, i]),
                 "ahead": numbers([values[: self.horizon, i] for values in ahead]),
                 "factors": [
                     [int(k), round(float(parts[k, i]), 2)]

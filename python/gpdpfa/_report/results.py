@@ -7,6 +7,7 @@ import pandas as pd
 
 from gpdpfa._diagnostics.summary import Diagnostics
 from gpdpfa._posterior.consensus import listed
+from gpdpfa._posterior.eras import eras
 from gpdpfa._posterior.factors import Factors
 from gpdpfa._posterior.naming import description
 from gpdpfa._posterior.summaries import Posterior
@@ -85,32 +86,15 @@ class Results:
         )
 
 
-def step_shares(factors: Factors) -> Array:
-    """Steps x factors; zero at steps that were not observed."""
-    shares = factors.strengths / np.maximum(factors.strengths.sum(axis=1, keepdims=True), 1e-300)
-    return np.asarray(shares * factors.fit.data.observed[:, None])
-
-
-def leading_factors(factors: Factors, n: int) -> list[int]:
-    """Those with the largest mean share of a step, earliest first."""
-    shares = step_shares(factors)
-    middles = np.argmax(np.cumsum(shares, axis=0) >= shares.sum(axis=0) / 2, axis=0)
-    return sorted(
-        np.argsort(-shares.sum(axis=0), kind="stable")[:n].tolist(), key=middles.__getitem__
-    )
-
-
 def describe(factors: Factors, top: pd.DataFrame) -> pd.DataFrame:
-    """A factor's era spans the middle 80% of its share of each observed step."""
-    shares, steps = step_shares(factors), factors.fit.data.step_labels
-    running = np.cumsum(shares, axis=0)
-    first, last = (np.argmax(running >= part * running[-1], axis=0) for part in (0.1, 0.9))
+    first, peak, last = eras(factors)
+    steps = factors.fit.data.step_labels
     return pd.DataFrame(
         {
             "factor": np.arange(len(factors)),
             "share": factors.shares,
             "from": steps[first],
-            "peak": steps[np.argmax(shares, axis=0)],
+            "peak": steps[peak],
             "to": steps[last],
             "features": [description(rows, 8) for _, rows in top.groupby("factor")],
         }

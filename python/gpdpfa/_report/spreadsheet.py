@@ -17,8 +17,8 @@ def to_csv(table: pd.DataFrame) -> bytes:
     safe = table.copy()
     for name, column in table.items():
         if column.dtype.kind not in "iuf":
-            codes, distinct = pd.factorize(column, use_na_sentinel=False)
-            safe[name] = pd.Index([_inert(label) for label in distinct], dtype=object)[codes]
+            codes, distinct = pd.factorize(column)  # A missing label has the code -1.
+            safe[name] = pd.Index([*map(_inert, distinct), ""], dtype=object)[codes]
     text = safe.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
     # Excel takes UTF-8 for a Windows code page unless it is marked.
     return text.encode("ascii" if text.isascii() else "utf-8-sig", "replace")

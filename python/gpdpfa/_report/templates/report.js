@@ -58,8 +58,8 @@ function drawOverview() {
     hovertemplate: `%{x}: %{y:${asShares ? ".1f}%" : ",.3~r}"}`,
   });
   const colour = (place) => getComputedStyle(buttons[place]).getPropertyValue("--c").trim();
-  const traces = data.factors.map((factor, place) => layer(factor.mean, plain(short(`${factor.number}: ${factor.name}`, 40)), colour(place)));
-  if (data.rest.some((value) => value > 0)) traces.push(layer(data.rest, "the other factors", "#c4c4c4"));
+  const traces = data.factors.slice(0, data.bands).map((factor, place) => layer(factor.mean, plain(short(`${factor.number}: ${factor.name}`, 40)), colour(place)));
+  if (data.rest.some((value) => value > 0)) traces.push(layer(data.rest, "the other factors", "#dddddd"));
   const y = asShares ? { range: [0, 100], ticksuffix: "%" } : {};
   return draw("overview", traces, asShares ? `share of the ${data.axis.title}` : data.units.strength, { y, showlegend: false, hovermode: "closest", hoverdistance: -1 });
 }
@@ -83,6 +83,9 @@ function drawEffects(container, effects, place) {
 function chooseFactor(place) {
   all(".factor").forEach((button, i) => button.setAttribute("aria-pressed", i === place));
   all("#chosen article").forEach((article, i) => article.classList.toggle("on", i === place));
+  const [list, button] = [all(".factors")[0], all(".factor")[place]];
+  const offset = button.getBoundingClientRect().top - list.getBoundingClientRect().top;
+  if (offset < 0 || offset + button.offsetHeight > list.clientHeight) list.scrollTop += offset;
   draw("strength", withBand(past, data.factors[place], "strength", BLUE), data.units.strength);
   drawEffects(byId("shapes"), data.effects.filter((effect) => effect.season), place);
 }
@@ -100,7 +103,7 @@ function chooseFeature(feature) {
   });
   byId("feature-factors").replaceChildren(...links);
   const [mean, lower, upper] = feature.ahead;
-  const traces = [dots(feature.data), line(past, feature.fit, "fit", BLUE), ...withBand(ahead, { mean, lower, upper }, "forecast", ORANGE)];
+  const traces = [dots(feature.data), line(past, feature.expected, `expected from the other ${data.axis.title}s`, BLUE), ...withBand(ahead, { mean, lower, upper }, "forecast", ORANGE)];
   draw("feature", traces, data.units.cell);
 }
 
@@ -138,10 +141,10 @@ drawForecast();
 if (byId("effects")) drawEffects(byId("effects"), data.effects, -1);
 if (byId("transitions")) drawTransitions();
 if (byId("overview")) {
-  drawOverview().then((chart) => chart.on("plotly_click", ({ points: [point] }) => point.curveNumber < data.factors.length && chooseFactor(point.curveNumber)));
+  drawOverview().then((chart) => chart.on("plotly_click", ({ points: [point] }) => point.curveNumber < data.bands && chooseFactor(point.curveNumber)));
   byId("scale").addEventListener("change", drawOverview);
   all(".factor").forEach((button, place) => button.addEventListener("click", () => chooseFactor(place)));
-  chooseFactor(0);
+  chooseFactor(data.opening);
 }
 if (byId("query")) {
   byId("query").addEventListener("input", search);

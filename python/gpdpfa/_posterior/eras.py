@@ -1,0 +1,42 @@
+"""When each factor stands out, and which few factors a reader is shown first."""
+
+import numpy as np
+
+from gpdpfa._posterior.factors import Factors
+from gpdpfa._types import Array
+
+N_LEADING = 12  # About as many colours as an eye can tell apart
+BACKGROUND = 0.5  # Of the share that a factor has in the step of its average count
+TAIL = 0.1
+
+
+def step_shares(factors: Factors) -> Array:
+    """Steps x factors; zero at steps that were not observed."""
+    shares = factors.strengths / np.maximum(factors.strengths.sum(axis=1, keepdims=True), 1e-300)
+    return np.asarray(shares * factors.fit.data.observed[:, None])
+
+
+def eras(factors: Factors) -> tuple[Array, Array, Array]:
+    """The first step, the peak and the last step of each factor.
+
+    An era spans the middle 80% of what a factor's share has above its background. Without that
+    threshold, a small leak over many steps would stretch it.
+    """
+    shares = step_shares(factors)
+    counts = factors.strengths * factors.fit.data.exposure[:, None]
+    usual = (counts * shares).sum(axis=0) / np.maximum(counts.sum(axis=0), 1e-300)
+    excess = np.maximum(shares - BACKGROUND * usual, 0)
+    return _quantile(excess, TAIL), shares.argmax(axis=0), _quantile(excess, 1 - TAIL)
+
+
+def leading_factors(factors: Factors, n: int = N_LEADING) -> list[int]:
+    """Those with the largest mean share of a step, earliest first."""
+    shares = step_shares(factors)
+    largest = np.argsort(-shares.sum(axis=0), kind="stable")[:n]
+    return sorted(largest.tolist(), key=_quantile(shares, 0.5).__getitem__)
+
+
+def _quantile(weights: Array, part: float) -> Array:
+    """For each column, the step by which that part of its weight has come."""
+    running = np.cumsum(weights, axis=0)
+    return np.asarray(np.argmax(running >= part * running[-1], axis=0))
