@@ -12,6 +12,28 @@ import gpdpfa
 from gpdpfa._cli.demos import state_of_the_union
 
 MUSIC = ("jsb", "nottingham", "piano_midi", "musedata")
+SEASONAL = (
+    "bike_hourly",
+    "pedestrian_hourly",
+    "births_daily",
+    "covid_daily",
+    "flights_daily",
+    "retail_daily",
+    "ansett_weekly",
+    "flu_weekly",
+    "hospital_monthly",
+    "pbs_monthly",
+    "chicago_daily",
+    "pizza_daily",
+    "deaths_weekly",
+    "jewelry_weekly",
+    "carparts_monthly",
+    "houses_monthly",
+    "livestock_monthly",
+)
+BINARY = ("uboot_weekly", "collegemsg", "enron", "curl", "movielens", "rfid")
+# The blend's constants were chosen on the sets before these.
+HELD_OUT = (*SEASONAL[SEASONAL.index("chicago_daily") :], *BINARY[BINARY.index("curl") :])
 
 
 def make_parser(description: str | None) -> argparse.ArgumentParser:
@@ -42,6 +64,14 @@ def dated(folder: Path | None, name: str) -> pd.DataFrame | None:
         return None
     steps = path.read_text().splitlines()
     return pd.DataFrame(matrix.toarray(), pd.DatetimeIndex(steps) if "-" in steps[0] else None)
+
+
+def seasonal(folder: Path | None) -> dict[str, pd.DataFrame]:
+    return {name: table for name in SEASONAL if (table := dated(folder, name)) is not None}
+
+
+def binary(folder: Path | None) -> dict[str, sparse.csr_array]:
+    return {name: found > 0 for name in BINARY if (found := counts(folder, name)) is not None}
 
 
 def music_split(folder: Path, name: str) -> np.ndarray:

@@ -16,38 +16,43 @@ from bench import datasets
 from bench.measure import machine, show
 from gpdpfa.evaluation import naive_forecasts, poisson_deviance
 
-# The period and the horizon
-SETS = {
-    "bike_hourly": (168, 24),
-    "flights_daily": (7, 7),
-    "retail_daily": (7, 7),
-    "covid_daily": (7, 7),
-    "flu_weekly": (52, 4),
-    "pbs_monthly": (12, 6),
-}
-ORIGINS = (0.58, 0.72, 0.86)
+# By the last word of a set's name: the period and the horizon
+CALENDARS = {"hourly": (168, 24), "daily": (7, 7), "weekly": (52, 4), "monthly": (12, 6)}
+ORIGINS = np.linspace(0.55, 0.98, 12)
 PEER_FEATURES = 30  # The peers take one series at a time, so they get a sample.
+PEERS = ["AutoETS", "MSTL", "Chronos-2"]
+LONG_SUM = 28  # In steps
+RUN = {"n_burnin": 300, "n_samples": 30, "random_state": 0, "n_threads": 1, "progress": False}
 
 
-def _ours(past: pd.DataFrame, future: np.ndarray) -> tuple[dict, dict]:
-    start = perf_counter()
-    run = {
-        "n_factors": 32,
-        "n_burnin": 300,
-        "n_samples": 30,
-        "random_state": 0,
-        "n_threads": 1,
-        "progress": False,
-    }
+def split(name: str, table: pd.DataFrame, part: float) -> tuple[pd.DataFrame, np.ndarray]:
+    horizon = CALENDARS[name.split("_")[-1]][1]
+    origin = int(part * (len(table) - horizon))
+    return table[:origin], table[origin : origin + horizon].to_numpy()
+
+
+def fit(past: pd.DataFrame) -> gpdpfa.Model:
     with warnings.catch_warnings(action="ignore"):
-        model = gpdpfa.Model(**gpdpfa.suggest(past), **run).fit(past)
-    forecast = model.forecast(len(future))
-    means = {"ours": forecast.mean}
-    seconds = perf_counter() - start
-    means["model alone"] = model.forecast(len(future), blend=False).mean
-    lower, upper = forecast.total_interval(0.8)
-    totals = future.sum(axis=1)
-    return means, {"ours, s": seconds, "inside": np.mean((lower <= totals) & (totals <= upper))}
+        return gpdpfa.Model(32, **gpdpfa.suggest(past), **RUN).fit(past)
+
+
+def with_means(ratios: pd.DataFrame) -> pd.DataFrame:
+    """With geometric means, over the sets that chose the constants and over the others."""
+    kinds = np.where(ratios.index.isin(datasets.HELD_OUT), "mean, held out", "mean, tuned on")
+    means = np.exp(np.log(ratios).groupby(kinds, sort=False).mean())
+    return pd.concat([ratios, means]).rename_axis("set")
+
+
+def _coverage(model: gpdpfa.Model, later: np.ndarray, horizon: int) -> dict:
+    """Of 80% intervals: for each step's total, and for the sum over many steps."""
+    totals = later.sum(axis=1)
+    lower, upper = model.forecast(horizon).total_interval(0.8)
+    row = {"totals inside": np.mean((lower <= totals[:horizon]) & (totals[:horizon] <= upper))}
+    if len(totals) >= LONG_SUM:
+        sums = model.forecast(LONG_SUM).sample(200).sum(axis=(1, 2))
+        lower, upper = np.quantile(sums, [0.1, 0.9])
+        row["sums inside"] = float(lower <= totals[:LONG_SUM].sum() <= upper)
+    return row
 
 
 def _seasonal_averages(past: np.ndarray, period: int, horizon: int) -> dict[str, np.ndarray]:
@@ -66,16 +71,21 @@ def _peers(python: str, worker: str, series: np.ndarray, period: int, horizon: i
 
 
 def _fold(name: str, table: pd.DataFrame, part: float, workers: dict[str, str]) -> dict:
-    (period, horizon), origin = SETS[name], int(part * len(table))
-    past, future = table[:origin].to_numpy(), table[origin : origin + horizon].to_numpy()
-    means, row = _ours(table[:origin], future)
+    period, horizon = CALENDARS[name.split("_")[-1]]
+    known, future = split(name, table, part)
+    past, start = known.to_numpy(), perf_counter()
+    model = fit(known)
+    means = {"ours": model.forecast(horizon).mean}
+    row = {"ours, s": perf_counter() - start}
+    row |= _coverage(model, table[len(past) :].to_numpy(), horizon)
+    means["model alone"] = model.forecast(horizon, blend=False).mean
     means |= _seasonal_averages(past, period, horizon)
     row |= {
         method: poisson_deviance(future, np.maximum(mean, 1e-9)) for method, mean in means.items()
     }
     for worker, python in workers.items():
         used = np.flatnonzero(past.any(axis=0))
-        chosen = np.random.default_rng(0).choice(used, PEER_FEATURES, replace=False)
+        chosen = np.random.default_rng(0).permutation(used)[:PEER_FEATURES]
         row["sample"] = poisson_deviance(future[:, chosen], means["ours"][:, chosen])
         for method, (mean, seconds) in _peers(
             python, worker, past[:, chosen], period, horizon
@@ -105,9 +115,7 @@ def main() -> None:
     workers = {"statsforecast_worker.py": arguments.peers, "chronos_worker.py": arguments.chronos}
     workers = {worker: python for worker, python in workers.items() if python}
     print(machine())
-    tables = {
-        name: table for name in SETS if (table := datasets.dated(arguments.data, name)) is not None
-    }
+    tables = datasets.seasonal(arguments.data)
     if not tables:
         return
     folds = joblib.Parallel(n_jobs=-1)(
@@ -115,12 +123,11 @@ def main() -> None:
     )
     means = pd.DataFrame(folds).groupby("set", sort=False).mean()
     result = means[["ours", "model alone"]].div(means.filter(like="naive").min(axis=1), axis=0)
-    for method in means.columns.intersection(["AutoETS", "MSTL", "Chronos-2"]):
+    for method in means.columns.intersection(PEERS):
         result[f"ours over {method}"] = means["sample"] / means[method]
-    result.loc["geometric mean"] = np.exp(np.log(result).mean())
     show(
         "Deviance over that of the best seasonal average",
-        result.join(means.filter(regex=", s$|inside")).reset_index(),
+        with_means(result).join(means.filter(regex=", s$|inside")).reset_index(),
     )
 
 

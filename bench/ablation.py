@@ -1,0 +1,118 @@
+"""What each part of the blend is worth: a forecast's loss without it, over the loss with it."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from unittest import mock
+
+import joblib
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.special import xlog1py
+
+import gpdpfa
+from bench import datasets, seasons
+from bench.measure import machine, show
+from gpdpfa._predict.blend import hazard
+from gpdpfa.evaluation import poisson_deviance
+
+BINARY_ORIGINS = np.linspace(0.55, 0.97, 24)
+
+
+def _ones(counts: np.ndarray, *_: object) -> np.ndarray:
+    return np.ones(counts.shape)
+
+
+def _without_terms(rows: slice) -> Callable:
+    of_history = hazard.Terms.of_history
+
+    def terms(*arguments: object) -> np.ndarray:
+        found = of_history(*arguments)
+        found[rows] = 0
+        return found
+
+    return terms
+
+
+# Each part is switched off by replacing these names in `gpdpfa._predict.blend`.
+OF_COUNTS = {
+    "outliers": {"outliers.outlier_weights": _ones},
+    "level shifts": {"outliers.level_shifts": _ones},
+    "seasonal outliers": {"seasons._median_of_cycles": lambda n, usual: n / (usual + 1e-100)},
+    "own weights": {"seasons.OWN_EVIDENCE": 0},
+    "smooth seasons": {"seasons.SMOOTH_FROM": np.inf},
+    "new rhythm": {"seasons._with_new_rhythm": lambda index, *_: index[-1]},
+    "unlagged": {"levels.UNLAGGED_MEMORIES": ()},
+    "factors": {"fit.fit_factors": lambda *_: None},
+    "any shares": {"levels._course_of": lambda *_: 1.0},
+    "by lead": {"history.LONGEST_LEAD": 1},
+    "by size": {"levels.SIZES": (np.inf,) * 4, "seasons.SIZES": (np.inf,) * 3},
+    "hazard": {"history.THICK": 1},
+}
+OF_ONES = {
+    "short memories": {"hazard.Terms.of_history": _without_terms(slice(1, 4))},
+    "knots": {"hazard.KNOTS": np.full(2, np.inf)},
+    "recency and age": {"hazard.Terms.of_history": _without_terms(slice(-4, None))},
+    "own phase": {"hazard.Terms.of_phase": lambda *cells: np.zeros(len(cells[-1]))},
+    "outliers": {"outliers.outlier_weights": _ones},
+}
+
+
+def _means(model: gpdpfa.Model, horizon: int, parts: dict) -> Iterator[tuple[str, np.ndarray]]:
+    for name, replacements in ({"whole": {}} | parts).items():
+        model._whole_posterior._derived.clear()
+        with ExitStack() as stack:
+            for target, value in replacements.items():
+                stack.enter_context(mock.patch(f"gpdpfa._predict.blend.{target}", value))
+            yield name, model.forecast(horizon).mean
+
+
+def deviances(name: str, table: pd.DataFrame, part: float) -> dict:
+    past, future = seasons.split(name, table, part)
+    means = _means(seasons.fit(past), len(future), OF_COUNTS)
+    return {"set": name} | {
+        without: poisson_deviance(future, np.maximum(mean, 1e-9)) for without, mean in means
+    }
+
+
+def log_losses(name: str, ones: sparse.csr_array, part: float) -> dict:
+    """The hazard regression uses no factors, so a few sweeps will do."""
+    origin = int(part * ones.shape[0])
+    run = {"n_burnin": 5, "n_samples": 1, "n_threads": 1, "random_state": 0, "progress": False}
+    with warnings.catch_warnings(action="ignore"):
+        model = gpdpfa.Model(4, **gpdpfa.suggest(ones[:origin]) | run).fit(ones[:origin])
+    is_on = ones[[origin]].toarray()
+    return {"set": name} | {
+        without: -np.where(is_on, np.log(chances), xlog1py(1, -chances)).sum()
+        for without, chances in _means(model, 1, OF_ONES)
+    }
+
+
+def _show_ratios(title: str, jobs: list) -> None:
+    if not jobs:
+        return
+    sums = pd.DataFrame(joblib.Parallel(n_jobs=-1)(jobs)).groupby("set", sort=False).sum()
+    ratios = sums.drop(columns="whole").div(sums["whole"], axis=0)
+    show(title, seasons.with_means(ratios).round(3).reset_index())
+
+
+def main() -> None:
+    folder = datasets.make_parser(__doc__).parse_args().data
+    print(machine())
+    jobs = [
+        joblib.delayed(deviances)(name, table, part)
+        for name, table in datasets.seasonal(folder).items()
+        for part in seasons.ORIGINS
+    ]
+    _show_ratios("Deviance without each part", jobs)
+    jobs = [
+        joblib.delayed(log_losses)(name, ones, part)
+        for name, ones in datasets.binary(folder).items()
+        for part in BINARY_ORIGINS
+    ]
+    _show_ratios("Log loss of the next step without each part", jobs)
+
+
+if __name__ == "__main__":
+    main()
