@@ -103,7 +103,7 @@ def main() -> None:
     jobs = [
         joblib.delayed(deviances)(name, table, part)
         for name, table in datasets.seasonal(folder).items()
-        for part in seasons.ORIGINS
+        for part in seasons.ORIGINS[::2]
     ]
     _show_ratios("Deviance without each part", jobs)
     jobs = [

@@ -23,11 +23,11 @@ SEASONAL = (
     "flu_weekly",
     "hospital_monthly",
     "pbs_monthly",
+    "jewelry_weekly",
+    "carparts_monthly",
     "chicago_daily",
     "pizza_daily",
     "deaths_weekly",
-    "jewelry_weekly",
-    "carparts_monthly",
     "houses_monthly",
     "livestock_monthly",
 )

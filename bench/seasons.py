@@ -18,11 +18,12 @@ from gpdpfa.evaluation import naive_forecasts, poisson_deviance
 
 # By the last word of a set's name: the period and the horizon
 CALENDARS = {"hourly": (168, 24), "daily": (7, 7), "weekly": (52, 4), "monthly": (12, 6)}
-ORIGINS = np.linspace(0.55, 0.98, 12)
+ORIGINS = np.linspace(0.55, 1, 48)  # With a dozen, one odd day can decide a set.
+PEER_ORIGINS = ORIGINS[3::6]
 PEER_FEATURES = 30  # The peers take one series at a time, so they get a sample.
 PEERS = ["AutoETS", "MSTL", "Chronos-2"]
 LONG_SUM = 28  # In steps
-RUN = {"n_burnin": 300, "n_samples": 30, "random_state": 0, "n_threads": 1, "progress": False}
+RUN = {"n_burnin": 200, "n_samples": 10, "random_state": 0, "n_threads": 1, "progress": False}
 
 
 def split(name: str, table: pd.DataFrame, part: float) -> tuple[pd.DataFrame, np.ndarray]:
@@ -83,7 +84,7 @@ def _fold(name: str, table: pd.DataFrame, part: float, workers: dict[str, str]) 
     row |= {
         method: poisson_deviance(future, np.maximum(mean, 1e-9)) for method, mean in means.items()
     }
-    for worker, python in workers.items():
+    for worker, python in workers.items() if part in PEER_ORIGINS else ():
         used = np.flatnonzero(past.any(axis=0))
         chosen = np.random.default_rng(0).permutation(used)[:PEER_FEATURES]
         row["sample"] = poisson_deviance(future[:, chosen], means["ours"][:, chosen])

@@ -44,12 +44,25 @@ def shop(n_days):
     ).add_prefix("item")
 
 
+def timetable(n_days, seed=0):
+    """The mean and the counts of 30 routes, which lose a departure in 30."""
+    days = pd.date_range("2024-01-01", periods=n_days)
+    week = np.resize([1, 1, 1, 1, 1, 0.75, 0.9], n_days)
+    planned = np.outer(week, np.arange(6, 66, 2)).round().astype(int)
+    flown = np.random.default_rng(seed).binomial(planned, 29 / 30)
+    return pd.DataFrame(planned * 29 / 30, days), pd.DataFrame(flown, days)
+
+
 def drawn(rates, seed=0):
     return pd.DataFrame(np.random.default_rng(seed).poisson(rates), rates.index, rates.columns)
 
 
 def suggested(X, covariates=None, **settings):
     return quick(6, **suggest(X) | settings).fit(X, covariates=covariates)
+
+
+def is_near(found, right, share):
+    return bool(np.all(abs(np.asarray(found) - np.asarray(right)) <= share * np.asarray(right)))
 
 
 def assert_usually(succeeds, rate, runs):

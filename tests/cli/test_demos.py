@@ -4,7 +4,7 @@ import pytest
 import gpdpfa
 from gpdpfa._cli.demos import state_of_the_union
 from gpdpfa._sampling import core
-from tests.helpers import program, run, visible_text
+from tests.helpers import is_near, program, run, visible_text
 
 
 @pytest.mark.parametrize("seed", [[], ["--seed", "2"]])
@@ -35,8 +35,10 @@ def test_the_flights_have_a_week_holidays_and_a_storm(tmp_path):
     printed = run([program("gpdpfa"), "demo", "flights", "--out", tmp_path]).stdout
     assert "365 days x 438 features" in printed
     assert "Chose --seasons 7" in printed
-    assert pd.read_csv(tmp_path / "surprises.csv")["step"][:20].mode()[0] in {
-        "2013-02-08",
-        "2013-02-09",
-    }
+    storm = ["2013-02-08", "2013-02-09"]
+    assert pd.read_csv(tmp_path / "episodes.csv")[["first", "last"]].iloc[0].tolist() == storm
+    assert pd.read_csv(tmp_path / "surprises.csv")["step"][:10].isin(storm).any()
+    # Two eves and two snowy days came before it, and Tuesdays average 930 departures.
+    totals = pd.read_csv(tmp_path / "forecast_totals.csv", index_col="step")["mean"]
+    assert is_near(totals["2014-01-07"], 930, 0.06)
     assert "Thanksgiving" in visible_text(tmp_path / "report.html")

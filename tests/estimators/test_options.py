@@ -11,6 +11,7 @@ from tests.helpers import (
     WEEK,
     Z_LIMIT,
     assert_same_bits,
+    assert_usually,
     fit_quietly,
     planted,
     quick,
@@ -183,6 +184,19 @@ def test_suggest_finds_no_season_in_random_walks():
         rng.poisson(50 * np.exp(rng.normal(0, 0.05, (300, 2)).cumsum(axis=0))) for _ in range(30)
     )
     assert [found for X in walks if (found := suggest(X)["seasons"])] == []
+
+
+def test_a_year_is_found_as_soon_as_it_has_begun_to_repeat():
+    weeks = pd.date_range("2022-01-03", periods=80, freq="7D")
+    rng = np.random.default_rng(0)
+    year = np.resize(rng.gamma(4, 0.25, 52), 80)
+
+    def seasons(shape):
+        return suggest(pd.DataFrame(rng.poisson(np.outer(shape, [50, 80, 20])), weeks))["seasons"]
+
+    assert seasons(year) == (52,)
+    # The bar is two standard errors, which chance passes once in 40.
+    assert_usually(lambda _: seasons(rng.gamma(4, 0.25, 80)) is None, 0.975, 100)
 
 
 def test_the_backtest_has_seasonal_baselines():

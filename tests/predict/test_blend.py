@@ -1,4 +1,4 @@
-"""Forecasts, gaps and episodes that follow each feature."""
+"""Forecasts and gaps that follow each feature."""
 
 import numpy as np
 import pandas as pd
@@ -7,13 +7,20 @@ from scipy import sparse
 
 import gpdpfa
 from gpdpfa._predict.blend import smoothing
-from tests.helpers import Z_LIMIT, assert_usually, drawn, quick, shop, suggested, z_of_mean
+from tests.helpers import (
+    WEEK,
+    Z_LIMIT,
+    assert_usually,
+    drawn,
+    is_near,
+    quick,
+    shop,
+    suggested,
+    timetable,
+    z_of_mean,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:all .* factors are in use")
-
-
-def is_near(found, right, share):
-    return bool(np.all(abs(np.asarray(found) - np.asarray(right)) <= share * np.asarray(right)))
 
 
 @pytest.mark.parametrize("both_sides", [False, True])
@@ -73,6 +80,16 @@ def test_a_product_that_arrives_by_partial_fit_keeps_its_level():
     )
 
 
+@pytest.mark.parametrize("days", [7, 14])
+def test_a_new_product_has_the_week_of_the_others(days):
+    counts = drawn(shop(70 + days))
+    model = suggested(counts[:70].drop(columns="item0"))
+    with pytest.warns(UserWarning, match="new feature"):
+        model.partial_fit(counts[70:])
+    mean = model.forecast(7).mean
+    np.testing.assert_allclose(mean[:, -1] / mean[:, -1].sum(), WEEK / WEEK.sum(), rtol=0.15)
+
+
 def test_a_withdrawn_product_has_zero_in_its_interval():
     rates = shop(140)
     rates.iloc[-6:, 0] = 0
@@ -92,6 +109,37 @@ def test_one_wild_last_step_is_no_break(times):
     # factor to itself, which lifts its weekday a little more.
     assert_usually(lambda seed: moves[seed] < 1, 0.9, 30)
     assert moves.max() < 2
+
+
+@pytest.mark.parametrize("times", [0.78, 1.3])
+@pytest.mark.parametrize("weeks", [1, 2])
+def test_an_odd_weekday_or_two_change_no_rhythm(weeks, times):
+    planned, counts = timetable(205)
+    odd = counts.index[-1 - 7 * np.arange(weeks)]
+    counts.loc[odd] = (counts.loc[odd] * times).round().astype(int)
+    assert is_near(suggested(counts).forecast(7).total_mean, planned[-7:].sum(axis=1), 0.05)
+
+
+def test_three_weeks_that_agree_change_a_rhythm():
+    rates = shop(147)
+    rates.iloc[-22::7, 4] *= 4  # On four Sundays, of which the last is forecast
+    assert_usually(
+        lambda seed: is_near(
+            suggested(drawn(rates[:140], seed)).forecast(7).mean[:, 4], rates["item4"][140:], 0.3
+        ),
+        0.95,
+        8,
+    )
+
+
+def test_a_line_that_closed_a_cycle_ago_does_not_return_in_its_season():
+    months = pd.date_range("2018-01-01", periods=60, freq="MS")
+    year = 1 + 0.6 * np.sin(months.month * np.pi / 6)
+    rates = pd.DataFrame(np.outer(year, [500, 300, 800]), months)
+    rates.iloc[-12:, 0] = 0
+    forecast = suggested(drawn(rates)).forecast(12)
+    assert forecast.mean[:, 0].max() < 5
+    assert not forecast.interval(0.9)[0][:, 0].any()
 
 
 def test_a_product_out_of_season_returns():
@@ -120,9 +168,10 @@ def test_opposite_trends_go_on_and_otherwise_widen_the_intervals():
     assert ((lower[-1] <= rates.iloc[-1]) & (rates.iloc[-1] <= upper[-1])).all()
 
 
-def test_the_last_day_of_any_month_is_found():
+@pytest.mark.parametrize("which", ["is_month_start", "is_month_end"])
+def test_the_first_or_last_day_of_any_month_is_found(which):
     days = pd.date_range("2022-03-01", "2023-03-03")
-    rates = pd.DataFrame(np.outer(np.where(days.is_month_end, 4, 1), [30, 60, 20]), days)
+    rates = pd.DataFrame(np.outer(np.where(getattr(days, which), 4, 1), [30, 60, 20]), days)
     counts = drawn(rates[:-6])
     assert gpdpfa.suggest(counts)["seasons"] == ("month",)
     assert is_near(suggested(counts).forecast(6).mean, rates[-6:], 0.25)
@@ -161,45 +210,6 @@ def test_gaps_follow_a_feature_that_the_factors_cannot():
         for blend in (True, False)
     ]
     assert errors[0] < 0.1 < 0.4 < errors[1]
-
-
-@pytest.mark.parametrize("times", [0, 4])
-@pytest.mark.parametrize("days", [4, 12])
-def test_an_outbreak_or_outage_does_not_hide_behind_itself(times, days):
-    rates = shop(140)
-    rates.iloc[60 : 60 + days, 2] *= times
-    model = suggested(drawn(rates))
-    first = model.episodes().dropna().iloc[0]
-    assert (first["feature"], first["first"], first["last"]) == (
-        "item2",
-        *rates.index[[60, 59 + days]],
-    )
-    assert is_near(first["expected"], shop(140).iloc[60 : 60 + days, 2].sum(), 0.15)
-    assert set(model.surprises(n=days)["step"]) == set(rates.index[60 : 60 + days])
-
-
-def test_a_dip_in_many_thin_features_is_an_episode_of_the_total():
-    rates = pd.DataFrame(np.full((80, 150), 3.0))
-    rates.iloc[[50, 77]] *= 0.5
-    counts = drawn(rates)
-    model = suggested(counts[:75])
-    for found, step in ((model.episodes(n=1), 50), (model.episodes(counts[75:], n=1), 77)):
-        assert found["feature"].isna().all()
-        assert found["first"][0] <= step <= found["last"][0]
-        assert found["p_value"][0] < 1e-9
-
-
-def test_a_habitual_zero_is_no_alarm():
-    counts = drawn(shop(147))
-    counts.iloc[np.append(np.random.default_rng(1).choice(140, 12), 143), 0] = 0
-    model = suggested(counts[:140])
-    assert model.surprises()["p_value"].min() > 1e-6
-    assert model.surprises(counts[140:])["p_value"].min() > 1e-6
-
-
-def test_the_n_surprises_are_the_first_of_all():
-    model = suggested(drawn(shop(60)))
-    pd.testing.assert_frame_equal(model.surprises(n=7), model.surprises(n=10**5)[:7])
 
 
 @pytest.fixture(scope="module")

@@ -1,11 +1,23 @@
 import tracemalloc
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import sparse
 
 import gpdpfa
-from tests.helpers import Z_LIMIT, fit_quietly, quick, weekly
+from tests.helpers import (
+    Z_LIMIT,
+    drawn,
+    fit_quietly,
+    is_near,
+    quick,
+    shop,
+    suggested,
+    weekly,
+)
+
+pytestmark = pytest.mark.filterwarnings("ignore:all .* factors are in use")
 
 
 def test_spikes_and_outages_come_first_and_weekends_nowhere():
@@ -36,6 +48,53 @@ def test_p_values_are_calibrated_on_the_models_own_data(options):
     for level in (0.01, 0.1, 0.3):
         error = Z_LIMIT * np.sqrt(level * (1 - level) / len(p))
         assert 2 / 3 * level - error < (p <= level).mean() < level + error
+
+
+@pytest.mark.parametrize("times", [0, 4])
+@pytest.mark.parametrize("days", [4, 12])
+def test_an_outbreak_or_outage_does_not_hide_behind_itself(times, days):
+    rates = shop(140)
+    rates.iloc[60 : 60 + days, 2] *= times
+    model = suggested(drawn(rates))
+    first = model.episodes().dropna().iloc[0]
+    assert (first["feature"], first["first"], first["last"]) == (
+        "item2",
+        *rates.index[[60, 59 + days]],
+    )
+    assert is_near(first["expected"], shop(140).iloc[60 : 60 + days, 2].sum(), 0.15)
+    assert set(model.surprises(n=days)["step"]) == set(rates.index[60 : 60 + days])
+
+
+def test_a_dip_in_many_thin_features_is_an_episode_of_the_total():
+    rates = pd.DataFrame(np.full((80, 150), 3.0))
+    rates.iloc[[50, 77]] *= 0.5
+    counts = drawn(rates)
+    model = suggested(counts[:75])
+    for found, step in ((model.episodes(n=1), 50), (model.episodes(counts[75:], n=1), 77)):
+        assert found["feature"].isna().all()
+        assert found["first"][0] <= step <= found["last"][0]
+        assert found["p_value"][0] < 1e-9
+
+
+def test_a_habitual_zero_is_no_alarm():
+    counts = drawn(shop(147))
+    counts.iloc[np.append(np.random.default_rng(1).choice(140, 12), 143), 0] = 0
+    model = suggested(counts[:140])
+    assert model.surprises()["p_value"].min() > 1e-6
+    assert model.surprises(counts[140:])["p_value"].min() > 1e-6
+
+
+def test_the_n_surprises_are_the_first_of_all():
+    model = suggested(drawn(shop(60)))
+    pd.testing.assert_frame_equal(model.surprises(n=7), model.surprises(n=10**5)[:7])
+
+
+@pytest.mark.parametrize("options", [{"transitions": True}, {}])
+def test_a_new_step_is_judged_by_the_models_own_forecast(options):
+    rates = np.resize([[30, 30, 0.3, 0.3], [0.3, 0.3, 30, 30]], (100, 4))
+    model = quick(4, n_burnin=400, **options).fit(np.random.default_rng(0).poisson(rates))
+    found = model.surprises(np.array([[1, 0, 33, 29]]), n=4).sort_values("feature")
+    np.testing.assert_allclose(found["expected"], model.forecast(1).mean[0])
 
 
 def test_no_dense_array_is_built():

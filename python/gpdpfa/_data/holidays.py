@@ -9,7 +9,7 @@ import pandas as pd
 
 from gpdpfa import _extras
 from gpdpfa._checks import warn
-from gpdpfa._data.axis import DAY, as_dates
+from gpdpfa._data.axis import DAY, Axis, as_dates
 from gpdpfa._types import Array
 
 ENGLISH = "en_US"
@@ -41,6 +41,16 @@ def holiday_names(
     span = span - span[-1] * int(by_last_day)
     names = [next(filter(None, map(calendar.get_list, (day + span).date)), [""])[0] for day in days]
     return np.array([_QUALIFIER.sub("", name) for name in names])[codes]
+
+
+def is_beside_holiday(country: str, steps: pd.Index) -> Array:
+    """By step: whether the day before or the day after is a holiday. Longer steps never are."""
+    dates = as_dates(steps)
+    if dates is None or (Axis(steps).width or DAY) > DAY:
+        return np.zeros(len(steps), bool)
+    codes, days = pd.factorize(dates.tz_localize(None).normalize())
+    calendar, one = _calendar(country, set()), pd.Timedelta(days=1)
+    return np.array([day - one in calendar or day + one in calendar for day in days])[codes]
 
 
 def _calendar(country: str, known: set[Any]) -> Any:

@@ -16,7 +16,10 @@ from gpdpfa._types import Array
 CUSTOMARY_PERIODS = (4, 7, 12, 24, 52, 168, 365)
 # How many standard errors the cycles must agree by, for each kind of candidate.
 BARS = {"calendar": 3.0, "customary": 4.5, "other": 8.0}
+# Two cycles cannot agree by much, and a season that is missed costs more than one too many.
+FEW_CYCLES, BAR_OF_FEW_CYCLES = 2.5, 2.0
 LEAST_AGREEMENT = 0.04
+CALENDAR_CYCLES = 1.2  # A period that the dates suggest need only have begun to repeat.
 MONTH_DAYS, FEWEST_MONTHS = 31, 3
 MOST_STEPS, MOST_SERIES, MOST_CYCLES = 20_000, 64, 80
 
@@ -111,7 +114,8 @@ def _repeating_lags(roots: Array, longest: int) -> list[int]:
 
 def find_seasons(data: Data, series: Series) -> dict[int | str, float]:
     """Each period, with the correlation between its cycles."""
-    longest = min(int(data.lengths.max()), len(series.counts)) // 2
+    n_steps = min(int(data.lengths.max()), len(series.counts))
+    longest = n_steps // 2
     if longest < 3 or not np.nansum(series.counts):
         return {}
     roots, calendar = series.roots(), Axis(data.step_labels[-data.lengths[-1] :]).calendar_periods()
@@ -129,7 +133,8 @@ def find_seasons(data: Data, series: Series) -> dict[int | str, float]:
             abs(period - other) <= 0.06 * other for other in known
         )
         is_near_known |= kind == "other" and bool(monthly) and period > 3 * max(calendar[:1])
-        if period <= longest and not is_near_known:
+        fewest_cycles = CALENDAR_CYCLES if kind == "calendar" else 2
+        if fewest_cycles * period <= n_steps and not is_near_known:
             scores[period] = season(period, data.step_labels, data.lengths).codes[series.rows]
 
     def judge(period: int, values: Array) -> tuple[float, Array]:
@@ -140,6 +145,8 @@ def find_seasons(data: Data, series: Series) -> dict[int | str, float]:
             if candidates[period] == "other"
             else BARS[candidates[period]]
         )
+        if candidates[period] == "calendar" and n_steps < FEW_CYCLES * period:
+            bar = BAR_OF_FEW_CYCLES
         return correlation * (z > bar and correlation > LEAST_AGREEMENT), values - shape[
             scores[period]
         ]

@@ -12,6 +12,7 @@ from gpdpfa._types import Array
 TINY = 1e-100
 LEAST_EXCESS = 1e-7  # Of variance over mean, beyond 1. It stands for the Poisson.
 POISSON_SHARE = 0.001  # Mixed into a binomial, so that no count is impossible: timetables change.
+IDLE = 0.5  # At a lower mean nothing is timetabled, so a second count is not ruled out.
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,7 @@ class Counts:
         odds = np.maximum(excess, LEAST_EXCESS)
         if self.is_binary:
             return mean, np.ones(mean.shape, bool), np.ones(mean.shape), odds
-        is_binomial = excess < -0.01
+        is_binomial = (excess < -0.01) & (mean > IDLE)
         # Trials are whole, so the variance is only near the one that was asked for.
         trials = np.maximum(np.ceil(mean), np.rint(mean / np.maximum(-excess, 0.01)))
         return mean, is_binomial, np.where(is_binomial, trials, mean / odds), odds

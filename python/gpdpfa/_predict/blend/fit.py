@@ -14,7 +14,6 @@ from gpdpfa._predict.blend.levels import Course, Stack, fit_course
 from gpdpfa._predict.blend.series import Pattern, Series, prepare_series
 from gpdpfa._types import Array
 
-HOLIDAY_WEIGHT = 0.1  # A holiday's effect is only roughly known, so it says little of a level.
 SAMPLED_CELLS = 200_000  # Weights are learned on a sample of the thick features.
 NUMBERS_EACH = 32  # For a cell of a thick feature, in the sense of `chunks`
 
@@ -53,11 +52,11 @@ def fit_blend(history: History, view: View) -> Blend:
 
 
 def _fit_total(history: History, view: View) -> Course:
-    weights = np.ones(history.n_steps)
-    for covariate in history.covariates:
-        if covariate.country and view is View.PAST:
-            weights[covariate.codes != np.bincount(covariate.codes).argmax()] = HOLIDAY_WEIGHT
-    columns = history.totals[:, None], history.exposure_of_totals[:, None], weights[:, None]
+    columns = (
+        history.totals[:, None],
+        history.exposure_of_totals[:, None],
+        history.step_weights[:, None],
+    )
     return fit_course(prepare_series(*columns, history.covariates, view), history, view)
 
 

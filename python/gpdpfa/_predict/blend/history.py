@@ -9,6 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from gpdpfa._data.covariates import Covariate
+from gpdpfa._data.holidays import is_beside_holiday
+from gpdpfa._data.observations import Data
 from gpdpfa._posterior.factors import Factors
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._types import Array
@@ -19,6 +21,7 @@ THICK, THICK_RATE = 20, 1  # With this many counts, or this many a step, a featu
 RECENT = 1 / 8  # The part of the window over which a fold loses its weight
 FEWEST_FOLDS, MOST_FOLDS, FOLD_CELLS = 100, 1000, 20_000  # Few features can afford more folds.
 LEAD_RATIO, LONGEST_LEAD = 3, 27  # Weights are learned at leads of 1, 3, 9 and 27.
+HOLIDAY_WEIGHT = 0.1
 GOLDEN = 0.618034  # Its multiples spread evenly, and beat against no season.
 
 
@@ -50,6 +53,7 @@ class History:
     debuts: Array  # By step: the counts of the features that it was the first to have
     exposure: Array
     covariates: tuple[Covariate, ...]
+    step_weights: Array  # How much each step says of the levels and seasons
     is_binary: bool
     rows: slice  # Among the fitted steps
     factors: Factors | None
@@ -65,6 +69,7 @@ class History:
             np.bincount(counts.indices[firsts], counts.data[firsts], data.n_steps),
             data.exposure,
             data.covariates,
+            np.ones(data.n_steps) if view.has_both_sides else _holiday_weights(data),
             posterior.fit.prior.binary,
             slice(0, data.n_steps),
             posterior.all_factors,
@@ -87,6 +92,7 @@ class History:
             debuts=self.debuts[rows],
             exposure=self.exposure[rows],
             covariates=tuple(covariate.at(rows) for covariate in self.covariates),
+            step_weights=self.step_weights[rows],
             rows=slice(self.rows.start + first, self.rows.start + end),
         )
 
@@ -169,6 +175,18 @@ class History:
         ages = np.arange(span) if span <= len(spread) else np.unique((span * spread).astype(int))
         targets = self.n_steps - 1 - ages
         return Folds(np.maximum(targets + 1 - lead, 0), targets, np.exp(-ages / memory))
+
+
+def _holiday_weights(data: Data) -> Array:
+    """A holiday's effect is only roughly known, and those of its eve and morrow not at all."""
+    weights = np.ones(data.n_steps)
+    for covariate in data.covariates:
+        if covariate.country:
+            is_holiday = covariate.codes != np.bincount(covariate.codes).argmax()
+            weights[is_holiday | is_beside_holiday(covariate.country, data.step_labels)] = (
+                HOLIDAY_WEIGHT
+            )
+    return weights
 
 
 def interpolation(fitted_leads: Array, leads: Array) -> Array:

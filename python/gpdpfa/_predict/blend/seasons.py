@@ -52,18 +52,18 @@ def seasonal_index(
     cells = cycles, season.codes
     baseline = offsets * centred_level(weights * counts, weights * offsets, season.period)
     tables = np.zeros((2, cycles.max() + 2, len(season.levels), counts.shape[1]))
-    tables[:, *cells] = counts, baseline
+    tables[:, *cells] = weights * counts, weights * baseline
     usual = _median_of_cycles(*tables[:, :-1])[cells] * baseline
     deviations = outliers.deviations(counts, usual, usual)
-    weights = weights * outliers.robust_weights(outliers.root_errors(counts, usual) / deviations)
-    tables[:, *cells] *= weights
+    agreement = outliers.robust_weights(outliers.root_errors(counts, usual) / deviations)
+    tables[:, *cells] *= agreement
     members = _members(tables, season, both_sides)
 
     ages = np.arange(len(counts))[::-1] / (VALIDATED_CYCLES * season.period)
     importance = np.ones(len(counts)) if both_sides else np.exp(-ages) * (cycles > 0)
     rows = np.flatnonzero(importance > 0.03)
     predicted = members[:, cycles[rows], season.codes[rows]] * baseline[rows]
-    importance = (importance[:, None] * weights * (baseline > 0))[rows]
+    importance = (importance[:, None] * weights * agreement * (baseline > 0))[rows]
     groups = np.digitize(counts.mean(axis=0), SIZES)
     if shared is None:
         shared = stacking_weights(predicted, counts[rows], importance, groups, len(SIZES) + 1)
@@ -72,7 +72,7 @@ def seasonal_index(
     n_seen = np.count_nonzero(baseline, axis=0)
     own[:, n_seen < min(AGREEING_CYCLES * season.period, len(counts) / 2)] = np.eye(len(own), 1)
     index = np.einsum("mcpv,mv->cpv", members, own)
-    latest = _with_new_rhythm(index, cycles, counts, baseline, season)
+    latest = _with_new_rhythm(index, counts, baseline, weights, season)
     # Only gaps ask about cycles long ago, of which the latest index says little.
     return Index(index[cells], index[cells] if both_sides else latest[season.codes], latest, shared)
 
@@ -116,13 +116,13 @@ def _own_weights(shared: Array, predicted: Array, counts: Array, importance: Arr
 
 
 def _with_new_rhythm(
-    index: Array, cycles: Array, counts: Array, baseline: Array, season: Covariate
+    index: Array, counts: Array, baseline: Array, weights: Array, season: Covariate
 ) -> Array:
     """Where a phase's last cycles all lie far to one side of its index, they replace it."""
-    predicted = index[cycles, season.codes] * baseline
+    predicted = index[_cycles(season), season.codes] * baseline
     deviations = outliers.deviations(counts, predicted, predicted)
     earlier = index[max(len(index) - 2 - AGREEING_CYCLES, 0)]
-    errors = outliers.root_errors(counts, earlier[season.codes] * baseline) / deviations
+    errors = weights * outliers.root_errors(counts, earlier[season.codes] * baseline) / deviations
     is_recent = _cycles(season.at(slice(None, None, -1)))[::-1] < AGREEING_CYCLES
     into = _sums_by_level(season) * is_recent
     is_far = abs(into @ errors) > outliers.SHIFT * np.sqrt(AGREEING_CYCLES)
