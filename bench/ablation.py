@@ -9,7 +9,6 @@ import joblib
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.special import xlog1py
 
 import gpdpfa
 from bench import datasets, seasons
@@ -53,7 +52,7 @@ OF_COUNTS = {
 OF_ONES = {
     "short memories": {"hazard.Terms.of_history": _without_terms(slice(1, 4))},
     "knots": {"hazard.KNOTS": np.full(2, np.inf)},
-    "recency and age": {"hazard.Terms.of_history": _without_terms(slice(-4, None))},
+    "recency and age": {"hazard.Terms.of_history": _without_terms(slice(-3, None))},
     "own phase": {"hazard.Terms.of_phase": lambda *cells: np.zeros(len(cells[-1]))},
     "outliers": {"outliers.outlier_weights": _ones},
 }
@@ -84,7 +83,7 @@ def log_losses(name: str, ones: sparse.csr_array, part: float) -> dict:
         model = gpdpfa.Model(4, **gpdpfa.suggest(ones[:origin]) | run).fit(ones[:origin])
     is_on = ones[[origin]].toarray()
     return {"set": name} | {
-        without: -np.where(is_on, np.log(chances), xlog1py(1, -chances)).sum()
+        without: -np.where(is_on, np.log(chances), np.log1p(-chances)).sum()
         for without, chances in _means(model, 1, OF_ONES)
     }
 

@@ -132,6 +132,18 @@ def test_three_weeks_that_agree_change_a_rhythm():
     )
 
 
+@pytest.mark.parametrize("weeks", [3, 4, 6, 10])
+@pytest.mark.parametrize("scale", [0.05, 1])
+def test_a_shop_that_now_closes_on_a_weekday_keeps_its_other_days(weeks, scale):
+    rates = scale * pd.concat([shop(204)] * 6, axis=1, ignore_index=True)
+    rates.iloc[-8 - 7 * (weeks - 1) :: 7] = 0  # The last fitted day is one of them.
+    totals = suggested(drawn(rates[:197]), seasons=7).forecast(7).total_mean
+    right = rates[197:203].sum(axis=1)
+    # A weekday's index rests on some three counts, and a twentieth is left for the level.
+    assert (abs(totals[:6] - right) < Z_LIMIT * np.sqrt(right / 3) + 0.05 * right).all()
+    assert totals[6] < 0.15 * totals[0]
+
+
 def test_a_line_that_closed_a_cycle_ago_does_not_return_in_its_season():
     months = pd.date_range("2018-01-01", periods=60, freq="MS")
     year = 1 + 0.6 * np.sin(months.month * np.pi / 6)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import gpdpfa
 from gpdpfa._predict.track_record import track_record
 from tests.helpers import Z_LIMIT, drawn, quick, shop, suggested, timetable
 
@@ -85,3 +86,44 @@ def test_the_track_record_misses_a_jump_that_nothing_foreshadowed():
     record = track_record(suggested(drawn(rates))._whole_posterior).iloc[0]
     missed = 0.8 * rates[-3:].sum(axis=1)
     assert record["total_error"] > 0.95 * np.sqrt((missed**2).sum() / record["trials"])
+
+
+@pytest.fixture(scope="module")
+def fading(flickering):
+    """A log that grows quiet. Many features occur once, and only those that occur are listed."""
+    rng = np.random.default_rng(1)
+    activity = np.geomspace(1, 0.05, len(flickering))
+    steps = rng.choice(len(flickering), 8000, p=activity / activity.sum())
+    once = np.arange(len(flickering))[:, None] == steps
+    X = np.hstack([flickering & (rng.random(flickering.shape) < activity[:, None]), once])
+    return X[:, X.any(axis=0)]
+
+
+def filled_in(X, is_hidden):
+    model = quick(40, **gpdpfa.suggest(X), n_burnin=60)
+    return model.fit(np.where(is_hidden, np.nan, X)).predict(blend=True)
+
+
+@pytest.mark.parametrize("whole_steps", [False, True])
+def test_gaps_are_filled_with_as_many_ones_as_they_hide(fading, whole_steps):
+    is_hidden = np.random.default_rng(2).random(fading.shape) < 0.05
+    if whole_steps:
+        is_hidden[:] = np.arange(len(fading))[:, None] % 10 == 5
+    cells = is_hidden & (fading & ~is_hidden).any(axis=0)
+    ones = fading[cells].sum()
+    promised = filled_in(fading, is_hidden)[cells].sum()
+    assert abs(promised - ones) < 0.1 * ones + Z_LIMIT * np.sqrt(ones)
+
+
+def test_a_long_gap_wakes_no_quiet_feature(fading):
+    is_hidden = np.zeros(fading.shape, bool)
+    is_hidden[120:, ::5] = True
+    ones = fading[is_hidden].sum()
+    assert filled_in(fading, is_hidden)[is_hidden].sum() < ones + Z_LIMIT * np.sqrt(ones)
+
+
+def test_a_feature_that_never_occurred_is_not_recommended(fading):
+    X = np.hstack([fading, np.zeros((len(fading), 3), bool)])
+    model = quick(10, **gpdpfa.suggest(X), n_burnin=20).fit(X)
+    assert model.recommend([5, 80, 160], n=20)["feature"].max() < fading.shape[1]
+    assert model.predict(features=[X.shape[1] - 1], blend=True).sum() < 1

@@ -241,7 +241,9 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
 
         Returns
         -------
-        DataFrame with the columns step, rank, feature and expected, as `predict(blend=True)`
+        DataFrame with the columns step, rank, feature and expected. That is `predict(blend=True)`:
+        for binary data, the chance of a 1 had the cell not been looked at. It is not the chance
+        that a recorded 0 is a mistake, which is far lower where mistakes are rare.
 
         Examples
         --------

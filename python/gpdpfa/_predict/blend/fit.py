@@ -8,12 +8,14 @@ import numpy as np
 from gpdpfa._machine import chunks
 from gpdpfa._posterior.factors import Factors
 from gpdpfa._posterior.loadings import Loadings
-from gpdpfa._predict.blend import hazard
+from gpdpfa._predict.blend.hazard import Terms
+from gpdpfa._predict.blend.hazard_fit import Sample, draw_sample, fit_coefficients
 from gpdpfa._predict.blend.history import History, View
 from gpdpfa._predict.blend.levels import Course, Stack, fit_course
 from gpdpfa._predict.blend.series import Pattern, Series, prepare_series
 from gpdpfa._types import Array
 
+LEAST_ACTIVITY = 0.01
 SAMPLED_CELLS = 200_000  # Weights are learned on a sample of the thick features.
 NUMBERS_EACH = 32  # For a cell of a thick feature, in the sense of `chunks`
 
@@ -31,8 +33,8 @@ class Thick:
 class Thin:
     """What the thin or binary features share."""
 
-    terms: hazard.Terms
-    sample: hazard.Sample
+    terms: Terms
+    sample: Sample
     coefficients: Array  # Leads x terms
 
 
@@ -70,9 +72,12 @@ def _fit_thick(history: History, view: View, total: Course) -> Thick:
 def _fit_thin(history: History, view: View, total: Course) -> Thin:
     pattern = total.series.pattern
     exposure = history.exposure * pattern.fitted[:, 0]
-    terms = hazard.Terms(history, exposure, total.series.weights[:, 0], view.has_both_sides)
-    sample = hazard.draw_sample(terms, history.exposure * pattern.held_out[:, 0])
-    coefficients = [hazard.fit_coefficients(terms, sample, lead) for lead in history.leads(view)]
+    # Looking back, the total's level would promise too much at the top of a ranking.
+    level = total.levels[0, :, 0] if view.has_both_sides else np.ones(history.n_steps + 1)
+    activity = np.maximum(level / level.mean(), LEAST_ACTIVITY)
+    terms = Terms(history, exposure, total.series.weights[:, 0], activity, view.has_both_sides)
+    sample = draw_sample(terms, history.exposure * pattern.held_out[:, 0])
+    coefficients = [fit_coefficients(terms, sample, lead) for lead in history.leads(view)]
     return Thin(terms, sample, np.array(coefficients))
 
 

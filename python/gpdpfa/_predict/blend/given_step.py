@@ -35,7 +35,10 @@ def given_step(posterior: Posterior, cells: HeldOut) -> Array:
     # Where a crowded step's excess fell, only its factors can say.
     own = (1 - part.share) / np.maximum(ratios, 1)
     own = np.where(history.exposure[cells.steps] > 0, own, 1)
-    rates = own * cells.rates * ratios + (1 - own) * _by_factors(posterior, cells, part.memory)
+    by_factors = _by_factors(posterior, cells, part.memory)
+    if part is THIN:
+        by_factors *= posterior.derived(_thin_scale)
+    rates = own * cells.rates * ratios + (1 - own) * by_factors
     means = rates * data.given_exposure[cells.steps]
     if cells.noise is None:
         return np.asarray(-np.expm1(-means))
@@ -61,3 +64,18 @@ def _by_factors(posterior: Posterior, cells: HeldOut, memory: float) -> Array:
     around = sums / (weights + TINY) * blend.total.series.pattern.held_out[steps]
     fitted, usual = (loadings.at(x, rows, columns) for x in (factors.strengths[steps], around))
     return np.asarray(fitted * np.sqrt(cells.rates / (usual + TINY)))
+
+
+def _thin_scale(posterior: Posterior) -> float:
+    """The factors divide a step's whole total among the features that they know, though part of it
+    goes to others. Cells that are zero show by how much: the loadings owe nothing to them."""
+    within = posterior.derived(Within.of)
+    sample = within.blend.thin.sample
+    is_used = (sample.counts == 0) & (within.history.sizes[sample.features] > 0)
+    is_used &= ~within.history.is_thick[sample.features]
+    weights = (sample.weights * within.history.exposure[sample.steps])[is_used]
+    sums = np.full(2, 1.0)
+    for part, cells in within.lists(sample.steps[is_used], sample.features[is_used]):
+        own = cells.rates * within.total_ratios[cells.steps]
+        sums += np.array([own, _by_factors(posterior, cells, THIN.memory)]) @ weights[part]
+    return float(sums[0] / sums[1])

@@ -73,8 +73,13 @@ def seasonal_index(
     own[:, n_seen < min(AGREEING_CYCLES * season.period, len(counts) / 2)] = np.eye(len(own), 1)
     index = np.einsum("mcpv,mv->cpv", members, own)
     latest = _with_new_rhythm(index, counts, baseline, weights, season)
-    # Only gaps ask about cycles long ago, of which the latest index says little.
-    return Index(index[cells], index[cells] if both_sides else latest[season.codes], latest, shared)
+    if both_sides:
+        return Index(index[cells], index[cells], latest, shared)
+    # The latest index is the best for earlier cycles too, unless they had another rhythm.
+    fitted = latest[season.codes]
+    is_other = abs(outliers.root_errors(usual, fitted * baseline)) > outliers.OUTLIER * deviations
+    fitted = np.where(is_other, (usual + PRIOR_COUNT) / (baseline + PRIOR_COUNT), fitted)
+    return Index(index[cells], fitted, latest, shared)
 
 
 def _cycles(season: Covariate) -> Array:

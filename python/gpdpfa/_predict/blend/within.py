@@ -9,11 +9,11 @@ import numpy as np
 
 from gpdpfa._machine import chunks
 from gpdpfa._posterior.summaries import Posterior
-from gpdpfa._predict.blend import spread
+from gpdpfa._predict.blend import hazard, spread
 from gpdpfa._predict.blend.fit import Blend, fit_blend, stacks
 from gpdpfa._predict.blend.history import History, View
 from gpdpfa._predict.blend.noise import Noise
-from gpdpfa._predict.distribution import Counts
+from gpdpfa._predict.distribution import TINY, Counts
 from gpdpfa._types import Array
 
 NUMBERS_EACH = 32  # For a cell of a thin feature, in the sense of `chunks`
@@ -71,9 +71,30 @@ class Within:
 
     def _listed(self, steps: Array, features: Array) -> HeldOut:
         thin = self.blend.thin
-        rates = thin.terms.rates(thin.coefficients[0] @ thin.terms.at(steps, steps, features))
+        design = thin.terms.at(steps, steps, features)
+        rates = thin.terms.rates(thin.coefficients[0] @ design)
         rates *= self.blend.total.series.pattern.held_out[steps, 0]
+        is_alone = design[hazard.WAS_SEEN] == 0
+        rates[is_alone] = np.minimum(
+            rates[is_alone], self._one_count(steps[is_alone], features[is_alone])
+        )
         return HeldOut(steps, features, rates, self._thin_noise)
+
+    def _one_count(self, steps: Array, features: Array) -> Array:
+        """The rates that spread one count over a feature's steps, or in a gap, over its gaps.
+
+        No more is expected of a feature that has no other count. The regression would expect more
+        wherever features are listed because they occurred: there such a cell is never zero.
+        """
+        history, total = self.history, self.blend.total
+        course = total.levels[0, :-1, 0] * total.series.pattern.held_out[:, 0]
+        is_missing = history.exposure == 0
+        means = course * np.where(is_missing, self.blend.thin.terms.unit, history.exposure)
+        sums = np.full(len(steps), means.sum())
+        if len(steps) and (history.gaps.nnz or is_missing.any()):
+            in_gaps = means[is_missing].sum() + ((means * ~is_missing) @ history.gaps)[features]
+            sums = np.where(is_missing[steps] | (history.gaps[steps, features] == 1), in_gaps, sums)
+        return np.asarray(course[steps] / (sums + TINY))
 
     @cached_property
     def totals(self) -> Counts:
