@@ -1,13 +1,20 @@
 """One list of factors, effects on the total, and verdicts."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import gpdpfa
+from gpdpfa._data.validation import prepare
+from gpdpfa._estimators.suggestion import choices
+from gpdpfa._posterior.consensus import listed
+from gpdpfa._posterior.eras import eras
 from gpdpfa._posterior.naming import short_names
 from gpdpfa._report.payload import numbers
-from tests.helpers import WEEK, Z_LIMIT, drawn, planted, quick, shop, suggested
+from gpdpfa._report.spreadsheet import to_csv
+from tests.helpers import WEEK, Z_LIMIT, drawn, planted, quick, shop, suggested, timetable
 
 pytestmark = pytest.mark.filterwarnings("ignore:all .* factors are in use")
 
@@ -110,3 +117,36 @@ def test_chains_that_really_disagree_fail():
     verdicts = model.diagnostics().verdicts.loc[["rates", "totals", "factors"]]
     assert not verdicts["trusted"].any()
     assert verdicts["advice"].str.contains("chains").all()
+
+
+@pytest.mark.parametrize("leak", [0, 0.1, 0.35])
+def test_an_era_lies_where_a_factor_stands_out_whatever_it_leaks(leak):
+    rng = np.random.default_rng(0)
+    strengths = np.outer(np.ones(150), [600, 60 * leak]) * rng.gamma(50, 0.02, (150, 2))
+    strengths[100:110, 1] = 60
+    data = SimpleNamespace(observed=np.ones(150, bool), exposure=np.ones(150))
+    first, _, last = eras(SimpleNamespace(strengths=strengths, fit=SimpleNamespace(data=data)))
+    assert 100 <= first[1] <= 102 < 107 <= last[1] < 110
+    assert first[0] < 20 < 130 < last[0]
+
+
+def test_the_factors_are_not_trusted_while_most_leading_ones_are_unstable(monkeypatch):
+    model = quick(n_burnin=600, n_chains=4, dynamics="pooled").fit(planted(80, 60, level=300)[0])
+    found = listed(model._whole_posterior)
+    one_giant = SimpleNamespace(
+        pooled=found.pooled, shares=np.array([0.9, 0.05, 0.05]), stable=np.arange(3) == 0
+    )
+    monkeypatch.setattr("gpdpfa._diagnostics.verdicts.listed", lambda _: one_giant)
+    verdict = model.diagnostics().verdicts.loc["factors"]
+    assert not verdict["trusted"]
+    assert "1 of the 3 factors" in verdict["finding"]
+
+
+def test_a_total_has_an_empty_label_in_a_spreadsheet():
+    table = pd.DataFrame({"feature": pd.Series([None, "nan"], dtype=object), "observed": [3, 4]})
+    assert to_csv(table).decode().splitlines()[1:] == ['"",3', '"nan",4']
+
+
+def test_a_timetables_variance_is_not_called_near_its_mean():
+    reason = choices(prepare(timetable(70)[1], binary=False))["likelihood"].reason
+    assert "steadier than Poisson" in reason

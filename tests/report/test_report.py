@@ -12,7 +12,18 @@ from playwright.sync_api import sync_playwright
 from gpdpfa import GPAR, Model
 from gpdpfa._cli import main
 from gpdpfa._report import payload
-from tests.helpers import WEEK, Z_LIMIT, drawn, fit_quietly, quick, shop, visible_text, weekly
+from tests.helpers import (
+    WEEK,
+    Z_LIMIT,
+    drawn,
+    fit_quietly,
+    planted,
+    quick,
+    shop,
+    suggested,
+    visible_text,
+    weekly,
+)
 
 HOSTILE = [
     "</script><script>window.hit=1</script>",
@@ -99,6 +110,28 @@ def test_a_search_shows_a_features_data(visit, report, model):
     assert len(plotted(page, "feature", "forecast")) == 5
     page.fill("#query", "nowhere")
     assert "None of the 25" in page.inner_text("#matches")
+
+
+def test_it_opens_on_the_largest_stable_factor_and_gives_each_band_a_colour(visit, tmp_path):
+    X = planted(200, 400, n_factors=16, level=600)[0]
+    model = fit_quietly(quick(24, n_burnin=400, n_chains=2), X)
+    model.report(tmp_path / "r.html")
+    page, found = visit(tmp_path / "r.html"), model.consensus()
+    assert len(found.shares) > 12
+    largest = np.argmax(found.shares * found.stable)
+    assert page.locator("article:visible h3").inner_text().startswith(f"Factor {largest}:")
+    colours = page.evaluate("document.getElementById('overview').data.map(t => t.fillcolor)")
+    assert len(set(colours)) == len(colours) == 13  # With the grey of the rest
+
+
+def test_a_features_line_owes_nothing_to_the_count_that_it_is_drawn_against(visit, tmp_path):
+    counts = drawn(shop(140))
+    suggested(counts).report(tmp_path / "r.html")
+    page = visit(tmp_path / "r.html")
+    page.fill("#query", "item4")
+    line = np.array(plotted(page, "feature", "expected"))
+    dispersion = ((counts["item4"] - line) ** 2 / line).mean()
+    assert abs(dispersion - 1) < Z_LIMIT * np.sqrt(2 / 140)
 
 
 def test_hostile_labels_stay_text(visit, report):

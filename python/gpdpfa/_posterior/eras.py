@@ -6,7 +6,8 @@ from gpdpfa._posterior.factors import Factors
 from gpdpfa._types import Array
 
 N_LEADING = 12  # About as many colours as an eye can tell apart
-BACKGROUND = 0.5  # Of the share that a factor has in the step of its average count
+OF_USUAL = 0.5  # Of the share that a factor has in the step of its average count
+OF_MEDIAN, OF_PEAK = 2, 0.7  # Of its share of a step
 TAIL = 0.1
 
 
@@ -19,13 +20,12 @@ def step_shares(factors: Factors) -> Array:
 def eras(factors: Factors) -> tuple[Array, Array, Array]:
     """The first step, the peak and the last step of each factor.
 
-    An era spans the middle 80% of what a factor's share has above its background. Without that
+    An era spans the middle 80% of the counts that a factor has above its background. Without that
     threshold, a small leak over many steps would stretch it.
     """
     shares = step_shares(factors)
     counts = factors.strengths * factors.fit.data.exposure[:, None]
-    usual = (counts * shares).sum(axis=0) / np.maximum(counts.sum(axis=0), 1e-300)
-    excess = np.maximum(shares - BACKGROUND * usual, 0)
+    excess = np.maximum(shares - _background(shares, counts), 0) * counts.sum(axis=1, keepdims=True)
     return _quantile(excess, TAIL), shares.argmax(axis=0), _quantile(excess, 1 - TAIL)
 
 
@@ -34,6 +34,15 @@ def leading_factors(factors: Factors, n: int = N_LEADING) -> list[int]:
     shares = step_shares(factors)
     largest = np.argsort(-shares.sum(axis=0), kind="stable")[:n]
     return sorted(largest.tolist(), key=_quantile(shares, 0.5).__getitem__)
+
+
+def _background(shares: Array, counts: Array) -> Array:
+    """By factor. One that is always there, and has no high peak, stands above it throughout."""
+    usual = (counts * shares).sum(axis=0) / np.maximum(counts.sum(axis=0), 1e-300)
+    is_used = shares.any(axis=1)
+    median = np.median(shares[is_used], axis=0) if is_used.any() else 0
+    plateau = np.minimum(OF_MEDIAN * median, OF_PEAK * shares.max(axis=0))
+    return np.asarray(np.maximum(OF_USUAL * usual, plateau))
 
 
 def _quantile(weights: Array, part: float) -> Array:
