@@ -19,7 +19,7 @@ from gpdpfa.evaluation import naive_forecasts, poisson_deviance
 # By the last word of a set's name: the period and the horizon
 CALENDARS = {"hourly": (168, 24), "daily": (7, 7), "weekly": (52, 4), "monthly": (12, 6)}
 ORIGINS = np.linspace(0.55, 1, 48)  # With a dozen, one odd day can decide a set.
-PEER_ORIGINS = ORIGINS[3::6]
+PEER_ORIGINS = ORIGINS[4::8]
 PEER_FEATURES = 30  # The peers take one series at a time, so they get a sample.
 PEERS = ["AutoETS", "MSTL", "Chronos-2"]
 LONG_SUM = 28  # In steps

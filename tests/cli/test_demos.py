@@ -36,7 +36,10 @@ def test_the_flights_have_a_week_holidays_and_a_storm(tmp_path):
     assert "365 days x 438 features" in printed
     assert "Chose --seasons 7" in printed
     storm = ["2013-02-08", "2013-02-09"]
-    assert pd.read_csv(tmp_path / "episodes.csv")[["first", "last"]].iloc[0].tolist() == storm
+    episodes = pd.read_csv(tmp_path / "episodes.csv")
+    assert episodes[["first", "last"]].iloc[0].tolist() == storm
+    days = (pd.to_datetime(episodes["last"]) - pd.to_datetime(episodes["first"])).dt.days + 1
+    assert (episodes["expected"] / days).max() < 1001  # The busiest day
     assert pd.read_csv(tmp_path / "surprises.csv")["step"][:10].isin(storm).any()
     # Two eves and two snowy days came before it, and Tuesdays average 930 departures.
     totals = pd.read_csv(tmp_path / "forecast_totals.csv", index_col="step")["mean"]

@@ -127,3 +127,11 @@ def test_a_feature_that_never_occurred_is_not_recommended(fading):
     model = quick(10, **gpdpfa.suggest(X), n_burnin=20).fit(X)
     assert model.recommend([5, 80, 160], n=20)["feature"].max() < fading.shape[1]
     assert model.predict(features=[X.shape[1] - 1], blend=True).sum() < 1
+
+
+def test_a_track_record_skips_origins_with_nothing_to_forecast():
+    counts = drawn(shop(80)).astype(float)
+    counts[50:75] = np.nan
+    record = track_record(suggested(counts, seasons=7)._whole_posterior)
+    assert (record["trials"] > 0).all()
+    assert np.isfinite(record["cell_error"]).all()

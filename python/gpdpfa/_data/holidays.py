@@ -43,14 +43,15 @@ def holiday_names(
     return np.array([_QUALIFIER.sub("", name) for name in names])[codes]
 
 
-def is_beside_holiday(country: str, steps: pd.Index) -> Array:
-    """By step: whether the day before or the day after is a holiday. Longer steps never are."""
+def is_near_holiday(country: str, steps: pd.Index, reach: int) -> Array:
+    """By step: whether a holiday is at most `reach` days away. Steps of over a day never are."""
     dates = as_dates(steps)
     if dates is None or (Axis(steps).width or DAY) > DAY:
         return np.zeros(len(steps), bool)
     codes, days = pd.factorize(dates.tz_localize(None).normalize())
-    calendar, one = _calendar(country, set()), pd.Timedelta(days=1)
-    return np.array([day - one in calendar or day + one in calendar for day in days])[codes]
+    calendar = _calendar(country, set())
+    span = pd.to_timedelta(np.arange(-reach, reach + 1), unit="D")
+    return np.array([any(map(calendar.get, (day + span).date)) for day in days])[codes]
 
 
 def _calendar(country: str, known: set[Any]) -> Any:

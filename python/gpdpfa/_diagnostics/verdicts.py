@@ -23,7 +23,7 @@ LARGEST_ETA_RATIO = 1.5  # Between chains; its root, between the halves of a run
 ENOUGH_CELLS = 0.9
 ENOUGH_STABLE = 0.5  # Of the counts, of the factors, and of the leading ones
 SIZEABLE = 0.01  # A factor's share of the counts
-LOOSE_NUMBER = 0.25  # How far, as a share, the chains' numbers of factors may lie from the median
+LOOSE_NUMBER = 0.1  # How far, as a share, the chains' numbers of factors may lie from the median
 SEVERAL = "Run several chains (n_chains=4, --chains 4): one cannot reveal other modes."
 LONGER = "Raise the burn-in (n_burnin, --burnin), and do not stop early."
 Verdict = tuple[bool, str, str]
@@ -160,13 +160,13 @@ def _number(posterior: Posterior) -> Verdict:
         return False, "Another chain may find another number of factors.", SEVERAL
     if max(high - usual, usual - low) > max(LOOSE_NUMBER * usual, 1):
         advice = f"{LONGER} Or choose a number that suits your purpose (consensus(n), --consensus)."
-        return False, "The chains disagree on the number of factors.", advice
-    return (
-        True,
-        f"The chains agree on the number of large "
-        f"factors{'' if low == high else f', to within {high - low}'}.",
-        "",
-    )
+        return (
+            False,
+            f"The chains disagree on the number of large factors: {low} to {high}.",
+            advice,
+        )
+    spread = "" if low == high else f", to within {high - low}"
+    return True, f"The chains agree on the number of large factors{spread}.", ""
 
 
 def _factors(posterior: Posterior) -> Verdict:

@@ -7,7 +7,7 @@ from gpdpfa._types import Array
 
 N_LEADING = 12  # About as many colours as an eye can tell apart
 OF_USUAL = 0.5  # Of the share that a factor has in the step of its average count
-OF_MEDIAN, OF_PEAK = 2, 0.7  # Of its share of a step
+OF_QUARTILE, OF_PEAK = 2.5, 0.7  # Of the lower quartile, and the highest, of its shares
 TAIL = 0.1
 
 
@@ -40,8 +40,8 @@ def _background(shares: Array, counts: Array) -> Array:
     """By factor. One that is always there, and has no high peak, stands above it throughout."""
     usual = (counts * shares).sum(axis=0) / np.maximum(counts.sum(axis=0), 1e-300)
     is_used = shares.any(axis=1)
-    median = np.median(shares[is_used], axis=0) if is_used.any() else 0
-    plateau = np.minimum(OF_MEDIAN * median, OF_PEAK * shares.max(axis=0))
+    quartile = np.quantile(shares[is_used], 0.25, axis=0) if is_used.any() else 0
+    plateau = np.minimum(OF_QUARTILE * quartile, OF_PEAK * shares.max(axis=0))
     return np.asarray(np.maximum(OF_USUAL * usual, plateau))
 
 

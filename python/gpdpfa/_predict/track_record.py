@@ -65,6 +65,8 @@ def _errors(history: History, origin: int, horizon: int, period: int) -> Array:
         sources = sources - period * is_unseen
     is_tried = (sources >= 0) & (exposure[targets] > 0)
     targets, sources = targets[is_tried], sources[is_tried]
+    if not len(targets):
+        return np.zeros((2, 0, len(features)))
     covariates = tuple(covariate.at(targets) for covariate in history.covariates)
     future = Future(pd.Index(targets), exposure[targets], covariates, targets + 1 - origin)
     ahead = Ahead(fit_blend(history.between(0, origin), View.PAST))

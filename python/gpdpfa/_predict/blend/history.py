@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from gpdpfa._data.covariates import Covariate
-from gpdpfa._data.holidays import is_beside_holiday
+from gpdpfa._data.holidays import is_near_holiday
 from gpdpfa._data.observations import Data
 from gpdpfa._posterior.factors import Factors
 from gpdpfa._posterior.summaries import Posterior
@@ -22,6 +22,7 @@ RECENT = 1 / 8  # The part of the window over which a fold loses its weight
 FEWEST_FOLDS, MOST_FOLDS, FOLD_CELLS = 100, 1000, 20_000  # Few features can afford more folds.
 LEAD_RATIO, LONGEST_LEAD = 3, 27  # Weights are learned at leads of 1, 3, 9 and 27.
 HOLIDAY_WEIGHT = 0.1
+EVE, LONG_WEEKEND = 1, 3  # In days from a holiday: too odd for a forecast, and to be ordinary
 GOLDEN = 0.618034  # Its multiples spread evenly, and beat against no season.
 
 
@@ -69,7 +70,7 @@ class History:
             np.bincount(counts.indices[firsts], counts.data[firsts], data.n_steps),
             data.exposure,
             data.covariates,
-            np.ones(data.n_steps) if view.has_both_sides else _holiday_weights(data),
+            _holiday_weights(data, view),
             posterior.fit.prior.binary,
             slice(0, data.n_steps),
             posterior.all_factors,
@@ -177,16 +178,15 @@ class History:
         return Folds(np.maximum(targets + 1 - lead, 0), targets, np.exp(-ages / memory))
 
 
-def _holiday_weights(data: Data) -> Array:
-    """A holiday's effect is only roughly known, and those of its eve and morrow not at all."""
-    weights = np.ones(data.n_steps)
-    for covariate in data.covariates:
-        if covariate.country:
-            is_holiday = covariate.codes != np.bincount(covariate.codes).argmax()
-            weights[is_holiday | is_beside_holiday(covariate.country, data.step_labels)] = (
-                HOLIDAY_WEIGHT
-            )
-    return weights
+def _holiday_weights(data: Data, view: View) -> Array:
+    """A holiday's effect is only roughly known, and those of the days around it not at all. A gap
+    among such days is best filled from them, though."""
+    calendars = [covariate for covariate in data.covariates if covariate.country]
+    if not calendars or view is View.BOTH_SIDES:
+        return np.ones(data.n_steps)
+    country, codes = calendars[0].country, calendars[0].codes
+    is_near = is_near_holiday(country, data.step_labels, EVE if view is View.PAST else LONG_WEEKEND)
+    return np.where(is_near | (codes != np.bincount(codes).argmax()), HOLIDAY_WEIGHT, 1)
 
 
 def interpolation(fitted_leads: Array, leads: Array) -> Array:

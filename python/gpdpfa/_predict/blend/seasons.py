@@ -25,7 +25,8 @@ OWN_EVIDENCE = 0.5  # The power on a series' own likelihood, by which it leaves 
 VALIDATED_CYCLES = 6  # The memory of the validation
 AGREEING_CYCLES = 3  # It takes this many to change a rhythm.
 EFFECT_DEVIATION, BACKFITS = 0.3, 4  # The prior spread of an effect, and the rounds to find it
-SHORTEST_COMPARISON = 15  # The steps around that a covariate's level is compared with
+# A covariate's level is compared with this many steps around it, or this many times its runs.
+SHORTEST_COMPARISON, RUNS_COMPARED = 15, 4
 
 
 @dataclass(frozen=True)
@@ -139,8 +140,9 @@ def _with_new_rhythm(
 def covariate_effect(counts: Array, offsets: Array, covariate: Covariate) -> Index:
     """Each level against the steps around it, under a gamma prior."""
     into = _sums_by_level(covariate)
-    n_runs = 1 + int(np.count_nonzero(np.diff(covariate.codes)))
-    width = max(SHORTEST_COMPARISON, 3 * len(counts) // n_runs)
+    is_unusual = covariate.codes != np.bincount(covariate.codes).argmax()
+    n_runs = np.count_nonzero(is_unusual & (np.diff(covariate.codes, prepend=-1) != 0))
+    width = max(SHORTEST_COMPARISON, RUNS_COMPARED * int(is_unusual.sum()) // max(int(n_runs), 1))
     effects = np.ones((len(covariate.levels), counts.shape[1]))
     for _ in range(BACKFITS):
         baseline = offsets * centred_level(counts, offsets * effects[covariate.codes], width)
