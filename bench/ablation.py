@@ -1,6 +1,5 @@
 """What each part of the blend is worth: a forecast's loss without it, over the loss with it."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from unittest import mock
@@ -11,12 +10,10 @@ import pandas as pd
 from scipy import sparse
 
 import gpdpfa
-from bench import datasets, seasons
+from bench import datasets, next_step, seasons
 from bench.measure import machine, show
 from gpdpfa._predict.blend import hazard
 from gpdpfa.evaluation import poisson_deviance
-
-BINARY_ORIGINS = np.linspace(0.55, 0.97, 24)
 
 
 def _ones(counts: np.ndarray, *_: object) -> np.ndarray:
@@ -76,15 +73,10 @@ def deviances(name: str, table: pd.DataFrame, part: float) -> dict:
 
 
 def log_losses(name: str, ones: sparse.csr_array, part: float) -> dict:
-    """The hazard regression uses no factors, so a few sweeps will do."""
-    origin = int(part * ones.shape[0])
-    run = {"n_burnin": 5, "n_samples": 1, "n_threads": 1, "random_state": 0, "progress": False}
-    with warnings.catch_warnings(action="ignore"):
-        model = gpdpfa.Model(4, **gpdpfa.suggest(ones[:origin]) | run).fit(ones[:origin])
-    is_on = ones[[origin]].toarray()
+    past, is_on = next_step.split(ones, part)
     return {"set": name} | {
         without: -np.where(is_on, np.log(chances), np.log1p(-chances)).sum()
-        for without, chances in _means(model, 1, OF_ONES)
+        for without, chances in _means(next_step.fit(past), 1, OF_ONES)
     }
 
 
@@ -93,7 +85,7 @@ def _show_ratios(title: str, jobs: list) -> None:
         return
     sums = pd.DataFrame(joblib.Parallel(n_jobs=-1)(jobs)).groupby("set", sort=False).sum()
     ratios = sums.drop(columns="whole").div(sums["whole"], axis=0)
-    show(title, seasons.with_means(ratios).round(3).reset_index())
+    show(title, datasets.with_means(ratios).round(3).reset_index())
 
 
 def main() -> None:
@@ -108,7 +100,7 @@ def main() -> None:
     jobs = [
         joblib.delayed(log_losses)(name, ones, part)
         for name, ones in datasets.binary(folder).items()
-        for part in BINARY_ORIGINS
+        for part in next_step.ORIGINS[::2]
     ]
     _show_ratios("Log loss of the next step without each part", jobs)
 

@@ -74,6 +74,13 @@ def binary(folder: Path | None) -> dict[str, sparse.csr_array]:
     return {name: found > 0 for name in BINARY if (found := counts(folder, name)) is not None}
 
 
+def with_means(ratios: pd.DataFrame) -> pd.DataFrame:
+    """With geometric means, over the sets that chose the constants and over the others."""
+    kinds = np.where(ratios.index.isin(HELD_OUT), "mean, held out", "mean, tuned on")
+    means = np.exp(np.log(ratios).groupby(kinds, sort=False).mean())
+    return pd.concat([ratios, means]).rename_axis("set")
+
+
 def music_split(folder: Path, name: str) -> np.ndarray:
     """For each piece: 0 to train, 1 to validate and 2 to test."""
     with np.load(folder / f"music/{name}.npz") as file:

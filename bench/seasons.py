@@ -37,13 +37,6 @@ def fit(past: pd.DataFrame) -> gpdpfa.Model:
         return gpdpfa.Model(32, **gpdpfa.suggest(past), **RUN).fit(past)
 
 
-def with_means(ratios: pd.DataFrame) -> pd.DataFrame:
-    """With geometric means, over the sets that chose the constants and over the others."""
-    kinds = np.where(ratios.index.isin(datasets.HELD_OUT), "mean, held out", "mean, tuned on")
-    means = np.exp(np.log(ratios).groupby(kinds, sort=False).mean())
-    return pd.concat([ratios, means]).rename_axis("set")
-
-
 def _coverage(model: gpdpfa.Model, later: np.ndarray, horizon: int) -> dict:
     """Of 80% intervals: for each step's total, and for the sum over many steps."""
     totals = later.sum(axis=1)
@@ -128,7 +121,7 @@ def main() -> None:
         result[f"ours over {method}"] = means["sample"] / means[method]
     show(
         "Deviance over that of the best seasonal average",
-        with_means(result).join(means.filter(regex=", s$|inside")).reset_index(),
+        datasets.with_means(result).join(means.filter(regex=", s$|inside")).reset_index(),
     )
 
 
