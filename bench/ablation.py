@@ -49,6 +49,7 @@ OF_COUNTS = {
 OF_ONES = {
     "short memories": {"hazard.Terms.of_history": _without_terms(slice(1, 4))},
     "knots": {"hazard.KNOTS": np.full(2, np.inf)},
+    "emphasis": {"hazard_fit.EMPHASIS": 0},
     "recency and age": {"hazard.Terms.of_history": _without_terms(slice(-3, None))},
     "own phase": {"hazard.Terms.of_phase": lambda *cells: np.zeros(len(cells[-1]))},
     "outliers": {"outliers.outlier_weights": _ones},
@@ -64,45 +65,47 @@ def _means(model: gpdpfa.Model, horizon: int, parts: dict) -> Iterator[tuple[str
             yield name, model.forecast(horizon).mean
 
 
-def deviances(name: str, table: pd.DataFrame, part: float) -> dict:
+def _of_counts(name: str, table: pd.DataFrame, part: float) -> list[dict]:
     past, future = seasons.split(name, table, part)
-    means = _means(seasons.fit(past), len(future), OF_COUNTS)
-    return {"set": name} | {
-        without: poisson_deviance(future, np.maximum(mean, 1e-9)) for without, mean in means
-    }
+    return [
+        {"set": name, "without": without, "deviance": poisson_deviance(future, mean.clip(1e-9))}
+        for without, mean in _means(seasons.fit(past), len(future), OF_COUNTS)
+    ]
 
 
-def log_losses(name: str, ones: sparse.csr_array, part: float) -> dict:
+def _of_ones(name: str, ones: sparse.csr_array, part: float) -> list[dict]:
     past, is_on = next_step.split(ones, part)
-    return {"set": name} | {
-        without: -np.where(is_on, np.log(chances), np.log1p(-chances)).sum()
-        for without, chances in _means(next_step.fit(past), 1, OF_ONES)
-    }
+    rows = []
+    for without, (chances,) in _means(next_step.fit(past), 1, OF_ONES):
+        best = np.argsort(-chances)[: next_step.TOP]
+        rows.append(
+            {
+                "set": name,
+                "without": without,
+                "log loss": -np.log(np.where(is_on, chances, 1 - chances)).sum(),
+                "hits at the top": is_on[best].sum(),
+                "hits promised there": chances[best].sum(),
+            }
+        )
+    return rows
 
 
-def _show_ratios(title: str, jobs: list) -> None:
-    if not jobs:
-        return
-    sums = pd.DataFrame(joblib.Parallel(n_jobs=-1)(jobs)).groupby("set", sort=False).sum()
-    ratios = sums.drop(columns="whole").div(sums["whole"], axis=0)
-    show(title, datasets.with_means(ratios).round(3).reset_index())
+def _show_ratios(job: Callable, sets: dict, origins: np.ndarray) -> None:
+    folds = joblib.Parallel(n_jobs=-1)(
+        joblib.delayed(job)(*item, part) for item in sets.items() for part in origins
+    )
+    table = pd.DataFrame(row for rows in folds for row in rows)
+    for measure in table.columns[2:]:
+        sums = table.pivot_table(measure, "set", "without", "sum", sort=False)
+        ratios = sums.drop(columns="whole").div(sums["whole"], axis=0)
+        show(f"Without each part: {measure}", datasets.with_means(ratios).round(3).reset_index())
 
 
 def main() -> None:
     folder = datasets.make_parser(__doc__).parse_args().data
     print(machine())
-    jobs = [
-        joblib.delayed(deviances)(name, table, part)
-        for name, table in datasets.seasonal(folder).items()
-        for part in seasons.ORIGINS[::2]
-    ]
-    _show_ratios("Deviance without each part", jobs)
-    jobs = [
-        joblib.delayed(log_losses)(name, ones, part)
-        for name, ones in datasets.binary(folder).items()
-        for part in next_step.ORIGINS[::2]
-    ]
-    _show_ratios("Log loss of the next step without each part", jobs)
+    _show_ratios(_of_ones, datasets.binary(folder), next_step.ORIGINS[::2])
+    _show_ratios(_of_counts, datasets.seasonal(folder), seasons.ORIGINS[::2])
 
 
 if __name__ == "__main__":

@@ -20,9 +20,10 @@ from gpdpfa._types import Array
 
 MEMORIES = (0.5, 1, 3, 10, 30, 100, 300, FOREVER)
 PRIOR_COUNT, PRIOR_STEPS = 0.05, 0.5  # Of each average
-BENT_MEMORY, KNOTS = 30, np.array([0.033, 0.11])  # Or the likeliest features would promise too much
+KNOTS = np.array([0.033, 0.11])  # The line bends at these recent means, or its top would be off.
 PHASE_PRIOR = 1  # In counts; it shrinks a feature's own index to the total's.
-WAS_SEEN, PLAIN_MEAN = 0, len(MEMORIES)  # Places among the terms
+# Places among the terms
+WAS_SEEN, RECENT_MEAN, PLAIN_MEAN = 0, 1 + MEMORIES.index(30), len(MEMORIES)
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Terms:
     def of_history(self, origins: Array, features: Array) -> Array:
         """Terms x cells."""
         averages = np.log(self._averages(origins, features, MEMORIES))
-        beyond_knots = np.maximum(averages[MEMORIES.index(BENT_MEMORY)] - np.log(KNOTS)[:, None], 0)
+        beyond_knots = np.maximum(averages[RECENT_MEAN - 1] - np.log(KNOTS)[:, None], 0)
         nearest, farthest = self._distances(origins, features)
         was_seen = nearest > 0
         ages = np.log1p([nearest, farthest, origins])

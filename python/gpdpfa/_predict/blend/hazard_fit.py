@@ -5,13 +5,14 @@ from dataclasses import dataclass, fields
 import numpy as np
 from scipy.special import expit
 
-from gpdpfa._predict.blend.hazard import PLAIN_MEAN, Terms
+from gpdpfa._predict.blend.hazard import PLAIN_MEAN, RECENT_MEAN, Terms
 from gpdpfa._predict.blend.history import GOLDEN, THICK, History
 from gpdpfa._predict.blend.smoothing import FOREVER, discounted_at
 from gpdpfa._types import Array
 
 SAMPLED = 20_000  # Of the non-zeros, and of the zeros
 RECENT = 0.3  # Looking back, the part of the window over which a step loses its weight
+EMPHASIS = 30  # On a feature whose odds have lately been even
 RIDGE = 1.0  # It pulls towards the plain mean of the feature's history.
 NEWTON_STEPS = 25
 
@@ -84,11 +85,22 @@ def _sampled_cells(history: History, importance: Array) -> tuple[Array, Array, A
     return steps[order], features[order], weights[order]
 
 
+def _with_emphasis(sample: Sample, odds: Array) -> Array:
+    """Weights that favour active features: a ranking is made of them, but the quiet ones are many.
+    They rest on the history alone, so they bias no chance. The ones weigh as much as before."""
+    weights = sample.weights * (1 + EMPHASIS * np.minimum(odds, 1))
+    return np.asarray(
+        weights * (sample.weights @ sample.counts + 1) / (weights @ sample.counts + 1)
+    )
+
+
 def fit_coefficients(terms: Terms, sample: Sample, lead: int) -> Array:
     """By Newton's method."""
     sample = sample.while_thin(terms, lead)
     design = terms.at(sample.steps + 1 - lead, sample.steps, sample.features)
     counts, weights = sample.counts, sample.weights
+    if terms.history.is_binary:
+        weights = _with_emphasis(sample, odds=np.exp(design[RECENT_MEAN]))
     prior = np.zeros(len(design))
     prior[PLAIN_MEAN] = 1
 
