@@ -17,8 +17,8 @@ def test_a_timetable_has_a_narrow_band_that_holds():
     later = counts[140:].to_numpy()
     is_inside = (lower <= later) & (later <= upper)
     assert is_inside.mean() > 0.9 - Z_LIMIT * np.sqrt(0.09 / later.size)
-    # The right band is 0.18 times as wide as a Poisson's, and ours is an upper bound on it.
-    assert (upper - lower).sum() < 0.4 * (2 * 1.645 * np.sqrt(later)).sum()
+    # The right band is 0.18 times as wide as a Poisson's, if the level is known.
+    assert (upper - lower).sum() < 0.3 * (2 * 1.645 * np.sqrt(later)).sum()
 
 
 @pytest.mark.parametrize(("white", "walk"), [(0.25, 0), (0, 0.04), (0.25, 0.04)])

@@ -146,7 +146,9 @@ def fit_noise(errors: Errors, by_group: Array, series: Series, means: Array, fol
     dispersions = ((weights * ratios).sum(axis=0) + 1) / (weights.sum(axis=0) + 1)
     n_steps = weights.sum(axis=0) ** 2 / ((weights**2).sum(axis=0) + 1e-100)
     at_most = dispersions * (1 + SURE * np.sqrt(2 / (n_steps + 1e-9))) ** 1.5
-    return Noise(terms, np.minimum(at_most, 1), _zero_inflation(series, means, folds.targets))
+    # The surer it is that they vary less than Poisson counts, the nearer to the estimate itself.
+    least = np.minimum(np.maximum(at_most**2, dispersions), 1)
+    return Noise(terms, least, _zero_inflation(series, means, folds.targets))
 
 
 def _zero_inflation(series: Series, means: Array, steps: Array) -> Array:
