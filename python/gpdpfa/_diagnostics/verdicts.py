@@ -162,7 +162,7 @@ def _number(posterior: Posterior) -> Verdict:
         advice = f"{LONGER} Or choose a number that suits your purpose (consensus(n), --consensus)."
         return (
             False,
-            f"The chains disagree on the number of large factors: {low} to {high}.",
+            f"The chains disagree on the number of factors: {low} to {high} are large.",
             advice,
         )
     spread = "" if low == high else f", to within {high - low}"
