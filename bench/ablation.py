@@ -52,7 +52,6 @@ OF_ONES = {
     "emphasis": {"hazard_fit.EMPHASIS": 0},
     "recency and age": {"hazard.Terms.of_history": _without_terms(slice(-3, None))},
     "own phase": {"hazard.Terms.of_phase": lambda *cells: np.zeros(len(cells[-1]))},
-    "outliers": {"outliers.outlier_weights": _ones},
 }
 
 

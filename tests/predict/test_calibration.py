@@ -72,6 +72,16 @@ def test_the_next_steps_best_hundred_keep_their_promise_and_match_own_history(fl
     assert sum(hits) > 0.96 * np.sum(by_history, axis=0).max()
 
 
+def test_a_binary_feature_keeps_a_weekday_of_its_own():
+    """Each weekday has as many, so the total shows no week."""
+    chances = np.where(np.arange(147)[:, None] % 7 == np.arange(210) % 7, 0.7, 0.02)
+    X = np.random.default_rng(0).random(chances.shape) < chances
+    found = suggested(X[:140], seasons=7).forecast(7).mean
+    is_due = chances[140:] > 0.5
+    assert abs(found[is_due].mean() - 0.7) < Z_LIMIT * np.sqrt(0.21 / (20 * 210)) + 0.05
+    assert found[~is_due].mean() < 0.04
+
+
 def test_the_track_record_has_not_seen_what_it_forecasts():
     """Only a forecast that has seen a count can come closer to it than its true rate does."""
     counts = drawn(pd.DataFrame(np.full((60, 150), 9.0)))
