@@ -35,7 +35,7 @@ def _without_terms(rows: slice) -> Callable:
 OF_COUNTS = {
     "outliers": {"outliers.outlier_weights": _ones},
     "level shifts": {"outliers.level_shifts": _ones},
-    "seasonal outliers": {"seasons._median_of_cycles": lambda n, usual: n / (usual + 1e-100)},
+    "seasonal outliers": {"seasons.robust_weights": _ones},
     "own weights": {"seasons.OWN_EVIDENCE": 0},
     "smooth seasons": {"seasons.SMOOTH_FROM": np.inf},
     "new rhythm": {"seasons._with_new_rhythm": lambda index, *_: index[-1]},

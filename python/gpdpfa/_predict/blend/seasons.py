@@ -13,6 +13,7 @@ from scipy.special import kl_div, softmax
 
 from gpdpfa._data.covariates import Covariate
 from gpdpfa._predict.blend import outliers
+from gpdpfa._predict.blend.outliers import robust_weights
 from gpdpfa._predict.blend.smoothing import FOREVER, centred_level, discounted
 from gpdpfa._predict.blend.stacking import stacking_weights
 from gpdpfa._types import Array
@@ -56,7 +57,7 @@ def seasonal_index(
     tables[:, *cells] = weights * counts, weights * baseline
     usual = _median_of_cycles(*tables[:, :-1])[cells] * baseline
     deviations = outliers.deviations(counts, usual, usual)
-    agreement = outliers.robust_weights(outliers.root_errors(counts, usual) / deviations)
+    agreement = robust_weights(outliers.root_errors(counts, usual) / deviations)
     tables[:, *cells] *= agreement
     members = _members(tables, season, both_sides)
 
