@@ -34,7 +34,9 @@ def given_step(posterior: Posterior, cells: HeldOut) -> Array:
     ratios = within.total_ratios[cells.steps]
     # Where a crowded step's excess fell, only its factors can say.
     own = (1 - part.share) / np.maximum(ratios, 1)
-    own = np.where(history.exposure[cells.steps] > 0, own, 1)
+    # They know nothing of a step that was not seen, or of a feature without a count.
+    is_known = (history.exposure[cells.steps] > 0) & (history.sizes[cells.features] > 0)
+    own = np.where(is_known, own, 1)
     by_factors = _by_factors(posterior, cells, part.memory)
     if part is THIN:
         by_factors *= posterior.derived(_thin_scale)
