@@ -17,6 +17,7 @@ from gpdpfa._predict.distribution import TINY, Counts
 from gpdpfa._types import Array
 
 NUMBERS_EACH = 32  # For a cell of a thin feature, in the sense of `chunks`
+IF_ALL_EMPTY = 50  # In counts; see `_ceilings`.
 TOTAL_PRIOR = 1  # In counts: how far a step's total leans on its neighbours'
 
 
@@ -76,21 +77,22 @@ class Within:
         rates *= self.blend.total.series.pattern.held_out[steps, 0]
         is_alone = design[hazard.WAS_SEEN] == 0
         rates[is_alone] = np.minimum(
-            rates[is_alone], self._one_count(steps[is_alone], features[is_alone])
+            rates[is_alone], self._ceilings(steps[is_alone], features[is_alone])
         )
         return HeldOut(steps, features, rates, self._thin_noise)
 
-    def _one_count(self, steps: Array, features: Array) -> Array:
-        """The rates that spread one count over a feature's steps, or in a gap, over its gaps.
+    def _ceilings(self, steps: Array, features: Array) -> Array:
+        """On the rates of features that have no other count.
 
-        No more is expected of a feature that has no other count. The regression would expect more
-        wherever features are listed because they occurred: there such a cell is never zero.
+        Where features are listed because they occurred, such a cell is never zero, and the
+        regression expects far too much. So a feature gets one count over its gaps, and one over its
+        steps; more there only as far as empty features show that the list was not made that way.
         """
         history, total = self.history, self.blend.total
         course = total.levels[0, :-1, 0] * total.series.pattern.held_out[:, 0]
         is_missing = history.exposure == 0
         means = course * np.where(is_missing, self.blend.thin.terms.unit, history.exposure)
-        sums = np.full(len(steps), means.sum())
+        sums = np.full(len(steps), means.sum() / (1 + IF_ALL_EMPTY * np.mean(history.sizes == 0)))
         if len(steps) and (history.gaps.nnz or is_missing.any()):
             in_gaps = means[is_missing].sum() + ((means * ~is_missing) @ history.gaps)[features]
             sums = np.where(is_missing[steps] | (history.gaps[steps, features] == 1), in_gaps, sums)
