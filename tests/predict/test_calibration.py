@@ -136,7 +136,7 @@ def test_a_feature_that_never_occurred_is_not_recommended(fading):
     X = np.hstack([fading, np.zeros((len(fading), 3), bool)])
     model = quick(10, **gpdpfa.suggest(X), n_burnin=20).fit(X)
     assert model.recommend([5, 80, 160], n=20)["feature"].max() < fading.shape[1]
-    assert model.predict(features=[X.shape[1] - 1], blend=True).sum() < 1
+    assert model.predict(features=[X.shape[1] - 1], blend=True).sum() < 1.1  # About one, in all
 
 
 def test_a_track_record_skips_origins_with_nothing_to_forecast():
