@@ -20,8 +20,7 @@ def of_total(blend: Blend) -> Noise:
 
 def of_groups(blend: Blend) -> Array:
     """What `of_thick` starts from."""
-    if blend.thick is None:
-        return np.zeros((4, 0))
+    assert blend.thick
     folds, sample = _folds(blend), blend.thick.sample
     levels = sample.levels(blend.thick.weights, folds.origins)
     return noise.fit_groups(_errors(blend, sample.series, levels, folds))

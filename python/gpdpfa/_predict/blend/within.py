@@ -88,8 +88,7 @@ class Within:
         regression expects far too much. So a feature gets one count over its gaps, and one over its
         steps; more there only as far as empty features show that the list was not made that way.
         """
-        history, total = self.history, self.blend.total
-        course = total.levels[0, :-1, 0] * total.series.pattern.held_out[:, 0]
+        history, course = self.history, self._total_rates
         is_missing = history.exposure == 0
         means = course * np.where(is_missing, self.blend.thin.terms.unit, history.exposure)
         sums = np.full(len(steps), means.sum() / (1 + IF_ALL_EMPTY * np.mean(history.sizes == 0)))
@@ -101,16 +100,22 @@ class Within:
     @cached_property
     def totals(self) -> Counts:
         """In one column, of the cells that were seen."""
-        series = self.blend.total.series
-        means = self.blend.total.levels[0, :-1] * series.pattern.held_out * series.exposure
-        return spread.of_total(self.blend).around(means)
+        return spread.of_total(self.blend).around(self._total_means[:, None])
 
     @cached_property
     def total_ratios(self) -> Array:
         """By step: its total over what the other steps predict."""
-        series = self.blend.total.series
-        means = self.blend.total.levels[0, :-1] * series.pattern.held_out * series.exposure
-        return np.asarray((self.history.totals + TOTAL_PRIOR) / (means[:, 0] + TOTAL_PRIOR))
+        return np.asarray((self.history.totals + TOTAL_PRIOR) / (self._total_means + TOTAL_PRIOR))
+
+    @cached_property
+    def _total_rates(self) -> Array:
+        """By step, for a unit of exposure."""
+        total = self.blend.total
+        return np.asarray(total.levels[0, :-1, 0] * total.series.pattern.held_out[:, 0])
+
+    @cached_property
+    def _total_means(self) -> Array:
+        return np.asarray(self._total_rates * self.blend.total.series.exposure[:, 0])
 
     @cached_property
     def _noise_by_group(self) -> Array:
