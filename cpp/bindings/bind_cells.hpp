@@ -77,6 +77,23 @@ class Chances {
     return chances;
   }
 
+  // Of as many cells as a vector holds, or fewer.
+  [[nodiscard]] simd::Doubles at(std::span<const std::int64_t> steps,
+                                 const std::int64_t* features) const {
+    std::array<std::array<double, simd::lanes<double>>, 2> moments{};
+    for (std::size_t cell = 0; cell < steps.size(); ++cell) {
+      const auto t = static_cast<std::size_t>(steps[cell]);
+      for (std::size_t i = 0; i < 2; ++i) {
+        double sum = floors_[i][t];
+        parts_[i].for_each_in(
+            static_cast<std::size_t>(features[cell]),
+            [&](std::size_t k, double value) { sum += value * tables_[i][k][t]; });
+        moments[i][cell] = sum;
+      }
+    }
+    return chance_of_any(simd::load(moments[0].data()), simd::load(moments[1].data()));
+  }
+
  private:
   static constexpr std::size_t known_numbers = 1 << 16;  // They stay in the cache.
 
@@ -104,6 +121,28 @@ inline void add_chances(py::array_t<double, py::array::c_style> total, py::handl
     const double* own = chances.of(v);
     for (std::size_t t = 0; t < n_steps; ++t) out[t] += own[t];
   }
+}
+
+// The same for a list of cells, which is quickest if it is sorted by feature.
+inline Array<double> listed_chances(const Array<std::int64_t>& steps,
+                                    const Array<std::int64_t>& features, py::handle means,
+                                    py::handle strengths, py::handle variances, py::handle weights,
+                                    py::handle floors) {
+  const Chances chances(means, strengths, variances, weights, floors);
+  gpdpfa::require(steps.size() == features.size() && are_below(view(steps), chances.n_steps()) &&
+                      are_below(view(features), chances.n_features()),
+                  "a cell lies outside the moments");
+  Array<double> result(steps.size());
+  double* out = result.mutable_data();
+  const auto all = view(steps);
+  const py::gil_scoped_release python;
+  [[maybe_unused]] const gpdpfa::FlushSubnormals flush;
+  for (std::size_t first = 0; first < all.size(); first += simd::lanes<double>) {
+    const auto some = all.subspan(first, std::min(simd::lanes<double>, all.size() - first));
+    const auto found = simd::to_array(chances.at(some, features.data() + first));
+    std::copy_n(found.begin(), some.size(), out + first);
+  }
+  return result;
 }
 
 // Steps x `n`: the features at which `loadings` times `strengths` (factors x steps) is largest, in
@@ -158,6 +197,7 @@ inline void bind_cells(py::module_& module) {
   using namespace py::literals;
   module.def("add_chances", add_chances, "total"_a.noconvert(), "means"_a, "strengths"_a,
              "variances"_a, "weights"_a, "floors"_a);
+  module.def("listed_chances", listed_chances);
   module.def("leading_features", leading_features);
 }
 

@@ -48,6 +48,12 @@ inline std::vector<gpdpfa::Categories> to_categories(py::handle pairs) {
   return result;
 }
 
+inline std::vector<std::vector<double>> to_vectors(py::handle arrays) {
+  std::vector<std::vector<double>> result;
+  for (const py::handle array : arrays) result.push_back(to_vector<double>(array));
+  return result;
+}
+
 class AnySampler {
  public:
   AnySampler(py::handle data, py::handle prior, std::uint64_t seed, std::uint64_t chain,
@@ -69,7 +75,9 @@ class AnySampler {
                        .first_feature = data.attr("first_feature").cast<std::size_t>(),
                        .coverage = view(coverage_),
                        .covariates = to_categories(data.attr("covariates")),
-                       .modes = to_categories(data.attr("modes"))};
+                       .modes = to_categories(data.attr("modes")),
+                       .undirected = data.attr("undirected").cast<bool>(),
+                       .numeric = to_vectors(data.attr("numeric"))};
     gpdpfa::Options options{seed, chain, threads, initial_level, frozen, {}, n_burnin};
     if (!add_over_shards_.is_none()) {
       const auto add = [this]<class T>(std::span<T> values) {
@@ -156,7 +164,10 @@ class AnySampler {
                .eta = given["eta"].cast<double>(),
                .tokens = split_tokens(sampler->layout(),
                                       view(given["tokens"].cast<Array<gpdpfa::Token>>())),
-               .factor_eta = to_table(given["factor_eta"])});
+               .factor_eta = to_table(given["factor_eta"]),
+               .slopes = to_table(given["slopes"]),
+               .slope_means = to_vector<double>(given["slope_means"]),
+               .slope_precisions = to_vector<double>(given["slope_precisions"])});
         },
         sampler_);
   }
@@ -196,6 +207,9 @@ class AnySampler {
     result["c_t"] = to_array(now.c_t);
     result["effects"] = to_array(now.effects);
     result["effect_shapes"] = to_array(now.effect_shapes);
+    result["slopes"] = to_array(now.slopes);
+    result["slope_means"] = to_array(now.slope_means);
+    result["slope_precisions"] = to_array(now.slope_precisions);
     result["pool_shape"] = now.pool_shape;
     result["pool_mean"] = now.pool_mean;
     result["log_dispersions"] = to_array(now.log_dispersions);

@@ -58,6 +58,11 @@ if(GPDPFA_MUTANTS AND NOT GPDPFA_SANITIZE)
   gpdpfa_mutate(options random/poisson.hpp "may_grow = v < x" "may_grow = 4 * v < x" thin+binary)
   gpdpfa_mutate(options allocation/collapsed_route.hpp "(state.c + simd"
                 "(state.c + (Likelihood::is_binary ? 1.0 : 0.0) * simd" thin)
+  gpdpfa_mutate(options dynamics/slopes.hpp "(deviation + shift / 2)" "(deviation + shift / 4)" numeric)
+  gpdpfa_mutate(etas dynamics/slopes.hpp "state.c_t = rates;" "" alone+numeric)
+  gpdpfa_mutate(etas allocation/modes.hpp "counts[level] + k, count,"
+                "counts[level] + k, data.undirected && m == 1 && data.modes[0].of[first + v] == data.modes[1].of[first + v] ? 0 : count,"
+                undirected+sharp)
   gpdpfa_mutate(etas updates/eta.hpp "draw(tables[k], pulls[k])"
                 "draw(tables[k], pulls[layout.n_loadings() < 256 ? 0 : k])" etas)
   gpdpfa_mutate(etas allocation/step_odds.hpp "simd::load(&etas_[k])" "etas_[0]" thin+etas)

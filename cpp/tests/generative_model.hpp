@@ -23,6 +23,8 @@ struct Scenario {
   std::vector<std::pair<std::size_t, std::size_t>> partly_seen{};
   std::vector<gpdpfa::Categories> covariates{};
   std::vector<gpdpfa::Categories> modes{};  // With every combination among the features
+  bool undirected = false;
+  std::vector<std::vector<double>> numeric{};
 };
 
 struct Observations {
@@ -73,6 +75,7 @@ class GenerativeModel {
       }
     }
     draw_options(state);
+    draw_slopes(state);
     for (const std::size_t length : scenario_.lengths) draw_sequence(length, state);
     return state;
   }
@@ -96,6 +99,16 @@ class GenerativeModel {
       for (std::size_t i = 0; i < size; ++i) block.append({counts[row++], counts.columns()});
     }
     return seen;
+  }
+
+  // New counts n[t, k], with no regard to their features.
+  gpdpfa::Table<std::int64_t> observe_steps(const gpdpfa::State& state) {
+    gpdpfa::Table<std::int64_t> counts(state.theta.rows(), state.theta.columns());
+    for (std::size_t t = 0; t < counts.rows(); ++t) {
+      for (std::size_t k = 0; k < counts.columns(); ++k)
+        counts[t][k] = poisson(rate_of(state, t, k));
+    }
+    return counts;
   }
 
   // n[v, k] as a dense table.
@@ -134,6 +147,7 @@ class GenerativeModel {
     std::vector<std::size_t> sizes;
     sizes.reserve(scenario_.modes.size() + blocks_.count());
     for (const auto& mode : scenario_.modes) sizes.push_back(mode.n_levels);
+    if (scenario_.undirected) sizes.pop_back();
     for (std::size_t i = 0; scenario_.modes.empty() && i < blocks_.count(); ++i) {
       sizes.push_back(blocks_.length(i));
     }
@@ -150,6 +164,15 @@ class GenerativeModel {
       first += n_levels;
     }
     return rows;
+  }
+
+  [[nodiscard]] double rate_of(const gpdpfa::State& state, std::size_t t, std::size_t k) const {
+    double rate = scenario_.exposure[t] * state.lambda[0][k] * state.theta[t][k];
+    for (const std::size_t row : rows_of(scenario_.covariates, t)) rate *= state.effects[row][k];
+    for (std::size_t j = 0; j < scenario_.numeric.size(); ++j) {
+      rate *= std::exp(state.slopes[j][k] * scenario_.numeric[j][t]);
+    }
+    return rate;
   }
 
   void draw_transitions(gpdpfa::State& state) {
@@ -183,6 +206,18 @@ class GenerativeModel {
     }
     for (std::size_t v = 0; scenario_.bursts && v < scenario_.n_features; ++v) {
       state.log_dispersions.push_back(gamma({1, 3}));
+    }
+  }
+
+  void draw_slopes(gpdpfa::State& state) {
+    state.slopes = {scenario_.numeric.size(), scenario_.prior.n_factors};
+    for (std::size_t j = 0; j < state.slopes.rows(); ++j) {
+      const double mean = std::normal_distribution<>()(engine_);
+      const double deviation = gamma(scenario_.prior.spread);
+      state.slope_means.push_back(mean);
+      state.slope_precisions.push_back(std::pow(deviation, -2));
+      std::generate_n(state.slopes[j], state.slopes.columns(),
+                      [&] { return std::normal_distribution<>(mean, deviation)(engine_); });
     }
   }
 
@@ -257,16 +292,16 @@ class GenerativeModel {
   void observe_feature(const gpdpfa::State& state, std::size_t v, const gpdpfa::Table<double>& phi,
                        Observations& seen, gpdpfa::Table<std::int64_t>& counts,
                        std::vector<gpdpfa::Token>& tokens) {
-    const auto rows = scenario_.modes.empty() ? std::vector{v} : rows_of(scenario_.modes, v);
+    auto rows = scenario_.modes.empty() ? std::vector{v} : rows_of(scenario_.modes, v);
+    if (scenario_.undirected) rows[1] -= phi.rows();
     for (std::size_t t = 0; t < scenario_.exposure.size(); ++t) {
       std::vector<gpdpfa::Factor> factors;  // Of the latent counts
       std::int64_t count = 0;
       for (std::size_t k = 0; k < phi.columns(); ++k) {
-        double rate = scenario_.exposure[t] * state.lambda[0][k] * state.theta[t][k];
+        double rate = rate_of(state, t, k);
         for (const std::size_t row : rows) rate *= phi[row][k];
-        for (const std::size_t row : rows_of(scenario_.covariates, t))
-          rate *= state.effects[row][k];
-        const std::int64_t part = poisson(rate);
+        std::int64_t part = poisson(rate);
+        if (scenario_.undirected && rows[0] != rows[1]) part += poisson(rate);  // The other way
         for (const std::size_t row : rows) counts[row][k] += part;
         count += part;
         if (scenario_.is_thin) factors.insert(factors.end(), part, static_cast<gpdpfa::Factor>(k));

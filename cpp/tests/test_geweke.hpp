@@ -62,6 +62,11 @@ inline std::vector<double> statistics(const GenerativeModel& model, const gpdpfa
          state.effect_shapes[0] / 3, state.effect_shapes.back() / 3});
     add({(gpdpfa::row_sum(state.effects, 0) + gpdpfa::row_sum(state.effects, 1)) / 4});
   }
+  if (const std::size_t rows = state.slopes.rows(); rows > 0) {
+    add({std::exp(state.slopes[0][0]), std::exp(state.slopes[rows - 1][k]),
+         std::exp(state.slope_means[0]), state.slope_precisions.back() / 8,
+         3 * std::abs(state.slopes[0][0] - state.slope_means[0])});
+  }
   if (state.pool_mean != 1) add({state.pool_shape / 3, state.pool_mean});
   if (!state.log_dispersions.empty())
     add({3 * state.log_dispersions[0], 3 * state.log_dispersions.back()});
@@ -85,6 +90,14 @@ inline std::vector<double> statistics(const GenerativeModel& model, const gpdpfa
     for (std::size_t j = i; j < singles; ++j) values.push_back(values[i] * values[j]);
   }
   return values;
+}
+
+inline void check_unmoved(const std::vector<Moments>& changes) {
+  for (std::size_t i = 0; i < changes.size(); ++i) {
+    check(std::abs(changes[i].z()) < z_limit, "statistic " + std::to_string(i) + " is " +
+                                                  std::to_string(changes[i].z()) +
+                                                  " standard errors from the prior");
+  }
 }
 
 template <class Likelihood, class Real>
@@ -111,7 +124,7 @@ void sweep_keeps_the_prior(const Scenario& scenario) {
       gpdpfa::Sampler<Likelihood, Real> sampler(
           {scenario.exposure.size(), scenario.n_features, seen.starts, seen.steps, seen.counts,
            scenario.exposure, scenario.lengths, 0, seen.coverage, scenario.covariates,
-           scenario.modes},
+           scenario.modes, scenario.undirected, scenario.numeric},
           scenario.prior, {.threads = 1});
       state.sweeps = sweeps += 4;  // Every other sweep then includes the rescaling move.
       sampler.set_state(state);
@@ -125,11 +138,44 @@ void sweep_keeps_the_prior(const Scenario& scenario) {
   }
   // Now and then the prior gives counts so large that they suit the other route.
   check(scenario.is_thin == (collapsed > 0.8 * rounds * replicates), "the wrong route was taken");
-  for (std::size_t i = 0; i < changes.size(); ++i) {
-    check(std::abs(changes[i].z()) < z_limit, "statistic " + std::to_string(i) + " is " +
-                                                  std::to_string(changes[i].z()) +
-                                                  " standard errors from the prior");
+  check_unmoved(changes);
+}
+
+// A sweep draws theta and c_t anew straight after the slopes have traded with them, which hides
+// most of an error in those trades. So they are also tried alone, with every step's link watched.
+inline void slopes_keep_the_prior(const Scenario& scenario) {
+  constexpr int rounds = 20;
+  const std::vector<std::int64_t> starts(scenario.n_features + 1);
+  const gpdpfa::Layout layout({.n_steps = scenario.exposure.size(),
+                               .n_features = scenario.n_features,
+                               .column_starts = starts,
+                               .exposure = scenario.exposure,
+                               .lengths = scenario.lengths,
+                               .numeric = scenario.numeric},
+                              1);
+  GenerativeModel model(scenario);
+  const auto watched = [&](const gpdpfa::State& state) {
+    std::vector<double> values = statistics(model, state);
+    double misfit = 0;
+    for (std::size_t t = 1; t < state.theta.rows(); ++t) {
+      misfit += std::abs(std::tanh(state.c_t[t] * state.theta[t][0] - state.theta[t - 1][0]));
+    }
+    values.push_back(misfit);
+    return values;
+  };
+  std::vector<Moments> changes;
+  for (std::uint64_t replicate = 0; replicate < 20'000 / effort_divisor; ++replicate) {
+    gpdpfa::State state = model.draw_parameters();
+    const auto before = watched(state);
+    for (std::uint64_t round = 0; round < rounds; ++round) {
+      gpdpfa::draw_slopes(gpdpfa::Key{replicate} / round, layout, scenario.prior,
+                          model.observe_steps(state), 1, 1, state);
+    }
+    const auto after = watched(state);
+    changes.resize(after.size());
+    for (std::size_t i = 0; i < after.size(); ++i) changes[i].add(after[i] - before[i]);
   }
+  check_unmoved(changes);
 }
 
 inline void add_options(Scenario& scenario, auto has) {
@@ -146,6 +192,14 @@ inline void add_options(Scenario& scenario, auto has) {
   if (has("tensor")) {
     scenario.n_features = 6;
     scenario.modes = {{2, {0, 0, 0, 1, 1, 1}}, {3, {0, 1, 2, 0, 1, 2}}};
+  }
+  if (has("numeric")) scenario.numeric.push_back({1.2, -0.9, 0.4, -1.1, 0.7});
+  if (has("numerics")) scenario.numeric.push_back({0, 0.5, -1, 1, 1});
+  for (auto& values : scenario.numeric) values.resize(scenario.exposure.size());
+  if (has("undirected")) {
+    scenario.n_features = 6;
+    scenario.modes = {{3, {0, 0, 0, 1, 2, 2}}, {3, {0, 1, 2, 1, 1, 2}}};
+    scenario.undirected = true;
   }
   if (has("sharp")) {  // The loadings then decide which factor takes a count.
     scenario.prior.n_factors = 6;
@@ -270,7 +324,21 @@ inline constexpr std::array scenario_names{
     "tensor+transitions+lengths",
     "tensor+bursts",
     "triples+bursts+season+cells",
+    "undirected",
+    "undirected+sharp",
+    "undirected+binary+cells",
+    "undirected+bursts+season",
+    "undirected+transitions",
+    "numeric",
+    "numeric+large",
+    "numeric+fading",
+    "numeric+shared+binary",
+    "numeric+static+trailing",
+    "numeric+gpar+innovation",
+    "numeric+many+pooled",
+    "numerics+season+bursts+pooled+innovation+lengths+gap",
     "eta",
+    "eta+undirected",
     "eta+binary",
     "eta+tensor",
     "etas",
@@ -289,6 +357,7 @@ inline constexpr std::array scenario_names{
     "thin+cells+exposure+gap",
     "thin+bursts+cells+season",
     "thin+binary+static+lengths",
+    "thin+binary+numeric",
     "thin+season+covariate+pooled+innovation+lengths+trailing"};
 
 inline Suite geweke_suite() {
@@ -304,6 +373,11 @@ inline Suite geweke_suite() {
                          return sweep_keeps_the_prior<Poisson, double>(scenario);
                        sweep_keeps_the_prior<Poisson, float>(scenario);
                      }});
+  }
+  for (const std::string name : {"numeric", "numerics+pooled+innovation+lengths", "numeric+shared",
+                                 "numeric+static+trailing"}) {
+    suite.push_back({"geweke/alone+" + name,
+                     [scenario = scenario_named(name)] { slopes_keep_the_prior(scenario); }});
   }
   return suite;
 }

@@ -27,6 +27,7 @@ void functions_are_good_to_four_ulps() {
       check(near(simd::log1p_of_positive(simd::broadcast(x))[1], log1pl(x)), "positive log1p" + at);
     }
     check(near(simd::exp(simd::broadcast(negative))[1], expl(negative)), "exp" + at);
+    check(near(simd::exp(simd::broadcast(-negative))[1], expl(-negative)), "rising exp" + at);
   }
   check(simd::exp(simd::broadcast(-std::numeric_limits<T>::infinity()))[0] == 0, "exp(-inf)");
 }

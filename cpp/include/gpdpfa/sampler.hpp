@@ -12,6 +12,7 @@
 #include "gpdpfa/dynamics/effects.hpp"
 #include "gpdpfa/dynamics/gamma_chain.hpp"
 #include "gpdpfa/dynamics/single_chain.hpp"
+#include "gpdpfa/dynamics/slopes.hpp"
 #include "gpdpfa/dynamics/transitions.hpp"
 #include "gpdpfa/search/round.hpp"
 #include "gpdpfa/search/start.hpp"
@@ -125,7 +126,8 @@ class Sampler {
     births,
     starts,
     eta,
-    lambda
+    lambda,
+    slopes
   };
 
   [[nodiscard]] Key key(Stage stage) const {
@@ -133,10 +135,9 @@ class Sampler {
   }
 
   void refuse_clashes() const {
-    const Data& data = layout_.data();
     require(!prior_.transitions || can_have_transitions,
             "transitions need Eigen on the include path");
-    require(!prior_.transitions || data.covariates.empty(),
+    require(!prior_.transitions || !layout_.has_effects(),
             "transitions cannot be combined with seasons or covariates");
   }
 
@@ -216,6 +217,7 @@ class Sampler {
     gpdpfa::draw_effects(key(effects), layout_, prior_, counts_.by_step(), kept_,
                          prior_.fixed_lambda ? std::nullopt : std::optional(lambda_prior()),
                          threads_, state_);
+    draw_slopes(key(slopes), layout_, prior_, counts_.by_step(), kept_, threads_, state_);
   }
 
   // Not before the factors have drawn apart: while all are alike, smoothness would keep them so.

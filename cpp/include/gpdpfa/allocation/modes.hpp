@@ -2,6 +2,9 @@
 //
 // Only combinations that occur are features. The others are observed zeros, which cost nothing
 // because phi adds up to 1 over all of them. The state holds counts by mode, a block for each.
+//
+// An undirected pair has 2 phi[k, i] phi[k, j], and a self-loop phi[k, i]^2, from one Dirichlet.
+// These add up to 1 too, and each count adds to both of its ends.
 #pragma once
 
 #include <vector>
@@ -10,18 +13,27 @@
 
 namespace gpdpfa {
 
-// The loadings of `size` features from `first` on. `mode_row(m, level)` is a row of mode m's.
+// The Dirichlet that a mode's loadings come from.
+inline std::size_t dirichlet_of(const Data& data, std::size_t mode) {
+  return data.undirected ? 0 : mode;
+}
+
+// The loadings of `size` features from `first` on. `mode_row(d, level)` is a row of Dirichlet d's.
 template <class Real>
 void multiply_modes(const Data& data, std::size_t first, std::size_t size, auto mode_row,
                     Table<Real>& product) {
   for (std::size_t v = 0; v < size; ++v) {
     Real* out = product[v];
     for (std::size_t m = 0; m < data.modes.size(); ++m) {
-      const Real* row = mode_row(m, static_cast<std::size_t>(data.modes[m].of[first + v]));
+      const Real* row =
+          mode_row(dirichlet_of(data, m), static_cast<std::size_t>(data.modes[m].of[first + v]));
       for (std::size_t k = 0; k < product.stride(); k += simd::lanes<Real>) {
         simd::store(out + k,
                     m == 0 ? simd::load(row + k) : simd::load(row + k) * simd::load(out + k));
       }
+    }
+    if (data.undirected && data.modes[0].of[first + v] != data.modes[1].of[first + v]) {
+      for (Real& loading : std::span(out, product.stride())) loading *= 2;
     }
   }
 }
@@ -49,10 +61,11 @@ class Modes {
 
   // Any thread may call it, with the counts of the features from `first` on.
   void add(const Data& data, std::size_t first, const BlockCounts& block) {
-    for (std::size_t m = 0; m < counts_.size(); ++m) {
+    for (std::size_t m = 0; m < data.modes.size(); ++m) {
+      Table<std::int64_t>& counts = counts_[dirichlet_of(data, m)];
       for_each_count(block, [&](std::size_t v, Factor k, std::int64_t count) {
         const auto level = static_cast<std::size_t>(data.modes[m].of[first + v]);
-        __atomic_fetch_add(counts_[m][level] + k, count, __ATOMIC_RELAXED);
+        __atomic_fetch_add(counts[level] + k, count, __ATOMIC_RELAXED);
       });
     }
   }

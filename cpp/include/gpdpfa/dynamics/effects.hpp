@@ -33,6 +33,7 @@ class Effects {
       for (std::size_t j = 0; j < rows.size(); ++j) {
         if (j != which_) rate *= at(state_.effects, rows[j]);
       }
+      rate = with_slopes(rate, layout_, state_, t, first_);
       const auto level = static_cast<std::size_t>(levels_.of[t]);
       simd::store(expected[level] + first_, at(expected, level) + rate);
       simd::store(counts[level] + first_, at(counts, level) + counts_at(by_step, t, first_));

@@ -21,9 +21,8 @@ inline void draw_single_chain(Stream& rng, const ChainRequest& request, std::siz
   double pull = 0;
   double ratio = 0;
   for (std::size_t t = steps.observed_end; t-- > steps.begin;) {
-    double exposed = request.kept * request.layout.data().exposure[t] * state.lambda[0][0];
-    for (const std::uint32_t row : request.layout.effect_rows(t)) exposed *= state.effects[row][0];
-    const double evidence = exposed + pull;
+    const double exposed = request.kept * request.layout.data().exposure[t] * state.lambda[0][0];
+    const double evidence = with_effects(exposed, request.layout, state, t, 0) + pull;
     scales[t - steps.begin] = 1 / (state.c_t[t] + evidence);
     // With one rate and one exposure, the pull soon stops changing.
     if (evidence / state.c_t[t] != ratio) pull = std::log1p(ratio = evidence / state.c_t[t]);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <cmath>
 #include <cstddef>
 #include <cstdint>
 #include <limits>
@@ -46,6 +47,8 @@ struct Data {
   std::span<const float> coverage{};
   std::vector<Categories> covariates{};  // By step
   std::vector<Categories> modes{};       // By feature; they make the features a tensor's cells
+  bool undirected = false;  // The two modes are the ends of pairs, and share one Dirichlet
+  std::vector<std::vector<double>> numeric{};  // Covariates that are numbers, by step; standardised
 };
 
 // A block is the unit of work for threads and machines. Its gammas should fit the cache, and
@@ -74,6 +77,7 @@ class Layout {
     first_block_ = block_starting_at(data_.first_feature);
     end_block_ = block_starting_at(data_.first_feature + data_.column_starts.size() - 1);
     check_modes();
+    check_numeric();
     stack_covariates();
   }
 
@@ -85,20 +89,27 @@ class Layout {
   [[nodiscard]] std::size_t n_own_blocks() const { return end_block_ - first_block_; }
   [[nodiscard]] std::size_t n_own_features() const { return data_.column_starts.size() - 1; }
   [[nodiscard]] std::int64_t own_total() const { return total_; }
+  // Those of a tensor's modes that have a Dirichlet of their own.
+  [[nodiscard]] std::span<const Categories> dirichlets() const {
+    return std::span(data_.modes).first(data_.undirected ? 1 : data_.modes.size());
+  }
   // The numbers in one factor's loadings, and how many of them each block of counts has here.
   [[nodiscard]] std::size_t n_loadings() const {
     std::size_t levels = 0;
-    for (const Categories& mode : data_.modes) levels += mode.n_levels;
+    for (const Categories& mode : dirichlets()) levels += mode.n_levels;
     return data_.modes.empty() ? data_.n_features : levels;
   }
   [[nodiscard]] std::vector<std::size_t> count_blocks() const {
     std::vector<std::size_t> sizes;
     sizes.reserve(data_.modes.size() + n_own_blocks());
-    for (const Categories& mode : data_.modes) sizes.push_back(mode.n_levels);
+    for (const Categories& mode : dirichlets()) sizes.push_back(mode.n_levels);
     for (std::size_t block = first_block_; data_.modes.empty() && block < end_block_; ++block) {
       sizes.push_back(blocks_.length(block));
     }
     return sizes;
+  }
+  [[nodiscard]] bool has_effects() const {
+    return !data_.covariates.empty() || !data_.numeric.empty();
   }
   // The covariates' levels are stacked in one table of effects. These give its rows.
   [[nodiscard]] std::size_t n_effects() const { return first_effects_.back(); }
@@ -169,6 +180,17 @@ class Layout {
     for (const Categories& mode : data_.modes) {
       require(n_own_features() == data_.n_features, "a tensor cannot be sharded");
       require(labels_each(mode, data_.n_features), "a mode needs a level for each feature");
+    }
+    require(!data_.undirected ||
+                (data_.modes.size() == 2 && data_.modes[0].n_levels == data_.modes[1].n_levels),
+            "undirected pairs need two modes with the same levels");
+  }
+
+  void check_numeric() const {
+    for (const std::vector<double>& values : data_.numeric) {
+      require(values.size() == data_.n_steps &&
+                  std::ranges::all_of(values, [](double z) { return std::isfinite(z); }),
+              "a numeric covariate needs a finite value for each step");
     }
   }
 

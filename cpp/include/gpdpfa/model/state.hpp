@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <cmath>
 #include <cstdint>
 #include <numeric>
 #include <optional>
@@ -11,6 +12,7 @@
 #include "gpdpfa/model/data.hpp"
 #include "gpdpfa/model/prior.hpp"
 #include "gpdpfa/model/tokens.hpp"
+#include "gpdpfa/simd/math.hpp"
 #include "gpdpfa/support/table.hpp"
 
 namespace gpdpfa {
@@ -78,6 +80,11 @@ struct State {
 
   Table<double> factor_eta{};  // One row, in place of `eta`, where each factor learns its own
 
+  // By numeric covariate
+  Table<double> slopes{};  // With a column for each factor
+  std::vector<double> slope_means{};
+  std::vector<double> slope_precisions{};
+
   bool operator==(const State&) const = default;
 };
 
@@ -137,20 +144,49 @@ Table<T> step_table(const Layout& layout, const Prior& prior, T value = 0) {
                                 : Table<T>(layout.n_steps(), prior.n_factors, value);
 }
 
+// Over the numeric covariates, each slope times the step's value.
+inline simd::Doubles sum_of_slopes(const Layout& layout, const State& state, std::size_t t,
+                                   std::size_t first) {
+  simd::Doubles sum{};
+  for (std::size_t j = 0; j < state.slopes.rows(); ++j) {
+    sum += state.slopes.at(j, first) * layout.data().numeric[j][t];
+  }
+  return sum;
+}
+
+// Part of the model: no data hold an empty factor's slopes, and its rate must not overflow.
+inline simd::Doubles bounded_log_effect(simd::Doubles sum) {
+  const auto bound = simd::broadcast(30.0);
+  return sum > bound ? bound : simd::max(sum, -bound);
+}
+
+inline simd::Doubles with_slopes(simd::Doubles values, const Layout& layout, const State& state,
+                                 std::size_t t, std::size_t first) {
+  if (state.slopes.rows() == 0) return values;
+  return values * simd::exp(bounded_log_effect(sum_of_slopes(layout, state, t, first)));
+}
+
 // The values times the step's seasonal and covariate effects.
 inline simd::Doubles with_effects(simd::Doubles values, const Layout& layout, const State& state,
                                   std::size_t t, std::size_t first) {
   for (const std::uint32_t row : layout.effect_rows(t)) {
     values *= simd::load(state.effects[row] + first);
   }
-  return values;
+  return with_slopes(values, layout, state, t, first);
+}
+
+// The same for one factor.
+inline double with_effects(double value, const Layout& layout, const State& state, std::size_t t,
+                           std::size_t k) {
+  for (const std::uint32_t row : layout.effect_rows(t)) value *= state.effects[row][k];
+  if (state.slopes.rows() == 0) return value;
+  const std::size_t lane = k % simd::lanes<double>;
+  return value * std::exp(bounded_log_effect(sum_of_slopes(layout, state, t, k - lane))[lane]);
 }
 
 // One factor's rate at a step, per unit of exposure.
 inline double strength(const Layout& layout, const State& state, std::size_t t, std::size_t k) {
-  double value = state.lambda[0][k] * state.theta[t][k];
-  for (const std::uint32_t row : layout.effect_rows(t)) value *= state.effects[row][k];
-  return value;
+  return with_effects(state.lambda[0][k] * state.theta[t][k], layout, state, t, k);
 }
 
 // An emptied factor almost never returns, so all start alive, and share `level` counts a step.
@@ -175,6 +211,10 @@ inline State initial_state(const Layout& layout, const Prior& prior, double leve
   }
   state.effects = {layout.n_effects(), prior.n_factors, 1};
   state.effect_shapes.assign(layout.data().covariates.size(), 10);
+  const std::size_t n_numeric = layout.data().numeric.size();
+  state.slopes = {n_numeric, prior.n_factors};
+  state.slope_means.assign(n_numeric, 0);
+  state.slope_precisions.assign(n_numeric, 10);
   if (prior.transitions) {
     state.popularity = {1, prior.n_factors, 1};
     state.transitions = {prior.n_factors, prior.n_factors,
@@ -212,6 +252,17 @@ inline bool agree(std::span<const Token> tokens, const BlockCounts& block, const
   return next == tokens.size();
 }
 
+inline void validate_slopes(const State& state, std::size_t n_numeric, std::size_t n_factors) {
+  const auto is_finite = [](double x) { return std::isfinite(x); };
+  require(state.slopes.rows() == n_numeric &&
+              (n_numeric == 0 || state.slopes.columns() == n_factors) &&
+              state.slope_means.size() == n_numeric && state.slope_precisions.size() == n_numeric &&
+              std::ranges::all_of(state.slopes.cells(), is_finite) &&
+              std::ranges::all_of(state.slope_means, is_finite) &&
+              std::ranges::all_of(state.slope_precisions, finite_positive),
+          "the state's slopes have a wrong shape or value");
+}
+
 inline void validate(const State& state, const Layout& layout, const Prior& prior,
                      bool is_binary = false) {
   const auto fits = [&](const Table<double>& table, std::size_t rows) {
@@ -232,6 +283,7 @@ inline void validate(const State& state, const Layout& layout, const Prior& prio
               std::ranges::all_of(state.effect_shapes, finite_positive) &&
               finite_positive(state.pool_shape) && finite_positive(state.pool_mean),
           "the state's effects or pooled rates have a wrong shape or value");
+  validate_slopes(state, layout.data().numeric.size(), prior.n_factors);
   require(fits(state.transitions, prior.transitions ? prior.n_factors : 0) &&
               fits(state.popularity, prior.transitions ? 1 : 0),
           "the state's transitions have a wrong shape or value");

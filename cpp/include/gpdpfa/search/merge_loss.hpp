@@ -25,7 +25,7 @@ class MergeLoss {
         etas_(totals_.size(), prior.eta),
         merged_column_(prior.n_factors, 0),
         pairs_(pairs.size()) {
-    const auto copies = static_cast<double>(std::max<std::size_t>(layout.data().modes.size(), 1));
+    const auto copies = static_cast<double>(std::max<std::size_t>(layout.dirichlets().size(), 1));
     const auto total = [&](Factor k) { return static_cast<double>(census.counts[k]) / copies; };
     const std::vector<double> etas = etas_of(prior, state);
     for (const Factor k : weights.factors()) {
@@ -45,8 +45,8 @@ class MergeLoss {
   // One for each pair, if it alone is merged.
   [[nodiscard]] std::vector<double> measure(const Exchange& exchange, std::size_t threads) const {
     const Data& data = layout_.data();
-    std::vector<Table<Real>> modes(data.modes.size());
-    for (std::size_t m = 0; m < data.modes.size(); ++m) {
+    std::vector<Table<Real>> modes(layout_.dirichlets().size());
+    for (std::size_t m = 0; m < modes.size(); ++m) {
       modes[m] = mean_loadings(state_.feature_counts[m], data.modes[m].n_levels);
     }
     const Table<Real> floor =

@@ -148,8 +148,9 @@ class Moves {
       swaps.push_back({static_cast<Factor>(hole), static_cast<Factor>(last++)});
     }
     if (swaps.empty()) return;
-    for (Table<double>* table : {&state_.lambda, &state_.theta0, &state_.theta, &state_.effects,
-                                 &state_.transitions, &state_.popularity, &state_.factor_eta}) {
+    for (Table<double>* table :
+         {&state_.lambda, &state_.theta0, &state_.theta, &state_.effects, &state_.transitions,
+          &state_.popularity, &state_.factor_eta, &state_.slopes}) {
       for (std::size_t row = 0; row < table->rows(); ++row) {
         for (const auto [j, k] : swaps) std::swap((*table)[row][j], (*table)[row][k]);
       }
@@ -173,7 +174,8 @@ class Moves {
   // Gives an empty factor the weight and effects of another, a share of its start and its
   // transitions, and as yet no theta.
   void copy_parameters(Factor from, Factor to, double share) {
-    for (Table<double>* table : {&state_.lambda, &state_.effects, &state_.factor_eta}) {
+    for (Table<double>* table :
+         {&state_.lambda, &state_.effects, &state_.factor_eta, &state_.slopes}) {
       for (std::size_t row = 0; row < table->rows(); ++row) (*table)[row][to] = (*table)[row][from];
     }
     if (state_.transitions.rows() > 0) {
@@ -210,6 +212,9 @@ class Moves {
     };
     for (std::size_t j = 0; j < layout_.data().covariates.size(); ++j) {
       mix(state_.effects, layout_.first_effect(j), layout_.first_effect(j + 1));
+    }
+    for (std::size_t j = 0; j < state_.slopes.rows(); ++j) {
+      state_.slopes[j][to] = std::lerp(state_.slopes[j][to], state_.slopes[j][from], moved / total);
     }
     mix(state_.theta, 0, layout_.n_steps());
     const double scale = total / expected_count(to);

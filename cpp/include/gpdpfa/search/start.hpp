@@ -13,7 +13,7 @@ namespace gpdpfa {
 
 // Each step keeps its total. Across sequences or seasons factors recur, and time is no guide.
 inline void spread_over_time(Key key, const Layout& layout, Table<double>& theta) {
-  if (theta.columns() == 1 || layout.sequences().size() > 1 || layout.n_effects() > 0) return;
+  if (theta.columns() == 1 || layout.sequences().size() > 1 || layout.has_effects()) return;
   const std::vector<double>& exposure = layout.data().exposure;
   const auto n_factors = static_cast<double>(theta.columns());
   const auto n_observed =

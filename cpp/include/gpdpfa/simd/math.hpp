@@ -78,7 +78,8 @@ template <class V>
   return s * power_series<10, log_coefficient>(s * s);
 }
 
-// For x <= 0, minus infinity included. Results below the normal numbers are zero.
+// For any x that does not overflow, minus infinity included. Results below the normal numbers are
+// zero.
 template <class V>
 [[gnu::always_inline]] inline V exp(V x) {
   using T = Element<V>;

@@ -35,7 +35,7 @@ inline void sum_theta(const Layout& layout, const State& state, std::size_t thre
   sums.by_step.resize(layout.n_steps());
   parallel_for(runs.count(), threads, [&](std::size_t run, std::size_t /*thread*/) {
     double* by_factor = by_run[run];
-    if (theta.is_bare() && layout.n_effects() == 0) {
+    if (theta.is_bare() && !layout.has_effects()) {
       const auto part = [&](const double* all) {
         return std::span(all + runs.begin(run), runs.length(run));
       };
@@ -106,6 +106,12 @@ inline void draw_pool(Stream& rng, const Layout& layout, const Prior& prior, con
   });
 }
 
+inline GammaPrior step_rate_prior(const Prior& prior, const State& state) {
+  return prior.dynamics == Dynamics::pooled
+             ? GammaPrior{state.pool_shape, state.pool_shape / state.pool_mean}
+             : prior.hyper;
+}
+
 // Eq. 6, for one sequence.
 inline void draw_step_rates(Stream& rng, const Layout& layout, const Prior& prior,
                             const ThetaSums& sums, std::size_t sequence, State& state) {
@@ -128,9 +134,7 @@ inline void draw_step_rates(Stream& rng, const Layout& layout, const Prior& prio
                 draw_rate(rng, prior.hyper, total.shape, total.rate));
     return;
   }
-  const GammaPrior own = prior.dynamics == Dynamics::pooled
-                             ? GammaPrior{state.pool_shape, state.pool_shape / state.pool_mean}
-                             : prior.hyper;
+  const GammaPrior own = step_rate_prior(prior, state);
   Ingredients<double> source(rng);
   for (std::size_t first = steps.begin; first < steps.end; first += simd::lanes<double>) {
     const std::size_t size = std::min(simd::lanes<double>, steps.end - first);
