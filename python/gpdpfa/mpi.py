@@ -146,7 +146,9 @@ def _require_agreement(plan: Fit, unwatched: bool, untimed: bool) -> None:
         "the number of steps or features": (data.n_steps, data.n_features),
         "exposure or the missing steps": data.exposure.tobytes(),
         "lengths": data.lengths.tobytes(),
-        "the covariates": [(c.name, c.levels.tolist(), c.codes.tobytes()) for c in data.covariates],
+        "the covariates": [
+            (c.name, c.levels.tolist(), c.codes.tobytes(), c.scale) for c in data.covariates
+        ],
         "whether any cell is partly seen": data.unseen is None,
         "the use of a callback or checkpoint": unwatched,
         "the use of max_time": untimed,

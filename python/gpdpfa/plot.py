@@ -122,13 +122,15 @@ def effects(
         (line,) = ax.plot(
             x, rows["mean"], marker="." if len(rows) <= 31 else "", label=f"factor {factor}"
         )
+        if len(rows) == 1:  # A number's one level has no width to fill.
+            ax.vlines(x, rows["lower"], rows["upper"], color=line.get_color())
         ax.fill_between(
             x, rows["lower"], rows["upper"], color=line.get_color(), alpha=0.2, linewidth=0
         )
     ticks = x[:: 1 + (len(x) - 1) // 12]
     ax.set_xticks(ticks, [_short(level) for level in rows["level"].iloc[ticks]], **_PLAIN)
     ax.set_xlabel(_short(name), **_PLAIN)
-    ax.set_ylabel("times the average")
+    ax.set_ylabel("times the average" if len(x) > 1 else "multiplies by")
     ax.legend(frameon=False)
     return ax
 

@@ -142,7 +142,7 @@ def test_gpar_with_every_option():
         ({"seasons": 7.5}, {}, "period.*whole number"),
         ({"seasons": [7, 41]}, {}, "longer than the 40 steps"),
         ({}, {"covariates": [0, 1]}, "each of 40 steps"),
-        ({}, {"covariates": {"heat": np.linspace(0, 1, 40)}}, "'heat' has continuous values"),
+        ({}, {"covariates": {"heat": np.arange(40)}}, "'heat' has continuous values"),
         ({"transitions": True, "seasons": 7}, {}, "transitions cannot be combined with seasons"),
         ({"transitions": True}, {"covariates": [0, 1] * 20}, "transitions cannot be combined"),
         ({"transitions": True, "dynamics": "static"}, {}, "transitions cannot be combined"),

@@ -211,7 +211,7 @@ CALLS = {
 def test_empty_columns_cost_no_call_a_number_for_each_factor(monkeypatch):
     """With chunks of any size, a dense path would hold its features x factors at once."""
     monkeypatch.setattr("gpdpfa._machine.CHUNK", 10**12)
-    monkeypatch.setattr("gpdpfa._predict.gaps.MOST_SCORED", 0)
+    monkeypatch.setattr("gpdpfa._predict.recommend.MOST_SCORED", 0)
     ones = sparse.csr_array(np.kron(np.eye(141, dtype=bool), np.ones(15, bool)))
     peaks = []
     for n_empty in (10_000, 30_000):

@@ -232,7 +232,7 @@ def test_a_shortlist_holds_nearly_all_of_the_likeliest(likelihood, monkeypatch):
     gaps[5, :20] = gaps[40] = True
     model = quick(likelihood=likelihood, learn_eta="per_factor").fit(X, missing=gaps)
     scored = model.recommend(n=20)
-    monkeypatch.setattr("gpdpfa._predict.gaps.MOST_SCORED", 0)
+    monkeypatch.setattr("gpdpfa._predict.recommend.MOST_SCORED", 0)
     shortlisted = model.recommend(n=20)
     both = scored.merge(shortlisted, on=["step", "feature"])
     assert len(shortlisted) == len(scored) == 120 * 20

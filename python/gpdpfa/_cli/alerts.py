@@ -29,7 +29,7 @@ def review(posterior: Posterior, more: Data, n: int, *, blend: bool) -> bool:
         )
     known = alignment.with_shared_features(fitted, more, grow=False, tensor=False, quiet=True)[1]
     beyond = more.seen()[:, is_new].sum(axis=1)
-    unusual = UnusualBatch(posterior, known, blend=blend, beyond=beyond)
+    unusual = UnusualBatch(posterior, known, blend=blend, beyond=beyond, given_total=fitted.is_text)
     cells = unusual.surprises(n)
     if is_new.any():
         shown = ", ".join(shortened(label, 40) for label in more.feature_labels[is_new][:10])
@@ -70,7 +70,7 @@ def review_stretches(posterior: Posterior, n_new: int, n: int) -> bool:
     """Once the steps are fitted: the stretches that began before them and reach into them."""
     data = posterior.fit.data
     found, new = (
-        UnusualSteps(posterior).episodes(STRETCHES),
+        UnusualSteps(posterior, given_total=data.is_text).episodes(STRETCHES),
         data.step_labels[data.n_steps - n_new :],
     )
     found = found[found["last"].isin(new) & ~found["first"].isin(new)]

@@ -85,19 +85,37 @@ def make_parser() -> argparse.ArgumentParser:
     forecast = command("forecast", "write a saved model's forecast as CSV")
     forecast.add_argument("--level", type=float, default=0.9, help="of the intervals (0.9)")
     forecast.add_argument("--trend", action="store_true", help="follow the fitted trend")
-    forecast.add_argument("--top", type=_COUNT, metavar="N", help="only the N largest features")
     forecast.add_argument(
-        "--covariate",
-        action="append",
-        metavar="NAME=LEVELS",
-        help="one level, or one for each step, with commas; repeatable",
+        "--top", type=_COUNT, metavar="N", help="only the N largest features or groups"
     )
-    forecast.add_argument("--out", type=Path, metavar="FILE", help="(standard output)")
+    forecast.add_argument("--by", metavar="LEVEL", help="add up by this --feature column's labels")
+    forecast.add_argument("--every", metavar="BIN", help="add up by week, month, or so many steps")
+
+    recommend = command("recommend", "write a saved model's likeliest features as CSV")
+    recommend.add_argument(
+        "--step", action="append", metavar="STEP", help="a fitted step's label (all); repeatable"
+    )
+    recommend.add_argument("--top", type=_COUNT, default=10, metavar="N", help="in each list (10)")
+    recommend.add_argument(
+        "--by", metavar="LEVEL", help="a list for each label of this --feature column"
+    )
+    recommend.add_argument("--next", action="store_true", help="for the step after the last")
+    recommend.add_argument(
+        "--new", action="store_true", help="the same, among features that have not occurred"
+    )
+    for answering in (forecast, recommend):
+        answering.add_argument(
+            "--covariate",
+            action="append",
+            metavar="NAME=VALUES",
+            help="one level or number, or one for each step, with commas; repeatable",
+        )
+        answering.add_argument("--out", type=Path, metavar="FILE", help="(standard output)")
 
     report = command("report", "write a saved model's report")
     report.add_argument("--out", type=Path, metavar="FILE", help="(report.html beside the model)")
     update = command("update", "say what is unusual in a new file, and add it to a saved model")
-    for saved in (forecast, report, update):
+    for saved in (forecast, recommend, report, update):
         saved.add_argument("model", type=Path, help="a saved model, or the folder that fit wrote")
     update.add_argument("file", type=Path, help="it is read as the fitted file was")
     update.add_argument(
@@ -145,6 +163,12 @@ def _add_reading(add: Callable[..., object]) -> None:
         help="a log's column of features; repeatable",
     )
     add("--count", metavar="COLUMN", help="the column of counts, where a row is not one event")
+    add(
+        "--undirected",
+        action="store_const",
+        const=True,
+        help="two --feature columns are the ends of a link, in either order",
+    )
     add("--text", metavar="COLUMN", help="the column of texts")
     add("--min-count", type=_COUNT, default=1, metavar="N", help="drop rarer words from texts")
     add(
@@ -175,6 +199,12 @@ def _add_reading(add: Callable[..., object]) -> None:
         dest="covariates",
         metavar="COLUMN",
         help="of labels that move the rates; repeatable",
+    )
+    add(
+        "--numeric",
+        action="append",
+        metavar="COLUMN",
+        help="a covariate that is a number, such as a price; repeatable",
     )
     add("--max-steps", type=_COUNT, metavar="N", help="allow a longer or emptier time axis")
     add("--encoding", help="as in cp1251; UTF-8 and UTF-16 are recognised")

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpdpfa import io
+from gpdpfa._data.covariates import numeric
 from gpdpfa._data.labels import as_text
 from gpdpfa._data.observations import Data
 from gpdpfa._reading.options import Options
@@ -17,7 +18,7 @@ from gpdpfa._reading.time.sequel import Sequel
 _MATRIX_SUFFIXES = {".npz", ".npy", ".mtx", ".mm"}
 _TABLE_FLAGS = {"time", *Options.__annotations__}
 _FLAGS_BY_LAYOUT = {
-    "events": {"feature", "count", *_TABLE_FLAGS},
+    "events": {"feature", "count", "undirected", *_TABLE_FLAGS},
     "table": _TABLE_FLAGS,
     "columns": _TABLE_FLAGS,
     "series": {"count", *_TABLE_FLAGS},
@@ -74,7 +75,10 @@ def read(path: Path, flags: dict[str, Any]) -> io.Dataset:
     if layout == "events":
         if time is None:
             raise ValueError("name the log's column of times with --time")
-        return io.read_events(path, time, flags.get("feature", ()), flags.get("count"), **options)
+        features, count = flags.get("feature", ()), flags.get("count")
+        return io.read_events(
+            path, time, features, count, undirected="undirected" in flags, **options
+        )
     if layout == "series":
         return io.read_series(path, time, flags.get("count"), **options)
     if layout == "texts":
@@ -98,6 +102,8 @@ def read_sequel(path: Path, fitted: Data, *, force: bool, whole: bool) -> io.Dat
             before["records_per_step"],
             None if force or whole else int(np.diff(with_counts).max(initial=1)),
         )
+    if numbers := [covariate.name for covariate in numeric(fitted.covariates)]:
+        flags["numeric"] = numbers  # This file's may happen to be whole.
     flags.pop("min_count", None)  # A rare word of the day may be a common one of the model.
     found = read(path, flags)
     kept = np.array(

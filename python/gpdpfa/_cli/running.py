@@ -18,6 +18,7 @@ _HOMES = {
     "update": "updating",
     "demo": "demos",
     "forecast": "saved",
+    "recommend": "saved",
     "report": "saved",
 }
 _USER_ERRORS = (ValueError, OSError, MemoryError, OverflowError, FloatingPointError, ImportError)

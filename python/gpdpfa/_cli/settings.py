@@ -4,7 +4,7 @@ from argparse import Namespace
 from typing import Any
 
 from gpdpfa._checks import positive
-from gpdpfa._choices import PER_FACTOR
+from gpdpfa._choices import PER_FACTOR, UNDIRECTED
 from gpdpfa._data.observations import Data
 from gpdpfa._estimators.suggestion import Choice, choices, factors_for_wide, is_wide
 from gpdpfa._sampling.settings import as_periods
@@ -39,6 +39,8 @@ def given(arguments: Namespace) -> dict[str, Any]:
     }
     if arguments.binary and found.setdefault("likelihood", "bernoulli") != "bernoulli":
         raise ValueError(f"--binary cannot be combined with --likelihood {arguments.likelihood}")
+    if arguments.tensor and arguments.undirected:
+        found["tensor"] = UNDIRECTED
     if arguments.draw_memory is not None:
         found["max_draw_memory"] = 1e9 * positive("--draw-memory", arguments.draw_memory)
     if arguments.seasons is not None:

@@ -83,7 +83,7 @@ def _take_in(model: Model | GPAR, path: Path, arguments: Namespace) -> bool:
     if more is not None:
         more, rejoins = _as_next(fitted, more)
         is_alarming = alerts.review(
-            Inside(model).posterior, more, arguments.top, blend=Inside(model).blends
+            Inside(model).posterior, more, arguments.top, blend=Inside(model).uses_blend()
         )
     n_new = 0 if more is None else more.n_steps - rejoins
     news = [counted(n_new, fitted.unit)] * bool(n_new) + [

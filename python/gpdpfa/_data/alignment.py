@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from gpdpfa._checks import warn
+from gpdpfa._choices import UNDIRECTED
 from gpdpfa._data import covariates
 from gpdpfa._data.axis import Axis, as_dates, following, sequences, wall_seconds
 from gpdpfa._data.dataset import counted
 from gpdpfa._data.labels import are_years, as_text, is_default
 from gpdpfa._data.observations import Data
+from gpdpfa._data.pairs import as_undirected, unordered
 from gpdpfa._types import Array
 
 MOST_SKIPPED = 1_000_000
@@ -177,7 +179,7 @@ def with_covariates(
 
 
 def with_shared_features(
-    fitted: Data, more: Data, *, grow: bool, tensor: bool, quiet: bool = False
+    fitted: Data, more: Data, *, grow: bool, tensor: bool | str, quiet: bool = False
 ) -> tuple[Data, Data]:
     """Both with one list of features. With `grow` it gains the batch's new ones.
 
@@ -186,6 +188,8 @@ def with_shared_features(
     if quiet:
         with warnings.catch_warnings(action="ignore"):
             return with_shared_features(fitted, more, grow=grow, tensor=tensor)
+    if tensor == UNDIRECTED and not is_default(more.feature_labels):
+        more = replace(more, feature_labels=as_undirected(more.feature_labels))
     ours, theirs = more.feature_labels, fitted.feature_labels
     if (
         is_default(ours)
@@ -209,7 +213,7 @@ def with_shared_features(
     columns = ours.get_indexer(theirs)
     is_new = np.ones(len(ours), bool)
     is_new[columns[columns >= 0]] = False
-    absent_is_zero = more.is_log or tensor
+    absent_is_zero = more.is_log or bool(tensor)
     if is_new.all() and not absent_is_zero:
         raise ValueError(
             f"X lacks all the fitted features, such as {theirs[0]!r}; it has {ours[0]!r}"
@@ -229,6 +233,7 @@ def with_shared_features(
             f"{ours[np.argmax(dropped)]!r}, left out here; partial_fit takes them in"
         )
     labels = _appended(theirs, ours[added]) if added.any() else theirs
+    labels = unordered(labels) if tensor == UNDIRECTED else labels
     more = more.take_features(
         np.append(columns, np.flatnonzero(added)), labels, absent_is_zero=absent_is_zero
     )

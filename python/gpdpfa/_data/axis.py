@@ -199,6 +199,24 @@ class Axis:
         found = grid.get_indexer(np.concatenate([first, seconds]))
         return None if (found < 0).any() else np.asarray(found[1:] - found[0])
 
+    def containing(self, times: pd.Index, *, by_last_day: bool) -> Array:
+        """The step that each time lies in, or -1. A step starts at its date, unless that is the end
+        of a month or `by_last_day`."""
+        dates, wanted = self.dates, as_dates(times)
+        if dates is None or wanted is None or not (self.width and dates.is_monotonic_increasing):
+            return np.full(len(times), -1)
+        if dates.tz and wanted.tz:
+            wanted = wanted.tz_convert(dates.tz)
+        dates, day = dates.tz_localize(None), pd.Timedelta(days=1)
+        with warnings.catch_warnings(action="ignore"):  # Some offsets are added one by one.
+            if self.width > DAY and (by_last_day or (self._months and dates.is_month_end.all())):
+                starts, ends = dates - self.spacing + day, dates + day
+            else:
+                starts, ends = dates, dates + (day if self.weekdays else self.spacing)
+        seconds = wall_seconds(wanted)
+        steps = np.searchsorted(wall_seconds(starts), seconds, side="right") - 1
+        return np.where((steps >= 0) & (seconds < wall_seconds(ends)[steps]), steps, -1)
+
     @property
     def _months(self) -> int:
         """In a step, or 0 if steps are not whole months."""

@@ -1,4 +1,4 @@
-"""What multiplies the factors' rates by step: seasons, holidays, and the user's own labels."""
+"""What multiplies the factors' rates: seasons, holidays, and the user's labels and numbers."""
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -12,22 +12,53 @@ from gpdpfa._choices import MONTH
 from gpdpfa._data.axis import DAY, YEAR, Axis, as_dates, first_steps
 from gpdpfa._data.frames import as_pandas
 from gpdpfa._data.holidays import holiday_names
-from gpdpfa._data.labels import shortened
+from gpdpfa._data.labels import as_text, shortened
 from gpdpfa._data.side_tables import lined_up
 from gpdpfa._types import Array
 
 BLANK = "(none)"
+BARE = "covariate"  # The name of one that came as a plain list
+ONE_MORE = "+1"  # The level at which a number's effect is given
 MOST_NUMBERED_LEVELS = 60
+LARGEST_LOG_EFFECT = 30  # Of the numbers at one step, as in the sampler
+LARGEST_NUMBER = 1e100
 
 
 @dataclass(frozen=True, eq=False)
 class Covariate:
+    """The levels of a numeric one are its distinct values."""
+
     name: str
     levels: pd.Index
     codes: Array  # By step
     period: int = 0  # Of a season
     country: str = ""  # Of holidays
     by_last_day: bool = False  # Whether a step of several days has the date of its last
+    scale: tuple[float, float] | None = None  # Of a number: its mean and standard deviation
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.scale is not None
+
+    @property
+    def values(self) -> Array:
+        """Of a number, by step."""
+        return np.asarray(self.levels.to_numpy(float)[self.codes])
+
+    @property
+    def standardised(self) -> Array:
+        assert self.scale
+        return np.asarray((self.values - self.scale[0]) / self.scale[1])
+
+    @property
+    def effect_levels(self) -> pd.Index:
+        """Those at which its effects are given."""
+        return pd.Index([ONE_MORE], dtype=object) if self.is_numeric else self.levels
+
+    def effect_of_one_more(self, slopes: Array) -> Array:
+        """What one unit more multiplies by, from slopes on the standardised number."""
+        assert self.scale
+        return np.exp(np.clip(slopes / self.scale[1], -600, 600))
 
     @property
     def is_given(self) -> bool:
@@ -39,8 +70,15 @@ class Covariate:
         return self.name == f"season {MONTH}" and self.period > 0
 
     @property
+    def usual_code(self) -> int:
+        """Of the commonest label, or of the median number."""
+        if self.is_numeric:
+            return int(self.codes[np.argsort(self.values)[len(self.codes) // 2]])
+        return int(np.bincount(self.codes).argmax())
+
+    @property
     def usual_level(self) -> Any:
-        return self.levels[np.bincount(self.codes).argmax()]
+        return self.levels[self.usual_code]
 
     def at(self, steps: Any) -> Self:
         return replace(self, codes=self.codes[steps])
@@ -50,8 +88,21 @@ class Covariate:
         places = _keys(self.levels).get_indexer(_keys(other.levels))
         is_new = places < 0
         places[is_new] = len(self.levels) + np.arange(is_new.sum())
-        levels = pd.Index([*self.levels, *other.levels[is_new]], dtype=object)
+        levels = pd.Index([*self.levels, *other.levels[is_new]], dtype=self.levels.dtype)
         return replace(self, levels=levels, codes=places[other.codes].astype(np.int32))
+
+
+def categorical(covariates: Iterable[Covariate]) -> list[Covariate]:
+    return [covariate for covariate in covariates if not covariate.is_numeric]
+
+
+def numeric(covariates: Iterable[Covariate]) -> list[Covariate]:
+    return [covariate for covariate in covariates if covariate.is_numeric]
+
+
+def slope_effects(log_effects: Array) -> Array:
+    """From slopes times standardised numbers."""
+    return np.exp(np.clip(log_effects, -LARGEST_LOG_EFFECT, LARGEST_LOG_EFFECT))
 
 
 def _keys(levels: pd.Index) -> pd.Index:
@@ -105,17 +156,21 @@ def holidays(
         "which holiday": np.where(names == "", BLANK, names),
     }
     return [
-        replace(_from_column(n, pd.Series(c)), country=country, by_last_day=by_last_day)
+        replace(_of_labels(n, pd.Series(c)), country=country, by_last_day=by_last_day)
         for n, c in columns.items()
     ]
 
 
-def from_table(table: Any, steps: pd.Index) -> list[Covariate]:
+def from_table(
+    table: Any, steps: pd.Index, numbers: Collection[str] = (), observed: Array | bool = True
+) -> list[Covariate]:
+    """A column is numeric if `numbers` names it, or if it has fractions. It then needs a value at
+    each step that is `observed`."""
     table = as_pandas(table, index_dates=True)
     try:
         if not isinstance(table, pd.DataFrame | Mapping) and np.ndim(table) == 1:
             name = getattr(table, "name", None)
-            table = pd.Series(table).to_frame("covariate" if name is None else name)
+            table = pd.Series(table).to_frame(BARE if name is None else name)
         frame = pd.DataFrame(table)
     except (TypeError, ValueError) as error:
         raise ValueError(f"covariates must be a table with a row for each step: {error}") from None
@@ -126,20 +181,51 @@ def from_table(table: Any, steps: pd.Index) -> list[Covariate]:
         )
     if len(set(map(str, frame.columns))) < frame.shape[1]:
         raise ValueError("covariates have two columns of one name; rename one")
-    return [_from_column(str(name), column) for name, column in frame.items()]
+    return [
+        _of_numbers(str(name), column, steps, observed)
+        if str(name) in numbers or _has_fractions(column)
+        else _of_labels(str(name), column)
+        for name, column in frame.items()
+    ]
 
 
-def _from_column(name: str, column: pd.Series) -> Covariate:
+def interpolated(values: Array) -> Array:
+    """With straight lines across the NaNs."""
+    known = np.flatnonzero(~np.isnan(values))
+    return np.asarray(np.interp(np.arange(len(values)), known, values[known]))
+
+
+def _has_fractions(column: pd.Series) -> bool:
+    values = column.dropna().infer_objects()
+    return bool(values.dtype.kind == "f" and not (values % 1 == 0).all())
+
+
+def _of_numbers(name: str, column: pd.Series, steps: pd.Index, observed: Array | bool) -> Covariate:
+    values = pd.to_numeric(column.astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
+    is_blank = column.isna().to_numpy()
+    is_wrong = ~(abs(values) < LARGEST_NUMBER) & (observed | ~is_blank)
+    if is_wrong.any() or is_blank.all():
+        step = is_wrong.argmax()
+        what = "no value" if is_blank[step] else repr(shortened(column.iloc[step], 40))
+        raise ValueError(
+            f"the covariate {name!r} is numeric, but has {what} at {as_text(steps[step])}: it "
+            "needs a finite number at each observed step"
+        )
+    levels, codes = np.unique(interpolated(values), return_inverse=True)
+    mean = float(np.nanmean(values))
+    deviation = float(np.nanstd(values)) if len(levels) > 1 else abs(mean)
+    return Covariate(name, pd.Index(levels), codes.astype(np.int32), scale=(mean, deviation or 1.0))
+
+
+def _of_labels(name: str, column: pd.Series) -> Covariate:
     codes, levels = pd.factorize(column, sort=column.dtype != object)
     numbers = levels.infer_objects()
     if numbers.dtype.kind in "iufMm" and not isinstance(column.dtype, pd.CategoricalDtype):
-        is_whole = numbers.dtype.kind in "iu" or (
-            numbers.dtype.kind == "f" and (numbers % 1 == 0).all()
-        )
-        if not is_whole or len(levels) > min(MOST_NUMBERED_LEVELS, max(12, len(column) // 2)):
+        is_few = len(levels) <= min(MOST_NUMBERED_LEVELS, max(12, len(column) // 2))
+        if numbers.dtype.kind in "Mm" or not is_few:
             raise ValueError(
-                f"the covariate {name!r} has continuous values, but covariates are categorical: "
-                "pass bins (pandas.qcut), or if each value is a label, text"
+                f"the covariate {name!r} has continuous values: if it is a number, name it in "
+                "numeric= (--numeric), and if each value is a label, pass text"
             )
         levels = numbers.astype(np.int64)
     names = [x if isinstance(x, str | int) else str(x) for x in levels.tolist()] + [BLANK]
@@ -164,8 +250,8 @@ def continued(
     fit will learn the effect of a new level."""
     by_name = {covariate.name: covariate for covariate in given}
     needed = [covariate.name for covariate in fitted if covariate.is_given]
-    if len(needed) == 1 and list(by_name) == ["covariate"]:  # A bare list
-        by_name = {needed[0]: by_name["covariate"]}
+    if len(needed) == 1 and list(by_name) == [BARE]:
+        by_name = {needed[0]: by_name[BARE]}
     if lacking := [name for name in needed if name not in by_name]:
         raise ValueError(
             f"the model was fitted with the covariates {needed}, so pass covariates= with a "
@@ -188,10 +274,36 @@ def continued(
                 known=known,
             )
             by_name |= {c.name: c for c in found}
+        if by_name[covariate.name].is_numeric and not covariate.is_numeric:
+            raise ValueError(
+                f"the covariate {covariate.name!r} has fractions here, but was fitted as labels: "
+                "fit again with it in numeric= (--numeric)"
+            )
         result.append(covariate.recoded(by_name[covariate.name]))
-        if covariate.is_given:
+        if covariate.is_numeric:
+            _warn_of_far_values(covariate, result[-1], steps)
+        elif covariate.is_given:
             _warn_of_new_levels(covariate, result[-1], learns)
     return tuple(result)
+
+
+def numeric_names(fitted: Collection[Covariate]) -> list[str]:
+    """For `from_table`, at later steps."""
+    names = [covariate.name for covariate in numeric(fitted)]
+    is_alone = len(names) == 1 == sum(covariate.is_given for covariate in fitted)
+    return names + [BARE] * is_alone
+
+
+def _warn_of_far_values(fitted: Covariate, later: Covariate, steps: pd.Index) -> None:
+    """More than a standard deviation beyond the fitted ones."""
+    known, values = fitted.standardised, later.standardised
+    excess = np.maximum(values - known.max(), known.min() - values)
+    if excess[step := excess.argmax()] > 1:
+        warn(
+            f"the covariate {fitted.name!r} is {later.values[step]:g} at {as_text(steps[step])}, "
+            f"far outside its fitted range of {fitted.values.min():g} to {fitted.values.max():g}; "
+            "its effect there is an extrapolation"
+        )
 
 
 def _warn_of_new_levels(fitted: Covariate, later: Covariate, learns: bool) -> None:

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from gpdpfa._data.labels import as_text, is_default, positions
+from gpdpfa._types import Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -17,9 +18,9 @@ class Dataset:
     `missing` is None, a boolean vector over steps, or a sparse boolean matrix over cells.
     `unit` names one step, as in "day". `coverage` is the part of each step that the records span,
     and `unseen` the part of that which a cell lacks; None means whole ones. `holidays` is a
-    country whose holidays become covariates. In a log, a feature
-    that is not listed has a count of zero. `notes` say what the reader assumed or left out,
-    and `reading` is what `gpdpfa update` needs to read a later file alike.
+    country whose holidays become covariates, and `numeric` names the covariates that are numbers.
+    In a log, a feature that is not listed has a count of zero. `notes` say what the reader assumed
+    or left out, and `reading` is what `gpdpfa update` needs to read a later file alike.
     """
 
     X: sparse.csr_array
@@ -34,6 +35,7 @@ class Dataset:
     is_log: bool = False
     notes: tuple[str, ...] = ()
     reading: dict[str, Any] | None = None
+    numeric: tuple[str, ...] = ()
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -43,7 +45,7 @@ class Dataset:
         """`data[steps]` or `data[steps, features]`, chosen as in `Model.rate`, with all that
         belongs to them."""
         steps, features = chosen if isinstance(chosen, tuple) else (chosen, ...)
-        rows = positions(steps, self.steps, "steps")
+        rows = step_positions(steps, self.steps, self.reading)
         columns = positions(None if features is ... else features, self.features, "features")
 
         def taken(values: Any) -> Any:
@@ -78,6 +80,10 @@ class Dataset:
             kind = self.unit if self.missing.ndim == 1 else "cell"
             parts.append(counted(int(self.missing.sum()), f"unobserved {kind}"))
         return ", ".join(parts)
+
+
+def step_positions(chosen: Any, steps: pd.Index, reading: dict[str, Any] | None) -> Array:
+    return positions(chosen, steps, "steps", by_last_day=(reading or {}).get("dated_by") == "end")
 
 
 def counted(number: int, noun: str) -> str:

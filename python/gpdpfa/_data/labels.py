@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpdpfa._data.axis import Axis
 from gpdpfa._types import Array
 
 
@@ -52,13 +53,21 @@ def joined(parts: list[pd.Index]) -> pd.Index:
     return first.append(rest) if rest else first
 
 
-def positions(chosen: Any, labels: pd.Index, axis: str) -> Array:
+def positions(
+    chosen: Any,
+    labels: pd.Index,
+    axis: str,
+    *,
+    name: str = "",
+    advice: str = "",
+    by_last_day: bool = False,
+) -> Array:
     """Integers, slices and masks choose by position, and anything else by label. So does a year,
-    where it can be no position."""
-    size = len(labels)
+    where it can be no position. Errors have the argument's `name`, and for a label `advice`."""
+    size, name = len(labels), name or axis
     if getattr(chosen, "ndim", 1) > 1:
         raise ValueError(
-            f"{axis} chooses among the fitted {axis}, so it cannot be a matrix; for new data use "
+            f"{name} chooses among the fitted {axis}, so it cannot be a matrix; for new data use "
             "forecast, transform or partial_fit"
         )
     if isinstance(chosen, slice):
@@ -85,15 +94,26 @@ def positions(chosen: Any, labels: pd.Index, axis: str) -> Array:
         found = wanted.to_numpy(np.int64)
         if (outside := found[(found < -size) | (found >= size)]).size:
             raise ValueError(
-                f"{axis}: position {outside[0]} is outside 0..{size - 1} (whole numbers are "
+                f"{name}: position {outside[0]} is outside 0..{size - 1} (whole numbers are "
                 f"positions; {axis}_.get_indexer turns labels into positions)"
             )
         return found % size
     if isinstance(labels, pd.PeriodIndex | pd.DatetimeIndex) or are_years(labels):
-        wanted = wanted.astype(labels.dtype)
-    found, unknown = labels.get_indexer_non_unique(wanted)
+        try:
+            wanted = wanted.astype(labels.dtype)
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"{name}: the labels are times, and this is none: {error}") from None
+    if labels.is_unique:
+        found = labels.get_indexer(wanted)
+        if axis == "steps" and (found < 0).any():
+            found[found < 0] = Axis(labels).containing(wanted[found < 0], by_last_day=by_last_day)
+        unknown = np.flatnonzero(found < 0)
+    else:
+        found, unknown = labels.get_indexer_non_unique(wanted)
     if unknown.size:
-        raise ValueError(f"{axis}: there is no label {wanted[unknown[0]]!r}")
+        label = wanted[unknown[:1]].tolist()[0]
+        shown = as_text(label) if isinstance(label, pd.Timestamp | pd.Period) else repr(label)
+        raise ValueError(f"{name}: there is no label {shown}{advice}")
     return np.asarray(found)
 
 
@@ -124,21 +144,33 @@ def _year(year: int, labels: pd.Index, axis: str) -> Array:
     return found
 
 
-def combinations(chosen: Any, labels: pd.MultiIndex) -> Array | None:
+def combinations(chosen: Any, labels: pd.MultiIndex, name: str) -> Array | None:
     """Tuples of labels as rows of codes; None if they are chosen in another way."""
-    wanted = [chosen] if isinstance(chosen, tuple) and not isinstance(chosen[0], tuple) else chosen
+    is_one = isinstance(chosen, tuple) and chosen and not isinstance(chosen[0], tuple)
+    wanted = [chosen] if is_one else chosen
     if not pd.api.types.is_list_like(wanted) or not isinstance(next(iter(wanted), None), tuple):
         return None
     wanted = wanted if isinstance(wanted, pd.MultiIndex) else pd.MultiIndex.from_tuples(wanted)
     if wanted.nlevels != labels.nlevels:
-        raise ValueError(f"features: each needs {labels.nlevels} labels, not {wanted.nlevels}")
+        raise ValueError(f"{name}: each needs {labels.nlevels} labels, not {wanted.nlevels}")
     codes = np.column_stack(
         [level.get_indexer(wanted.get_level_values(m)) for m, level in enumerate(labels.levels)]
     )
     if (unknown := np.argwhere(codes < 0)).size:
         row, mode = unknown[0]
         raise ValueError(
-            f"features: there is no label {wanted[row][mode]!r} in mode "
-            f"{labels.names[mode] or mode}"
+            f"{name}: there is no label {wanted[row][mode]!r} in mode {labels.names[mode] or mode}"
         )
     return codes
+
+
+def level_number(labels: pd.Index, by: Any, or_else: str = "") -> int:
+    """Of the level that `by` names."""
+    if labels.nlevels > 1 and pd.api.types.is_hashable(by) and by in labels.names:
+        return int(labels.names.index(by))
+    if labels.nlevels > 1 and isinstance(by, int) and 0 <= by < labels.nlevels:
+        return by
+    known = f"one of {list(labels.names)}" if labels.nlevels > 1 else "but the features have none"
+    raise ValueError(
+        f"by must name a level of the features' MultiIndex ({known}){or_else}, not {by!r}"
+    )

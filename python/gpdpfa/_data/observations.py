@@ -42,6 +42,11 @@ class Data:
         return len(self.observed)
 
     @property
+    def is_text(self) -> bool:
+        """Whether the features are words, whose counts rise and fall with the texts' length."""
+        return bool((self.reading or {}).get("is_text")) and self.n_features > 1
+
+    @property
     def step_coverage(self) -> Array:
         return np.ones(self.n_steps) if self.coverage is None else self.coverage
 
@@ -95,10 +100,8 @@ class Data:
         absent = rows < 0
 
         def taken(covariate: Covariate) -> Covariate:
-            usual = np.bincount(covariate.codes).argmax()
-            return replace(
-                covariate, codes=np.where(absent, usual, covariate.codes[rows]).astype(np.int32)
-            )
+            codes = np.where(absent, covariate.usual_code, covariate.codes[rows])
+            return replace(covariate, codes=codes.astype(np.int32))
 
         return replace(
             self.map_cells(lambda cells: _picker(rows, self.n_steps) @ cells),

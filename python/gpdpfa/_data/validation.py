@@ -1,5 +1,6 @@
 """From the arguments of `fit` to checked `Data`."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +11,7 @@ from scipy import sparse
 from gpdpfa._checks import MAX_COUNT, warn
 from gpdpfa._data.axis import DAY, Axis
 from gpdpfa._data.conversion import Matrix, to_matrix
-from gpdpfa._data.covariates import from_table, holidays
+from gpdpfa._data.covariates import Covariate, from_table, holidays
 from gpdpfa._data.dataset import Dataset
 from gpdpfa._data.observations import MISSING, Data, column_fields
 from gpdpfa._data.side_tables import lined_up
@@ -25,8 +26,12 @@ def prepare(
     exposure: Any = None,
     lengths: Any = None,
     covariates: Any = None,
+    numeric: Collection[str] | None = None,
+    country: str | None = None,
     is_shard: bool = False,
 ) -> Data:
+    """`numeric` names the covariates that are numbers; a caller that has no use for covariates
+    leaves it None. The holidays of `country` become covariates too."""
     matrix = to_matrix(X)
     n_steps, n_features = matrix.columns.shape
     if n_steps == 0 or (n_features == 0 and not is_shard):
@@ -63,12 +68,32 @@ def prepare(
     )
     if isinstance(X, Dataset):
         data = _with_reader_s_findings(data, X)
+        country = country or X.holidays or None
+    data = data if is_shard else data.without_blank_steps()
+    found: dict[str, Covariate] = {}
+    if isinstance(X, Dataset) and X.covariates is not None and numeric is not None:
+        own = from_table(X.covariates, matrix.steps, [*numeric, *X.numeric], data.observed)
+        found |= {covariate.name: covariate for covariate in own}
+    if country is not None:
+        found |= {covariate.name: covariate for covariate in _holidays(country, data)}
     if covariates is not None:
-        given_now = from_table(covariates, matrix.steps)
-        names = {covariate.name for covariate in given_now}
-        others = [covariate for covariate in data.covariates if covariate.name not in names]
-        data = replace(data, covariates=(*others, *given_now))
-    return data if is_shard else data.without_blank_steps()
+        for covariate in from_table(covariates, matrix.steps, numeric or (), data.observed):
+            found.pop(covariate.name, None)
+            found[covariate.name] = covariate
+    return replace(data, covariates=tuple(found.values()))
+
+
+def _holidays(country: str, data: Data) -> list[Covariate]:
+    if not isinstance(country, str):
+        raise ValueError(f"holidays (--holidays) must be like US or DE-BY, not {country!r}")
+    width, dated_by = Axis(data.step_labels).width, (data.reading or {}).get("dated_by")
+    is_unclear = dated_by is None and not isinstance(data.step_labels, pd.PeriodIndex)
+    if (width or DAY) > DAY and is_unclear:
+        warn(
+            "for holidays, each step's date is taken as its first day; name the column of "
+            "times week_ending if it is the last, or week_starting to say so"
+        )
+    return holidays(country, data.step_labels, width, by_last_day=dated_by == "end")
 
 
 def _with_reader_s_findings(data: Data, found: Dataset) -> Data:
@@ -85,27 +110,11 @@ def _with_reader_s_findings(data: Data, found: Dataset) -> Data:
         unseen.eliminate_zeros()
         if not ((unseen.data > 0) & (unseen.data < 1)).all():
             raise ValueError("unseen must hold shares of at least 0 and below 1")
-    covariates = [] if found.covariates is None else from_table(found.covariates, data.step_labels)
-    if found.holidays:
-        width, dated_by = Axis(data.step_labels).width, (found.reading or {}).get("dated_by")
-        if (
-            (width or DAY) > DAY
-            and dated_by is None
-            and not isinstance(data.step_labels, pd.PeriodIndex)
-        ):
-            warn(
-                "for holidays, each step's date is taken as its first day; name the column of "
-                "times week_ending if it is the last, or week_starting to say so"
-            )
-        covariates += holidays(
-            found.holidays, data.step_labels, width, by_last_day=dated_by == "end"
-        )
     return replace(
         data,
         unit=found.unit,
         coverage=coverage,
         unseen=unseen,
-        covariates=tuple(covariates),
         is_log=found.is_log,
         notes=found.notes,
         reading=found.reading,

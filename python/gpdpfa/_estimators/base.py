@@ -11,9 +11,11 @@ import pandas as pd
 from sklearn.utils import estimator_html_repr
 
 from gpdpfa import _extras
-from gpdpfa._checks import whole
+from gpdpfa._checks import switch, whole
 from gpdpfa._data import alignment
+from gpdpfa._data.dataset import step_positions
 from gpdpfa._data.observations import Data
+from gpdpfa._diagnostics.predictive import predictive_check
 from gpdpfa._diagnostics.summary import Diagnostics, diagnose
 from gpdpfa._estimators.fitting import Fitter
 from gpdpfa._predict.effects import overall_effects
@@ -29,6 +31,13 @@ from gpdpfa._types import Array, PathLike
 if TYPE_CHECKING:
     import xarray
 
+_INNER_DIMENSIONS = {
+    "c_t": "transition",
+    "c": "sequence",
+    "effect_shapes": "covariate",
+    "slope_means": "numeric",
+}
+
 
 class Estimator(Fitter):
     @abstractmethod
@@ -41,6 +50,9 @@ class Estimator(Fitter):
         """Whether the default forecast is the blend."""
         return True
 
+    def _uses_blend(self, asked: bool | None) -> bool:
+        return self._blends if asked is None else switch("blend", asked)
+
     def score(
         self,
         X: Any,
@@ -50,26 +62,65 @@ class Estimator(Fitter):
         exposure: Any = None,
         covariates: Any = None,
         lengths: Any = None,
+        blend: bool | None = None,
     ) -> float:
-        """The log density of steps that follow the fitted ones, each under the default forecast.
+        """The sum of `score_samples`.
+
+        Returns
+        -------
+        float, in nats
+        """
+        given = {"missing": missing, "exposure": exposure, "covariates": covariates}
+        return float(self.score_samples(X, lengths=lengths, blend=blend, **given).sum())
+
+    def score_samples(
+        self,
+        X: Any,
+        *,
+        missing: Any = None,
+        exposure: Any = None,
+        covariates: Any = None,
+        lengths: Any = None,
+        blend: bool | None = None,
+    ) -> Array:
+        """The log density of each step that follows the fitted ones, under the default forecast, or
+        under the one that `blend` chooses.
 
         With `lengths`, X holds new sequences, and each step is scored given those before it.
 
         Returns
         -------
-        float, in nats, summed over the observed steps
+        array with a value for each row of X, in nats; 0 for a step that was not observed
         """
         posterior = self._whole_posterior
         fitted = posterior.fit.data
+        blends = self._uses_blend(blend)
         self._warn_of_omitted(exposure)
         given = {"missing": missing, "exposure": exposure, "covariates": covariates}
         if lengths is None:
-            more = self._following(X, **given)[0]
-            rule = choose_rule(posterior, Future.of_batch(fitted, more), False, self._blends)
-            return rule.log_density(more, posterior.columns_of(more))
-        more = alignment.in_time_order(self._prepare(X, fitted=True, lengths=lengths, **given))[0]
+            more, steps = self._following(X, **given)
+            rule = choose_rule(posterior, Future.of_batch(fitted, more), False, blends)
+            return rule.log_densities(more, posterior.columns_of(more))[steps]
+        if blend:
+            raise ValueError(
+                "blend=True cannot be combined with lengths: new sequences have no history"
+            )
+        more, rows = alignment.in_time_order(
+            self._prepare(X, fitted=True, lengths=lengths, **given)
+        )
         more = self._with_fitted_features(alignment.with_covariates(fitted, more, more.lengths))
-        return score_sequences(posterior, more, posterior.columns_of(more))
+        return score_sequences(posterior, more, posterior.columns_of(more))[np.argsort(rows)]
+
+    def predictive_check(self) -> pd.DataFrame:
+        """Whether the data look like those that the fitted model makes up.
+
+        Returns
+        -------
+        DataFrame with the columns statistic, observed, lower, upper and is_plausible. Its rows are
+        the share of "zeros", the "dispersion" around the rates (1 as expected), the "largest" cell,
+        and the residuals' "autocorrelation". Of a large matrix, a sample is checked.
+        """
+        return self._whole_posterior.derived(predictive_check).copy()
 
     def surprises(
         self,
@@ -79,11 +130,13 @@ class Estimator(Fitter):
         missing: Any = None,
         exposure: Any = None,
         covariates: Any = None,
+        given_total: bool = False,
     ) -> pd.DataFrame:
         """The `n` cells that were least to be expected, in the fitted steps or in X, which follows
         them.
 
-        A fitted cell is judged by the other steps, and a new one by the default forecast.
+        A fitted cell is judged by the other steps, and a new one by the default forecast. With
+        `given_total` it is judged as a share of its step, so that a long text is no surprise.
 
         Returns
         -------
@@ -98,7 +151,7 @@ class Estimator(Fitter):
         [25]
         """
         given = {"missing": missing, "exposure": exposure, "covariates": covariates}
-        return self._unusual(X, **given).surprises(whole("n", n))
+        return self._unusual(X, given_total, **given).surprises(whole("n", n))
 
     def episodes(
         self,
@@ -108,6 +161,7 @@ class Estimator(Fitter):
         missing: Any = None,
         exposure: Any = None,
         covariates: Any = None,
+        given_total: bool = False,
     ) -> pd.DataFrame:
         """The `n` stretches of steps that were furthest from expected, as `surprises` judges them.
 
@@ -117,17 +171,19 @@ class Estimator(Fitter):
         total), observed, expected and p_value. The stretches of one feature do not overlap.
         """
         given = {"missing": missing, "exposure": exposure, "covariates": covariates}
-        return self._unusual(X, **given).episodes(whole("n", n))
+        return self._unusual(X, given_total, **given).episodes(whole("n", n))
 
     def _unusual(
-        self, X: Any, *, exposure: Any = None, **given: Any
+        self, X: Any, given_total: bool, *, exposure: Any = None, **given: Any
     ) -> UnusualSteps | UnusualBatch:
         posterior = self._whole_posterior
+        if switch("given_total", given_total) and posterior.fit.data.n_features == 1:
+            raise ValueError("given_total needs several features: a single one is its step's total")
         if X is None:
-            return UnusualSteps(posterior)
+            return UnusualSteps(posterior, given_total=given_total)
         exposure = last_exposure(posterior.fit.data) if exposure is None else exposure
         more = self._following(X, exposure=exposure, **given)[0]
-        return UnusualBatch(posterior, more, blend=self._blends)
+        return UnusualBatch(posterior, more, blend=self._blends, given_total=given_total)
 
     def diagnostics(self) -> Diagnostics:
         """R-hat, effective sample sizes and the factors' stability. Print it for plain words."""
@@ -180,9 +236,7 @@ class Estimator(Fitter):
         means, coordinates = self._labelled()
         variables = {}
         for name, values in self.draws_.items():
-            inner = {"c_t": "transition", "c": "sequence", "effect_shapes": "covariate"}.get(
-                name, "slot"
-            )
+            inner = _INNER_DIMENSIONS.get(name, "slot")
             variables[name] = (("chain", "draw", inner)[: values.ndim], values)
         n_chains, n_draws = self.draws_["log_likelihood"].shape
         # As coordinates they are found by name, while ArviZ sees only variables that have draws.
@@ -219,7 +273,8 @@ class Estimator(Fitter):
         """What each level of each season and covariate multiplies each factor by.
 
         Columns: name, level, factor, mean, and the lower and upper ends of a 90% interval. The
-        effects of one name and factor average 1 over the fitted steps.
+        effects of one name and factor average 1 over the fitted steps. A numeric covariate has
+        the one level "+1", for one unit more.
         """
         return self._posterior.factors.effects()
 
@@ -231,6 +286,9 @@ class Estimator(Fitter):
         Columns: name, level, mean, and the lower and upper ends of a 90% interval.
         """
         return self._whole_posterior.derived(overall_effects).copy()
+
+    def _steps(self, chosen: Any) -> Array:
+        return step_positions(chosen, self.steps_, self._fitted.data.reading)
 
     def _following(self, X: Any, **given: Any) -> tuple[Data, Array]:
         """A batch that is only looked at, and the step that each of its rows became."""

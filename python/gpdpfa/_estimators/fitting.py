@@ -9,18 +9,22 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
 from gpdpfa._checks import positive, seed_from, switch, warn, whole
 from gpdpfa._data import alignment
+from gpdpfa._data.covariates import numeric, numeric_names
 from gpdpfa._data.observations import Data
+from gpdpfa._data.pairs import as_undirected
 from gpdpfa._data.validation import prepare
 from gpdpfa._machine import require_memory
 from gpdpfa._posterior import new_steps
 from gpdpfa._posterior.settling import has_settled
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._predict.future import last_exposure
+from gpdpfa._reading.options import listed
 from gpdpfa._sampling import core
 from gpdpfa._sampling.chain import Chain
 from gpdpfa._sampling.fit import Fit
@@ -36,6 +40,8 @@ from gpdpfa._types import Array, PathLike, Seed
 
 
 class Fitter(BaseEstimator, ABC):  # type: ignore[misc]
+    numeric: Any
+    holidays: str | None
     n_burnin: int
     n_samples: int
     thin: int
@@ -87,7 +93,7 @@ class Fitter(BaseEstimator, ABC):  # type: ignore[misc]
         missing : boolean vector over steps, or boolean matrix over cells
         exposure : positive number for each step, which multiplies its rates
         lengths : the lengths of the sequences stacked in `X`
-        covariates : a table of categorical labels, with a row for each step
+        covariates : a table of labels or numbers, with a row for each step
         callback : called with the progress after each sweep; a true result stops the run
         checkpoint : a file to save to every `checkpoint_every` seconds, and when the run stops
 
@@ -190,8 +196,18 @@ class Fitter(BaseEstimator, ABC):  # type: ignore[misc]
         self._fit, self._summaries = fit, None
 
     def _prepare(self, X: Any, *, fitted: bool = False, **given: Any) -> Data:
-        prior = self._whole_posterior.fit.prior if fitted else self._prior()
-        return prepare(self._as_matrix(X), binary=prior.binary, **given)
+        """With `fitted`, X follows the fitted data, and is read as they were."""
+        if fitted:
+            fit = self._whole_posterior.fit
+            names = numeric_names(fit.data.covariates)
+            return prepare(self._as_matrix(X), binary=fit.prior.binary, numeric=names, **given)
+        names = [str(name) for name in listed(self.numeric)]
+        given |= {"numeric": names, "country": self.holidays}
+        data = prepare(self._as_matrix(X), binary=self._prior().binary, **given)
+        known = [covariate.name for covariate in data.covariates if covariate.is_given]
+        if unknown := [name for name in names if name not in known]:
+            raise ValueError(f"numeric names {unknown[0]!r}, but the covariates are {known}")
+        return data
 
     def _append(self, more: Data, *, rejoins: bool = False, places: Array | None = None) -> Self:
         """With `rejoins`, the first new step is the rest of the last fitted one. With `places`,
@@ -237,6 +253,13 @@ class Fitter(BaseEstimator, ABC):  # type: ignore[misc]
                 "nothing in X is observed: every cell is missing, so results and forecasts "
                 "mean nothing"
             )
+        for covariate in numeric(data.covariates):
+            if len(np.unique(covariate.codes[data.observed])) == 1:
+                warn(f"the covariate {covariate.name!r} never changes, so its effect is unknown")
+        if prior.undirected:
+            data = replace(data, feature_labels=as_undirected(data.feature_labels))
+        elif prior.tensor and (data.reading or {}).get("undirected"):
+            warn("X was read as undirected pairs, so its ends are alike: pass tensor='undirected'")
         stops_early = switch("early_stopping", self.early_stopping)
         return Fit(
             with_seasons(data, prior),
@@ -296,9 +319,10 @@ class Fitter(BaseEstimator, ABC):  # type: ignore[misc]
         return self
 
 
-def _storable(value: object) -> object:
+def _storable(value: Any) -> object:
     """A generator becomes None: the seed that it gave is saved with the chains."""
     if isinstance(value, np.random.Generator | np.random.RandomState):
         return None
-    is_array = isinstance(value, np.generic | np.ndarray | tuple | list | range)
-    return np.asarray(value).tolist() if is_array else value
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    return [_storable(item) for item in value] if pd.api.types.is_list_like(value) else value

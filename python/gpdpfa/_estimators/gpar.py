@@ -6,7 +6,7 @@ import numpy as np
 
 from gpdpfa._checks import one_of, positive
 from gpdpfa._data.conversion import series_as_matrix
-from gpdpfa._data.labels import as_coordinate, positions
+from gpdpfa._data.labels import as_coordinate
 from gpdpfa._estimators.base import Estimator
 from gpdpfa._posterior.draws import band, check_draws
 from gpdpfa._posterior.new_steps import strengths
@@ -51,6 +51,8 @@ class GPAR(Estimator):
         theta_start: float = 1.0,
         initial_rate: float | None = None,
         seasons: Any = None,
+        holidays: str | None = None,
+        numeric: Any = None,
         dynamics: str = "shared",
         n_burnin: int = 2000,
         n_samples: int = 1000,
@@ -74,6 +76,8 @@ class GPAR(Estimator):
         self.theta_start = theta_start
         self.initial_rate = initial_rate
         self.seasons = seasons
+        self.holidays = holidays
+        self.numeric = numeric
         self.dynamics = dynamics
         self.n_burnin = n_burnin
         self.n_samples = n_samples
@@ -99,7 +103,11 @@ class GPAR(Estimator):
             "c_t": traces["c_t"],
             "lambda": self._posterior.in_counts("lambda")[..., 0],
             "log_likelihood": traces["log_likelihood"],
-        } | {name: traces[name] for name in ("effect_shapes", "pool_shape") if name in traces}
+        } | {
+            name: traces[name]
+            for name in ("effect_shapes", "slope_means", "pool_shape")
+            if name in traces
+        }
 
     @property
     def c_(self) -> float | Array:
@@ -123,11 +131,11 @@ class GPAR(Estimator):
 
     def rate(self, steps: Any = None) -> Array:
         """The posterior mean of the Poisson rate, per unit of exposure."""
-        return self._posterior.total_rate()[positions(steps, self.steps_, "steps")]
+        return self._posterior.total_rate()[self._steps(steps)]
 
     def predict(self, steps: Any = None) -> Array:
         """The expected count, or for a binary fit the probability of a 1."""
-        return self._posterior.expected(positions(steps, self.steps_, "steps"), _ONLY)[:, 0]
+        return self._posterior.expected(self._steps(steps), _ONLY)[:, 0]
 
     def interval(
         self, level: float = 0.9, *, of: str = "rate", steps: Any = None
@@ -140,9 +148,7 @@ class GPAR(Estimator):
             return lower[0], upper[0]
         if of == "c":
             return band(np.concatenate(self.draws_["c"]), level)
-        lower, upper = self._posterior.rate_band(
-            positions(steps, self.steps_, "steps"), _ONLY, level
-        )
+        lower, upper = self._posterior.rate_band(self._steps(steps), _ONLY, level)
         return lower[:, 0], upper[:, 0]
 
     def forecast(

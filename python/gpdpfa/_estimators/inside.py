@@ -28,9 +28,8 @@ class Inside:
     def posterior(self) -> Posterior:
         return self.model._posterior
 
-    @property
-    def blends(self) -> bool:
-        return self.model._blends
+    def uses_blend(self, asked: bool | None = None) -> bool:
+        return self.model._uses_blend(asked)
 
     def prior(self) -> Prior:
         return self.model._prior()

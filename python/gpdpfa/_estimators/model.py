@@ -6,20 +6,20 @@ import numpy as np
 import pandas as pd
 from sklearn.base import TransformerMixin
 
-from gpdpfa._checks import one_of, switch, warn, whole
+from gpdpfa._checks import one_of, switch, warn
 from gpdpfa._data.labels import as_coordinate, positions
-from gpdpfa._estimators.base import Estimator
+from gpdpfa._estimators.cells import CellAnswers
 from gpdpfa._posterior import new_steps
 from gpdpfa._posterior.consensus import Consensus, listed
 from gpdpfa._posterior.draws import check_draws
-from gpdpfa._predict import gaps
+from gpdpfa._posterior.fold_in import folded_in
 from gpdpfa._predict.forecast import Forecast, make_forecast
 from gpdpfa._predict.future import Future
 from gpdpfa._sampling.settings import Prior
 from gpdpfa._types import Array, Seed
 
 
-class Model(TransformerMixin, Estimator):  # type: ignore[misc]
+class Model(TransformerMixin, CellAnswers):  # type: ignore[misc]
     """Gamma process dynamic Poisson factor analysis, fitted by exact Gibbs sampling.
 
     Parameters
@@ -29,8 +29,11 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
     dynamics : "per_step" (a rate for each step), "shared" (a steady trend), "pooled" (between the
         two) or "static" (no chain)
     seasons : a period in steps, "month" for the day of the month, or several
+    holidays : a country, as in "US" or "DE-BY", whose holidays get effects
+    numeric : the names of the covariates that are numbers, not labels; one with fractions always is
     transitions : lets a factor's strength feed the others at the next step
-    tensor : gives each level of the features' MultiIndex loadings of its own
+    tensor : gives each level of the features' MultiIndex loadings of its own; with
+        "undirected", the two ends of a pair share theirs
     innovation : above 0, lets a factor that has faded return
     eta : the Dirichlet prior on loadings; smaller gives sparser factors
     learn_eta : draws eta too, under an exponential prior whose mean is `eta`; with
@@ -48,7 +51,8 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
     progress : True, False, or "auto" for a bar in terminals and notebooks
 
     Wherever a method takes `steps` or `features`, integers, slices and boolean masks choose by
-    position, and anything else by label. So does a year that can be no position.
+    position, and anything else by label. So does a year that can be no position. A date chooses
+    the step that it lies in.
     """
 
     _kind = "Model"
@@ -60,8 +64,10 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
         likelihood: str = "poisson",
         dynamics: str = "per_step",
         seasons: Any = None,
+        holidays: str | None = None,
+        numeric: Any = None,
         transitions: bool = False,
-        tensor: bool = False,
+        tensor: bool | str = False,
         innovation: float = 0.0,
         eta: float = 0.1,
         learn_eta: bool | str = False,
@@ -84,6 +90,8 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
         self.likelihood = likelihood
         self.dynamics = dynamics
         self.seasons = seasons
+        self.holidays = holidays
+        self.numeric = numeric
         self.transitions = transitions
         self.tensor = tensor
         self.innovation = innovation
@@ -172,9 +180,7 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
         """For each mode's name, a table of active factors x that mode's labels."""
         if not self._fitted.prior.tensor:
             raise AttributeError("mode_components_ needs a fit with tensor=True")
-        factors = self._posterior.factors
-        modes = zip(factors.mode_names, self.features_.levels, factors.modes, strict=True)
-        return {name: pd.DataFrame(phi.toarray(), columns=labels) for name, labels, phi in modes}
+        return self._posterior.factors.mode_tables()
 
     @property
     def draws_(self) -> dict[str, Array]:
@@ -214,47 +220,6 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
         """
         return self._whole_posterior.factors.to_frame(of)
 
-    def rate(self, steps: Any = None, features: Any = None) -> Array:
-        """The posterior mean of the Poisson rate, per unit of exposure.
-
-        Returns
-        -------
-        array of shape (steps, features)
-        """
-        return self._posterior.rate(*self._cells(steps, features))
-
-    def predict(self, steps: Any = None, features: Any = None, *, blend: bool = False) -> Array:
-        """The expected count, or for a binary fit the probability of a 1.
-
-        With `blend`, each feature also follows its own level, which fills gaps better.
-
-        Returns
-        -------
-        array of shape (steps, features)
-        """
-        if switch("blend", blend):
-            return gaps.expected(self._whole_posterior, *self._cells(steps, features))
-        return self._posterior.expected(*self._cells(steps, features))
-
-    def recommend(self, steps: Any = None, n: int = 10) -> pd.DataFrame:
-        """Each step's `n` likeliest features, among those that are zero or missing in it.
-
-        Returns
-        -------
-        DataFrame with the columns step, rank, feature and expected. That is `predict(blend=True)`:
-        for binary data, the chance of a 1 had the cell not been looked at. It is not the chance
-        that a recorded 0 is a mistake, which is far lower where mistakes are rare.
-
-        Examples
-        --------
-        >>> X = np.array([[1, 1, 0]] * 30 + [[1, 0, 0]])
-        >>> model = Model(1, likelihood="bernoulli", n_burnin=100, random_state=0).fit(X)
-        >>> model.recommend(-1, n=1)["feature"].tolist()
-        [1]
-        """
-        posterior = self._whole_posterior
-        return gaps.recommend(posterior, positions(steps, self.steps_, "steps"), whole("n", n))
-
     def interval(
         self, level: float = 0.9, *, of: str = "rate", steps: Any = None, features: Any = None
     ) -> tuple[Array, Array]:
@@ -268,7 +233,7 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
         if one_of("of", of, ("rate", "strengths", "dispersion")) == "strengths":
             if features is not None:
                 raise ValueError("strengths belong to factors, so `features` must be None")
-            ends = posterior.strength_band(positions(steps, self.steps_, "steps"), level)
+            ends = posterior.strength_band(self._steps(steps), level)
         elif of == "dispersion":
             ends = posterior.dispersion_band(positions(features, self.features_, "features"), level)
         else:
@@ -323,9 +288,8 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
         self._warn_of_omitted(exposure)
         if switch("independent", independent):
             rows = self._prepare(X, fitted=True, missing=missing, exposure=exposure)
-            return new_steps.independent_strengths(
-                self._posterior, self._with_fitted_features(rows)
-            )
+            rows = self._with_fitted_features(rows)
+            return folded_in(self._posterior.factors, rows, self._posterior.columns_of(rows))
         more, steps = self._following(X, missing=missing, exposure=exposure, covariates=covariates)
         return new_steps.strengths(self._posterior, more, self._controls(None, None, 0).threads)[
             steps
@@ -342,9 +306,6 @@ class Model(TransformerMixin, Estimator):  # type: ignore[misc]
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = tags.input_tags.allow_nan = tags.input_tags.positive_only = True
         return tags
-
-    def _cells(self, steps: Any, features: Any) -> tuple[Array, Array]:
-        return positions(steps, self.steps_, "steps"), self._posterior.locate(features)
 
     def _prior(self) -> Prior:
         return Prior(

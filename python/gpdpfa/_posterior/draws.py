@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.special import poch
 
 from gpdpfa._checks import fraction, warn
-from gpdpfa._data.covariates import Covariate
-from gpdpfa._posterior.loadings import Loadings, combined
+from gpdpfa._choices import UNDIRECTED
+from gpdpfa._data.covariates import Covariate, categorical, numeric, slope_effects
+from gpdpfa._posterior.loadings import Loadings, combined, paired
 from gpdpfa._sampling.chain import UNSEEN_LOG_DISPERSION, Chain, Detail, etas_of, mean_bursts
 from gpdpfa._sampling.fit import Fit
 from gpdpfa._sampling.sampler import mode_sizes
@@ -46,17 +48,26 @@ class FullDraw:
 
     @cached_property
     def effect_tables(self) -> dict[str, Array]:
-        """By covariate: levels x factors."""
-        ends = np.cumsum([len(covariate.levels) for covariate in self.covariates])
+        """By categorical covariate: levels x factors."""
+        covariates = categorical(self.covariates)
+        ends = np.cumsum([len(covariate.levels) for covariate in covariates], dtype=int)
         tables = np.split(self.detail.effects, ends)
-        return {c.name: table for c, table in zip(self.covariates, tables, strict=False)}
+        return {c.name: table for c, table in zip(covariates, tables, strict=False)}
+
+    @cached_property
+    def slopes(self) -> dict[str, Array]:
+        """By numeric covariate, and then by factor."""
+        names = [covariate.name for covariate in numeric(self.covariates)]
+        return dict(zip(names, self.detail.slopes.astype(float), strict=True))
 
     def effects(
         self, covariates: Sequence[Covariate], rng: np.random.Generator | None = None
     ) -> Array:
         """Steps x factors. A level that is new has its prior's mean, or with `rng` a draw."""
         product = np.ones((1, len(self.totals)))
-        for j, covariate in enumerate(covariates):
+        if terms := [np.outer(c.standardised, self.slopes[c.name]) for c in numeric(covariates)]:
+            product = slope_effects(np.sum(terms, axis=0))
+        for j, covariate in enumerate(categorical(covariates)):
             table = self.effect_tables[covariate.name]
             if n_new := len(covariate.levels) - len(table):
                 shape, size = self.traces["effect_shapes"][j], (n_new, len(self.totals))
@@ -132,27 +143,67 @@ class TensorDraw(FullDraw):
         return np.asarray(own[positions_of(self.labels, features)])
 
     def loadings(self, features: Array) -> Loadings:
-        phi = combined(self.modes(), as_codes(self.labels, features))
+        phi = self._means(as_codes(self.labels, features))
         if not self.has_bursts:
             return phi
         return in_counts(phi, mean_bursts(self.log_dispersions(features)), self.burst_sizes)
 
     def moments(self, features: Array) -> tuple[Loadings, Loadings]:
+        codes = as_codes(self.labels, features)
+        means = self._means(codes)
+        return means, self._mean_squares(codes) - means.power(2)
+
+    def random_loadings(self, rng: np.random.Generator, features: Array) -> Array:
+        drawn = self._drawn(rng, as_codes(self.labels, features))
+        return np.asarray(drawn * self.burst_ratios(features))
+
+    def _means(self, codes: Array) -> Loadings:
+        return combined(self.modes(), codes)
+
+    def _mean_squares(self, codes: Array) -> Loadings:
         def squares(mode: Loadings, masses: Array) -> Loadings:
             return mode.mapped(lambda phi, k: phi * (phi * masses[k] + 1) / (masses[k] + 1))
 
-        modes = self.modes()
-        codes = as_codes(self.labels, features)
-        means = combined(modes, codes)
-        return means, combined(list(map(squares, modes, self.mode_masses)), codes) - means.power(2)
+        return combined(list(map(squares, self.modes(), self.mode_masses)), codes)
 
-    def random_loadings(self, rng: np.random.Generator, features: Array) -> Array:
-        codes = as_codes(self.labels, features)
+    def _drawn(self, rng: np.random.Generator, codes: Array) -> Array:
         product = np.ones((1, 1))
         for m, masses in enumerate(self.mode_masses):
             used, places = np.unique(codes[:, m], return_inverse=True)
             product = product * self._betas(rng, self.mode_columns[m][used], masses)[:, places]
-        return np.asarray(product * self.burst_ratios(features))
+        return product
+
+
+class UndirectedDraw(TensorDraw):
+    """Both ends of a pair come from one Dirichlet, so they are not independent."""
+
+    def __init__(self, fit: Fit, traces: dict[str, Any], detail: Detail) -> None:
+        super().__init__(fit, traces, detail)
+        self.mode_masses = [self.mode_masses[0] + self.totals]  # A count adds to both ends.
+
+    def _means(self, codes: Array) -> Loadings:
+        return self._moment(codes, 1)
+
+    def _mean_squares(self, codes: Array) -> Loadings:
+        return self._moment(codes, 2)
+
+    def _moment(self, codes: Array, order: int) -> Loadings:
+        """A Dirichlet's moments are ratios of rising factorials."""
+        shapes = self.shapes(self.mode_columns[0])
+        ends = shapes.mapped(lambda shape, _: poch(shape, order))
+        pairs = paired(
+            ends, codes, 2**order, lambda nodes: poch(shapes[nodes].toarray(), 2 * order)
+        )
+        return _over(pairs, poch(self.mode_masses[0], 2 * order))
+
+    def _drawn(self, rng: np.random.Generator, codes: Array) -> Array:
+        nodes, places = np.unique(codes.ravel(), return_inverse=True)
+        own = self.shapes(nodes).toarray()
+        rest = np.maximum(self.mode_masses[0] - own.sum(axis=1), 0)
+        rest *= len(nodes) < len(self.mode_columns[0])
+        phi = np.array([rng.dirichlet(shapes) for shapes in np.column_stack([own, rest])])
+        ways = 1 + (codes[:, 0] != codes[:, 1])
+        return np.asarray(ways * phi[:, places[::2]] * phi[:, places[1::2]])
 
 
 def in_counts(phi: Loadings, feature_bursts: Array, factor_bursts: Array) -> Loadings:
@@ -167,7 +218,7 @@ def _over(shapes: Loadings, masses: Array) -> Loadings:
 
 
 def full_draws(fit: Fit, chain: Chain, n_draws: int | None = None) -> list[FullDraw]:
-    kind = TensorDraw if fit.prior.tensor else FullDraw
+    kind = {False: FullDraw, True: TensorDraw, UNDIRECTED: UndirectedDraw}[fit.prior.tensor]
     return [kind(fit, d.traces, d.detail) for d in chain.draws[:n_draws] if d.detail is not None]
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import cycle
 
 import numpy as np
 import pandas as pd
@@ -74,8 +75,11 @@ class Factors:
     def effect_draws(self, covariate: Covariate) -> Array:
         """Draws x levels x factors.
 
-        Only ratios bear on the data, so each averages 1 over the steps.
+        Only ratios bear on the data, so each averages 1 over the steps. A number has one level.
         """
+        if covariate.is_numeric:
+            slopes = np.array([draw.slopes[covariate.name][self.slots] for draw in self.draws])
+            return covariate.effect_of_one_more(slopes[:, None])
         return relative_effects(self.draws, covariate, self.slots)[0]
 
     def effects(self) -> pd.DataFrame:
@@ -84,7 +88,7 @@ class Factors:
             draws = self.effect_draws(covariate)
             levels, factors = np.indices(draws.shape[1:]).reshape(2, -1)
             values = (x.ravel() for x in (draws.mean(axis=0), *band(draws, EFFECT_LEVEL)))
-            columns = (covariate.name, covariate.levels[levels], factors, *values)
+            columns = (covariate.name, covariate.effect_levels[levels], factors, *values)
             tables.append(pd.DataFrame(dict(zip(EFFECT_COLUMNS, columns, strict=True))))
         return (
             pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=EFFECT_COLUMNS)
@@ -171,6 +175,11 @@ class Factors:
     def mode_names(self) -> list[object]:
         return [m if name is None else name for m, name in enumerate(self.labels.names)]
 
+    def mode_tables(self) -> dict[object, pd.DataFrame]:
+        """By name: factors x labels. The ends of undirected pairs have the same."""
+        modes = zip(self.mode_names, self.labels.levels, cycle(self.modes), strict=False)
+        return {name: pd.DataFrame(phi.toarray(), columns=labels) for name, labels, phi in modes}
+
     @cached_property
     def components(self) -> Array:
         result = grid(len(self), len(self.labels))
@@ -185,7 +194,10 @@ class Factors:
             raise ValueError(f"relevance must lie between 0 and 1, not {relevance!r}")
         if not self.mode_sizes:
             return self._ranked(self.modes[0], self.labels, n, relevance)
-        modes = zip(self.mode_names, self.labels.levels, self.modes, strict=True)
+        names = self.mode_names
+        if self.fit.prior.undirected:
+            names = [" and ".join(map(str, names))]
+        modes = zip(names, self.labels.levels, self.modes, strict=False)
         tables = [
             self._ranked(mode, level, n, relevance).assign(mode=name) for name, level, mode in modes
         ]

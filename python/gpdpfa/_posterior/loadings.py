@@ -193,8 +193,25 @@ def _rows(data: Array, indices: Array, starts: Array, n_factors: int) -> sparse.
 
 
 def combined(modes: Sequence[Loadings], codes: Array) -> Loadings:
-    """A tensor's loadings on combinations, which are rows of `codes`."""
+    """A tensor's loadings on combinations, which are rows of `codes`. Undirected pairs have one
+    mode for both ends."""
+    if len(modes) == 1:
+        return paired(modes[0], codes, 2, lambda nodes: modes[0][nodes].toarray() ** 2)
     return reduce(Loadings.__mul__, (mode[codes[:, m]] for m, mode in enumerate(modes)))
+
+
+def paired(
+    ends: Loadings, codes: Array, multiple: float, at_loops: Callable[[Array], Array]
+) -> Loadings:
+    """A multiple of the product of both ends. Self-loops get `at_loops(nodes)`, by factor."""
+    product = ends[codes[:, 0]] * ends[codes[:, 1]]
+    pairs = Loadings(multiple * product.counted, multiple * product.floor, product.scale)
+    loops = np.flatnonzero(codes[:, 0] == codes[:, 1])
+    if not len(loops):
+        return pairs
+    changes = sparse.csr_array((at_loops(codes[loops, 0]) - pairs[loops].toarray()).T)
+    placed = sparse.eye_array(len(codes), format="csc")[:, loops].tocsr() @ changes
+    return Loadings(pairs.counted + placed, pairs.floor, pairs.scale)
 
 
 def add_chances(
@@ -202,5 +219,23 @@ def add_chances(
 ) -> None:
     """Adds, to features x steps, the chance of a one under a gamma-distributed rate whose mean is
     `means.rates(strengths)` and whose variance is `variances.rates(weights)`."""
+    core.add_chances(total, *_moments(strengths, means, weights, variances))
+
+
+def chances_at(
+    steps: Array,
+    features: Array,
+    strengths: Array,
+    means: Loadings,
+    weights: Array,
+    variances: Loadings,
+) -> Array:
+    """The same at listed cells."""
+    return core.listed_chances(steps, features, *_moments(strengths, means, weights, variances))
+
+
+def _moments(
+    strengths: Array, means: Loadings, weights: Array, variances: Loadings
+) -> tuple[Any, Array, Any, Array, Array]:
     floors = np.array([strengths @ means.floor, weights @ variances.floor])
-    core.add_chances(total, means.counted, strengths.T, variances.counted, weights.T, floors)
+    return means.counted, strengths.T, variances.counted, weights.T, floors

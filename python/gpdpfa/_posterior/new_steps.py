@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from gpdpfa._choices import PER_FACTOR
+from gpdpfa._data.covariates import categorical, numeric, slope_effects
 from gpdpfa._data.observations import Data
 from gpdpfa._posterior.consensus import numbers_by_slot
 from gpdpfa._posterior.factors import relative_effects
@@ -21,7 +22,6 @@ from gpdpfa._types import Array
 
 # With the loadings frozen only one short chain for each factor has to mix.
 FROZEN_SCHEDULE = Schedule(n_burnin=200, n_samples=300, thin=1)
-FOLD_IN_ROUNDS = 100
 
 
 def strengths(
@@ -39,6 +39,7 @@ def strengths(
     state = sampler.get_state() | _frozen_options(posterior) | frozen
     if tables:
         state["effects"] = np.vstack(tables)
+    state["slopes"] = np.mean([draw.detail.slopes[:, factors] for draw in draws], axis=0)
     # Every factor starts alive, so that the data decide which of them continue.
     state["theta"] = state["theta"] * state["lambda"] / weights
     state |= {"lambda": weights[None], "theta0": (last / weights)[None]}
@@ -49,8 +50,10 @@ def strengths(
         sampler.sweep()
         if sweep >= FROZEN_SCHEDULE.n_burnin:
             total += sampler.get_state()["theta"]
-    for table, covariate in zip(tables, more.covariates, strict=True):
+    for table, covariate in zip(tables, categorical(more.covariates), strict=True):
         total *= table[covariate.codes]
+    if numbers := [covariate.standardised for covariate in numeric(more.covariates)]:
+        total *= slope_effects(np.transpose(numbers) @ state["slopes"])
     burst_sizes = np.mean([draw.burst_sizes[factors] for draw in draws], axis=0)
     return np.asarray(total * weights * burst_sizes / FROZEN_SCHEDULE.n_samples)
 
@@ -90,28 +93,6 @@ def _frozen_loadings(
     return more, replace(fit.prior, n_factors=len(factors), learn_eta=PER_FACTOR), state
 
 
-def independent_strengths(posterior: Posterior, more: Data) -> Array:
-    """Each row by itself, by expectation-maximisation. The prior is one count of an average
-    step."""
-    factors, fitted = posterior.factors, posterior.fit.data
-    loadings = factors.loadings(posterior.columns_of(more))
-    usual = factors.strengths[fitted.observed].mean(axis=0) if len(factors) else np.zeros(0)
-    exposure, prior_rate = more.exposure[:, None], 1 / max(usual.sum(), 1e-100)
-    exposed = exposure * (1 - loadings.gather(more.gaps())) + prior_rate
-    cells = more.seen().astype(float).tocsr()
-    present = np.unique(cells.indices)
-    loadings = loadings[present]
-    cells = cells[:, present].tocoo()
-    result = np.tile(usual, (more.n_steps, 1))
-    for _ in range(FOLD_IN_ROUNDS):
-        means = loadings.at(exposure * result, *cells.coords) + 1e-100
-        ratios = cells.data / (-np.expm1(-means) if posterior.fit.prior.binary else means)
-        gathered = loadings.gather(sparse.coo_array((ratios, cells.coords), cells.shape))
-        allocated = exposure * result * gathered
-        result = (allocated + prior_rate * usual) / exposed
-    return result
-
-
 def _last_step_and_effects(
     posterior: Posterior, more: Data, factors: Array
 ) -> tuple[Array, list[Array]]:
@@ -119,7 +100,8 @@ def _last_step_and_effects(
     draws = posterior.reported_draws
     last = np.array([draw.detail.strengths[-1, factors] for draw in draws], dtype=float)
     tables = []
-    for fitted, new in zip(posterior.fit.data.covariates, more.covariates, strict=True):
+    both = categorical(posterior.fit.data.covariates), categorical(more.covariates)
+    for fitted, new in zip(*both, strict=True):
         # Only the product of strength and effects is pinned down, and its parts trade off from draw
         # to draw. So each draw's scale goes to the strength before they are averaged.
         effects, scales = relative_effects(draws, fitted, factors)
@@ -141,7 +123,7 @@ def _frozen_options(posterior: Posterior) -> dict[str, Any]:
 
 
 def _n_levels(data: Data) -> list[int]:
-    return [len(covariate.levels) for covariate in data.covariates]
+    return [len(covariate.levels) for covariate in categorical(data.covariates)]
 
 
 def _padded(stacked: Array, old: list[int], new: list[int], value: float) -> Array:

@@ -9,11 +9,12 @@ import pandas as pd
 
 from gpdpfa._data.labels import combinations, positions
 from gpdpfa._data.observations import Data
+from gpdpfa._data.pairs import SelfLoops, oriented
 from gpdpfa._machine import chunks
 from gpdpfa._posterior.draws import FullDraw, as_codes, band, full_draws, positions_of
 from gpdpfa._posterior.factors import Factors, SideBySide, grid
 from gpdpfa._posterior.grouping import Members
-from gpdpfa._posterior.loadings import add_chances
+from gpdpfa._posterior.loadings import add_chances, chances_at
 from gpdpfa._sampling.chain import UNSEEN_LOG_DISPERSION
 from gpdpfa._sampling.fit import Fit
 from gpdpfa._types import Array
@@ -109,11 +110,23 @@ class Posterior:
     def dispersion_band(self, features: Array, level: float) -> tuple[Array, Array]:
         return band(np.array([draw.dispersions(features) for draw in self.draws]), level)
 
-    def locate(self, features: Any) -> Array:
+    @cached_property
+    def has_occurred(self) -> Array:
+        """By feature."""
+        return np.diff(self.fit.data.seen().indptr) > 0
+
+    @cached_property
+    def self_loops(self) -> SelfLoops:
+        return SelfLoops.absent_from(self.fit.data.feature_labels, self.has_occurred)
+
+    def locate(self, features: Any, name: str = "features") -> Array:
         """Positions; for a tensor and labels, rows of codes, since any combination has a rate."""
-        labels = self.fit.data.feature_labels
-        codes = combinations(features, labels) if self.fit.prior.tensor else None
-        return positions(features, labels, "features") if codes is None else codes
+        labels, prior = self.fit.data.feature_labels, self.fit.prior
+        codes = combinations(features, labels, name) if prior.tensor else None
+        if codes is None:
+            advice = "; a pair that has not occurred needs a tensor" * (labels.nlevels > 1)
+            return positions(features, labels, "features", name=name, advice=advice)
+        return oriented(labels.levels[0], codes) if prior.undirected else codes
 
     def positions_of(self, features: Array) -> Array:
         """Of what `locate` gives; -1 for a combination that has not occurred."""
@@ -135,7 +148,7 @@ class Posterior:
         they are made from its modes when asked for."""
         prior = self.fit.prior
         return chunks(
-            n_features, numbers_each + prior.tensor * len(self.fit.chains) * prior.n_factors
+            n_features, numbers_each + bool(prior.tensor) * len(self.fit.chains) * prior.n_factors
         )
 
     def total_rate(self) -> Array:
@@ -162,6 +175,36 @@ class Posterior:
                 means, variances = draw.moments(features[part])
                 add_chances(total[part], strengths, means, strengths**2, variances)
         return np.ascontiguousarray(np.divide(total, len(self.draws), out=total).T)
+
+    def expected_at(self, steps: Array, features: Array) -> Array:
+        """`expected`, for two lists of one length."""
+        used_steps, rows = np.unique(steps, return_inverse=True)
+        exposure = self.fit.data.given_exposure[used_steps, None]
+        result = np.zeros(len(steps))
+        for cells, used, columns in self._runs_of_cells(features):
+            total, own_rows = np.zeros(len(cells)), rows[cells]
+            for draw in self.draws:
+                strengths = exposure * draw.strengths(used_steps)
+                if self.fit.prior.binary:
+                    means, variances = draw.moments(used)
+                    total += chances_at(
+                        own_rows, columns, strengths, means, strengths**2, variances
+                    )
+                else:
+                    total += draw.loadings(used).at(strengths, own_rows, columns)
+            result[cells] = total / len(self.draws)
+        return result
+
+    def _runs_of_cells(self, features: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """Places in a list of features, the distinct features there, and which each place has."""
+        order = np.lexsort(np.atleast_2d(features.T))
+        ordered = features[order]
+        is_first = np.ones(len(order), bool)
+        is_first[1:] = np.atleast_2d((ordered[1:] != ordered[:-1]).T).any(axis=0)
+        distinct, numbers = ordered[is_first], np.cumsum(is_first) - 1
+        for part in self.runs(len(distinct)):
+            cells = slice(*np.searchsorted(numbers, [part.start, part.stop]))
+            yield order[cells], distinct[part], numbers[cells] - part.start
 
     def rate_band(self, steps: Array, features: Array, level: float) -> tuple[Array, Array]:
         lower, upper = _grid(steps, features), _grid(steps, features)

@@ -1,8 +1,8 @@
 """The default forecast: counts around the blend, tied together by a shock that all share."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 from scipy import sparse
@@ -14,39 +14,25 @@ from gpdpfa._posterior.loadings import Loadings
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._predict.blend.ahead import Ahead
 from gpdpfa._predict.blend.noise import LARGEST_WALK, Noise
+from gpdpfa._predict.blend_sums import Cells, Shock, Sums, covariances_ahead, over_periods
 from gpdpfa._predict.distribution import TINY, Counts
 from gpdpfa._predict.future import Future
-from gpdpfa._predict.rule import NUMBERS_FOR_A_CELL
+from gpdpfa._predict.groups import Groups, unlisted_by_group
+from gpdpfa._predict.periods import Periods
+from gpdpfa._predict.rule import NUMBERS_FOR_A_CELL, Aggregate
 from gpdpfa._types import Array
 
 UNLISTED = -1  # The position of a tensor's combination that has not occurred
-LEAST_SHOCK = 1e-9
-
-
-@dataclass(frozen=True)
-class Cells:
-    """Steps x features."""
-
-    counts: Counts
-    lasting: Array  # The squared relative error that the next steps inherit
-
-
-@dataclass(frozen=True)
-class Shock:
-    """By step, in one column: the variance of a multiplier of all rates, and its lasting part."""
-
-    variance: Array
-    lasting: Array
 
 
 class BlendRule:
     """`features` are positions, or for a tensor also rows of codes."""
 
-    def __init__(self, posterior: Posterior, future: Future, trend: bool) -> None:
+    def __init__(self, posterior: Posterior, ahead: Ahead, future: Future, trend: bool) -> None:
         self.posterior = posterior
         self.future = future
         self.trend = trend
-        self.ahead = posterior.derived(Ahead.of)
+        self.ahead = ahead
         self.is_binary = posterior.fit.prior.binary
 
     def mean(self, features: Array) -> Array:
@@ -56,7 +42,8 @@ class BlendRule:
             rates *= self.ahead.growth(self.future, positions)
         if (is_unlisted := positions == UNLISTED).any():
             loadings = self.posterior.all_factors.loadings(features[is_unlisted])
-            rates[:, is_unlisted] = loadings.rates(self._unlisted_strengths)
+            is_possible = ~self.posterior.self_loops.among(features[is_unlisted])
+            rates[:, is_unlisted] = loadings.rates(self._unlisted_strengths) * is_possible
         rates *= self.future.exposure[:, None]
         return np.asarray(-np.expm1(-rates) if self.is_binary else rates)
 
@@ -76,19 +63,26 @@ class BlendRule:
         listed = sum(self.mean(features).sum(axis=1) for features in self._listed())
         return np.asarray(listed + self._unlisted_totals)
 
-    def totals(self, gaps: sparse.csc_array | None) -> Counts:
-        means, squares, variances, _ = self._whole_sums if gaps is None else self._sums(gaps)
-        return Counts(means, variances + self._shock.variance[:, 0] * (means**2 - squares).clip(0))
+    def totals(self, gaps: sparse.csc_array) -> Counts:
+        return self._sums(self._total, gaps).counts(self._shock)[:, 0]
 
-    def total_interval(self, level: float) -> Array:
-        ends = self.totals(None).interval(tail_of(level))
-        if self.is_binary and not self.posterior.fit.prior.tensor:
-            return np.minimum(ends, self.posterior.fit.data.n_features)
-        return ends
+    def aggregate(self, groups: Groups, periods: Periods, level: float) -> Aggregate:
+        sums = self._whole_sums if groups.is_total else self._sums(groups)
+        shock = self._shock if groups.is_total else self._shock_by_group(groups, sums)
+        covariances = np.zeros(sums.means.shape)
+        for features in self._listed() if periods.lengths.max() > 1 else ():
+            members = groups.members[features]
+            covariances += covariances_ahead(self._cells(features), members, shock, periods)
+        counts = over_periods(sums, shock, covariances, periods)
+        return Aggregate(counts.mean, *counts.interval(tail_of(level)))
 
     @property
     def novel_totals(self) -> Array:
         return np.asarray(self._novel_rates * self.future.exposure)
+
+    @property
+    def unseen_mean(self) -> Array:
+        return self.novel_totals
 
     def unlisted_terms(self) -> tuple[Array, list[Loadings]]:
         factors = self.posterior.all_factors
@@ -115,7 +109,7 @@ class BlendRule:
         dispersions = cells.counts.variance / (means + TINY) - explained * means
         return Counts(rates, rates * dispersions.clip(0)).sample(rng)
 
-    def log_density(self, more: Data, features: Array) -> float:
+    def log_densities(self, more: Data, features: Array) -> Array:
         """`features` are the columns of `more`. The cells are taken as independent but for their
         total, which gets the spread that the shared shock gives it."""
         observed, gaps = more.seen(), more.gaps()
@@ -137,7 +131,7 @@ class BlendRule:
         if not self.is_binary:
             sums, totals = observed.sum(axis=1), self.totals(gaps)
             by_step += totals.log_pmf(sums) - Counts(totals.mean, apart + unlisted).log_pmf(sums)
-        return float(by_step[more.observed].sum())
+        return np.where(more.observed, by_step, 0)
 
     def _cells(self, features: Array) -> Cells:
         means = self.mean(features)
@@ -159,37 +153,57 @@ class BlendRule:
 
     @cached_property
     def _shock(self) -> Shock:
-        """What the total's own errors show beyond those of independent cells."""
-        means, squares, variances, lasting = self._whole_sums[..., None]
-        noise = self.ahead.total_noise
-        of_total = self._lasting(noise, self.ahead.total_growth(self.future))
-        # Where the sum of the cells and the total's own forecast disagree, either may be wrong.
-        own = self.ahead.total_rates(self.future) * self.future.exposure[:, None]
-        if self.trend:
-            own *= self.ahead.total_growth(self.future)
-        whole = means + (self.novel_totals - self._unlisted_totals)[:, None]
-        of_total = of_total + ((own - whole) / (np.maximum(own, whole) + TINY)) ** 2
-        pairs = np.maximum(means**2 - squares, TINY)
-        variance = (noise.around(means, of_total).variance - variances) / pairs
-        variance = np.clip(variance, LEAST_SHOCK, LARGEST_WALK)
-        return Shock(variance, np.clip((of_total * means**2 - lasting) / pairs, 0, variance))
+        """That which all features share."""
+        sums = self._whole_sums
+        return self._shock_of(
+            sums,
+            self.ahead.total_noise,
+            self.ahead.total_rates(self.future),
+            self.ahead.total_growth(self.future),
+            sums.means + (self.novel_totals - self._unlisted_totals)[:, None],
+        )
 
-    def _sums(self, gaps: sparse.csc_array | None) -> Array:
-        """By step, over what is seen: of the means, their squares, the variances, and their parts
-        that last."""
-        sums = np.outer([1, 0, 1, 0], self._unlisted_totals)
+    def _shock_by_group(self, groups: Groups, sums: Sums) -> Shock:
+        if not (self.ahead.history.sizes @ groups.members).any():
+            return Shock(0 * sums.means, 0 * sums.means)
+        own, each = self.ahead.of_groups(groups.members), np.arange(len(groups.labels))
+        rates, growth = own.rates(self.future, each), own.growth(self.future, each)
+        return self._shock_of(sums, own.noise(each), rates, growth, sums.means)
+
+    def _shock_of(
+        self, sums: Sums, noise: Noise, rates: Array, growth: Array, whole: Array
+    ) -> Shock:
+        """`noise`, `rates` and `growth` are those of the sums' own series. Where its forecast and
+        the `whole` of the cells disagree, either may be wrong."""
+        own = rates * self.future.exposure[:, None] * (growth if self.trend else 1)
+        disagreement = ((own - whole) / (np.maximum(own, whole) + TINY)) ** 2
+        return sums.shock(noise, self._lasting(noise, growth) + disagreement)
+
+    def _sums(self, groups: Groups, gaps: sparse.csc_array | None = None) -> Sums:
+        """Over what is seen."""
+        sums = Sums.of_poisson(self._unlisted_means(groups))
         for features in self._listed():
             cells = self._cells(features)
-            counts = cells.counts
             if gaps is not None:
-                counts = counts.thinned(1 - gaps[:, features].toarray())
-            squares = counts.mean**2
-            sums += np.sum([counts.mean, squares, counts.variance, cells.lasting * squares], axis=2)
+                cells = Cells(cells.counts.thinned(1 - gaps[:, features].toarray()), cells.lasting)
+            sums = sums.plus(cells, groups.members[features])
         return sums
 
     @cached_property
-    def _whole_sums(self) -> Array:
-        return self._sums(None)
+    def _total(self) -> Groups:
+        return Groups.total(self.posterior.fit.data.n_features)
+
+    @cached_property
+    def _whole_sums(self) -> Sums:
+        return self._sums(self._total)
+
+    def _unlisted_means(self, groups: Groups) -> Array:
+        if groups.is_total:
+            return self._unlisted_totals[:, None]
+        if groups.level is None or not self._unlisted_totals.any():
+            return np.zeros((len(self.future.steps), len(groups.labels)))
+        terms = self.unlisted_terms()
+        return unlisted_by_group(self.posterior, groups, *terms, self._unlisted_loops)
 
     def _listed(self) -> Iterator[Array]:
         features = np.arange(self.posterior.fit.data.n_features)
@@ -205,15 +219,27 @@ class BlendRule:
         """By step: what a tensor expects on all the combinations that have not occurred."""
         fit = self.posterior.fit
         labels = fit.data.feature_labels
-        if not fit.prior.tensor or len(labels) == np.prod(labels.levshape, dtype=float):
+        if not fit.prior.tensor:
             return np.zeros(len(self.future.steps))
-        return self.novel_totals
+        n_all = np.prod(labels.levshape, dtype=float)
+        if fit.prior.undirected:
+            n_all = (n_all + labels.levshape[0]) / 2
+        return np.asarray(self.novel_totals * (len(labels) + len(self._unlisted_loops) < n_all))
+
+    @cached_property
+    def _unlisted_loops(self) -> Array:
+        """Of a tensor of pairs: the self-loops, where the data have none. They get no share."""
+        if (n_modes := self.posterior.fit.data.feature_labels.nlevels) > 2:
+            return np.zeros((0, n_modes), int)
+        loops = self.posterior.self_loops.of_pairs()
+        return np.asarray(loops[self.posterior.positions_of(loops) == UNLISTED])
 
     @cached_property
     def _unlisted_strengths(self) -> Array:
         """Steps x factors, scaled so that those combinations share what is expected of them."""
         factors, strengths = self.posterior.all_factors, self.ahead.factor_rates(self.future)
-        listed = sum(factors.loadings(features).sums() for features in self._listed())
+        parts = chain(self._listed(), [self._unlisted_loops])
+        listed = sum(factors.loadings(features).sums() for features in parts)
         rest = strengths @ np.maximum(1 - listed, 1e-12) + TINY
         return np.asarray(strengths * (self._novel_rates / rest)[:, None])
 

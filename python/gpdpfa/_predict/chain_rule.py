@@ -6,15 +6,18 @@ from typing import cast
 
 import numpy as np
 from scipy import sparse
-from scipy.special import exprel, gammaln, logsumexp, xlogy
+from scipy.special import exprel, gammaln, logsumexp, xlog1py, xlogy
 
 from gpdpfa._data.observations import Data
 from gpdpfa._machine import chunks, require_memory
 from gpdpfa._posterior.draws import FullDraw, TensorDraw, check_draws, tail_of
 from gpdpfa._posterior.loadings import Loadings, add_chances, side_by_side
 from gpdpfa._posterior.summaries import Posterior
-from gpdpfa._predict.distribution import Counts
+from gpdpfa._predict.distribution import TINY, Counts
 from gpdpfa._predict.future import Future
+from gpdpfa._predict.groups import Groups, unlisted_by_group
+from gpdpfa._predict.periods import Periods
+from gpdpfa._predict.rule import NUMBERS_FOR_A_CELL, Aggregate
 from gpdpfa._sampling.chain import UNSEEN_LOG_DISPERSION, mean_bursts
 from gpdpfa._types import Array
 
@@ -27,6 +30,7 @@ class ChainRule:
     """theta[T + h] ~ Gam(theta[T + h - 1], c), with c = 1 to hold the level (eq. 10)."""
 
     def __init__(self, posterior: Posterior, future: Future, trend: bool) -> None:
+        self.posterior = posterior
         self.fit, self.draws, self.future = posterior.fit, posterior.draws, future
         self.horizon, self.all_features = len(future.steps), np.arange(self.fit.data.n_features)
         self.growths = [self._growth(d) if trend else np.ones(self.horizon) for d in self.draws]
@@ -74,9 +78,56 @@ class ChainRule:
         """None: the strengths already stand for all the counts, wherever they fall."""
         return np.zeros(self.horizon)
 
-    def total_interval(self, level: float) -> Array:
-        check_draws(level, INTERVAL_SAMPLES, "take the quantiles of a larger `sample`")
-        return _sampled_ends(self._sampled_totals, tail_of(level))
+    @property
+    def unseen_mean(self) -> Array:
+        totals = np.zeros(self.horizon)
+        for draw, (strengths, _) in zip(self.draws, self._strengths(), strict=True):
+            occurred = np.flatnonzero(self.posterior.has_occurred)
+            parts = self.posterior.runs(len(occurred))
+            taken = sum(draw.loadings(occurred[part]).sums() for part in parts)
+            totals += strengths @ np.clip(np.ones(strengths.shape[1]) - taken, 0, 1)
+        return totals / len(self.draws)
+
+    def aggregate(self, groups: Groups, periods: Periods, level: float) -> Aggregate:
+        if groups.is_total:
+            check_draws(level, INTERVAL_SAMPLES, "take the quantiles of a larger `sample`")
+            samples = periods.sums(self._sampled_totals, axis=1)[..., None]
+            means = periods.sums(self.total_mean)[:, None]
+            return Aggregate(means, *_sampled_ends(samples, tail_of(level)))
+        means, noise, slopes = (periods.sums(sums) for sums in self._sums_by_group(groups))
+        counts = Counts(means, noise + slopes**2 * self._relative_variances(groups, periods))
+        return Aggregate(means, *counts.interval(tail_of(level)))
+
+    def _sums_by_group(self, groups: Groups) -> Array:
+        """Steps x groups, of the cells' means, their variances given the rates, and how far the
+        means move with the rates' logarithm."""
+        sums = np.zeros((3, self.horizon, len(groups.labels)))
+        if groups.level is not None and self.fit.prior.tensor:
+            no_codes = np.zeros((0, self.fit.data.feature_labels.nlevels), int)
+            sums += unlisted_by_group(self.posterior, groups, *self.unlisted_terms(), no_codes)
+        for part in self.posterior.runs(len(self.all_features), NUMBERS_FOR_A_CELL * self.horizon):
+            means = self.mean(self.all_features[part])
+            if self.fit.prior.binary:
+                cells = means, means * (1 - means), -xlog1py(1 - means, -means)
+            else:
+                cells = means, means * self.posterior.dispersions[part], means
+            sums += [values @ groups.members[part] for values in cells]
+        return sums
+
+    def _relative_variances(self, groups: Groups, periods: Periods) -> Array:
+        """Periods x groups: of the rates' sums, from the paths and from the loadings."""
+        totals, squares = np.zeros((2, len(periods.starts), len(groups.labels)))
+        for draw, _, paths in self._paths(np.random.default_rng(self.fit.seed), INTERVAL_SAMPLES):
+            shares = sum(
+                draw.loadings(self.all_features[part]).gather(groups.members[part].T).T
+                for part in self.posterior.runs(len(self.all_features))
+            )
+            spreads = shares * np.maximum(1 - shares, 0) / (draw.masses + 1)[:, None]
+            for path in periods.sums(paths, axis=1):
+                rates = path @ shares
+                totals += rates
+                squares += rates**2 + path**2 @ spreads
+        return np.maximum(INTERVAL_SAMPLES * squares / (totals**2 + TINY) - 1, 0)
 
     def unlisted_terms(self) -> tuple[Array, list[Loadings]]:
         strengths = np.hstack([means for means, _ in self._strengths()]) / len(self.draws)
@@ -167,7 +218,7 @@ class ChainRule:
             result[rows] = _counts(rng, totals, dispersion)
         return result
 
-    def log_density(self, more: Data, features: Array) -> float:
+    def log_densities(self, more: Data, features: Array) -> Array:
         """Averages each step's likelihood over simulated paths, with phi at its mean."""
         cells, gaps = more.seen().tocsr(), more.gaps().tocsr()
         by_path = np.zeros((DENSITY_PATHS, more.n_steps))
@@ -186,7 +237,7 @@ class ChainRule:
                 by_path[rows, step] += self._log_odds(cells.data[stored], rates, q[present]).sum(
                     axis=1
                 )
-        return float((logsumexp(by_path, axis=0) - np.log(DENSITY_PATHS))[more.observed].sum())
+        return np.where(more.observed, logsumexp(by_path, axis=0) - np.log(DENSITY_PATHS), 0)
 
     def _require_room(self) -> None:
         require_memory(

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from gpdpfa._data.pairs import SelfLoops
 from gpdpfa._posterior.loadings import Loadings
 from gpdpfa._ranking import TopN
 from gpdpfa._types import Array
@@ -15,9 +16,12 @@ class CombinationSearch:
     """A rate is the sum over terms of a weight times one loading from each mode. The modes are
     fixed in turn, and those still open are bounded by their largest loadings."""
 
-    def __init__(self, modes: Sequence[Loadings], excluded: Array, by: int | None) -> None:
+    def __init__(
+        self, modes: Sequence[Loadings], excluded: Array, loops: SelfLoops, by: int | None
+    ) -> None:
         """`excluded` are rows of codes. With `by`, each label of that mode has its own leaders."""
         self.order = sorted(range(len(modes)), key=lambda m: m != by)
+        self.loops = loops
         self.is_grouped = by is not None
         self.modes = [modes[m] for m in self.order]
         self.excluded = set(map(tuple, excluded[:, self.order].tolist()))
@@ -53,6 +57,7 @@ class CombinationSearch:
             codes = np.column_stack([starts[rows], labels])
             if is_last:
                 is_new = np.array([tuple(row) not in self.excluded for row in codes.tolist()], bool)
+                is_new &= ~self.loops.among(codes[:, np.argsort(self.order)])
                 best.add(0, 0, bounds[taken[is_new]], *codes[is_new].T)
             else:
                 self._expand(codes, weights[rows] * mode[labels].toarray().T, best)

@@ -31,20 +31,33 @@ def overall_effects(posterior: Posterior) -> pd.DataFrame:
     trend = _trend(steps, max(KNOT_SPACING, *(2 * c.period for c in covariates)))
     for own in covariates:
         # A day's season lies within the week's, so neither is held fixed for the other.
-        others = [c for c in covariates if not _decides(c, own) and not _decides(own, c)]
-        design = sparse.hstack([*map(_indicators, [own, *others]), trend], format="csr")
+        others = [c for c in covariates if not _are_nested(c, own)]
+        design = sparse.hstack([*map(_columns, [own, *others]), trend], format="csr")
         logs, covariance = _regress(
             design, history.totals[steps], history.exposure_of_totals[steps]
         )
-        n = len(own.levels)
+        n = len(own.effect_levels)
         draws = np.random.default_rng(0).multivariate_normal(
             logs[:n], covariance[:n, :n], DRAWS, method="eigh", check_valid="ignore"
         )
-        effects = np.exp(np.vstack([logs[:n], draws]))
-        effects /= effects @ np.bincount(own.codes, minlength=n)[:, None] / len(steps)
-        values = (own.name, own.levels, effects[0], *band(effects[1:], EFFECT_LEVEL))
+        effects = _effects(own, np.vstack([logs[:n], draws]))
+        values = (own.name, own.effect_levels, effects[0], *band(effects[1:], EFFECT_LEVEL))
         tables.append(pd.DataFrame(dict(zip(COLUMNS, values, strict=True))))
     return pd.concat(tables, ignore_index=True)
+
+
+def _effects(covariate: Covariate, coefficients: Array) -> Array:
+    if covariate.is_numeric:
+        return covariate.effect_of_one_more(coefficients)
+    effects = np.exp(coefficients)
+    shares = np.bincount(covariate.codes, minlength=len(covariate.levels)) / len(covariate.codes)
+    return np.asarray(effects / (effects @ shares[:, None]))
+
+
+def _are_nested(first: Covariate, second: Covariate) -> bool:
+    if first.is_numeric or second.is_numeric:
+        return first is second
+    return _decides(first, second) or _decides(second, first)
 
 
 def _decides(first: Covariate, second: Covariate) -> bool:
@@ -52,7 +65,9 @@ def _decides(first: Covariate, second: Covariate) -> bool:
     return len(np.unique(pairs)) == len(np.unique(first.codes))
 
 
-def _indicators(covariate: Covariate) -> sparse.csr_array:
+def _columns(covariate: Covariate) -> sparse.csr_array:
+    if covariate.is_numeric:
+        return sparse.csr_array(covariate.standardised[:, None])
     return sparse.eye_array(len(covariate.levels), format="csr")[covariate.codes]
 
 

@@ -1,21 +1,28 @@
 """The forecast that users hold, over either rule for making one."""
 
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpdpfa._checks import generator, switch, warn, whole
+from gpdpfa._checks import fraction, generator, switch, warn, whole
 from gpdpfa._data.dataset import counted
+from gpdpfa._data.observations import Data
 from gpdpfa._machine import available_bytes, require_memory
 from gpdpfa._posterior.draws import tail_of
 from gpdpfa._posterior.summaries import Posterior
+from gpdpfa._predict.blend.ahead import Ahead
 from gpdpfa._predict.blend_rule import BlendRule
 from gpdpfa._predict.chain_rule import ChainRule
+from gpdpfa._predict.distribution import TINY
 from gpdpfa._predict.future import Future
-from gpdpfa._predict.rule import NUMBERS_FOR_A_CELL, Rule
+from gpdpfa._predict.groups import Groups
+from gpdpfa._predict.periods import Periods
+from gpdpfa._predict.rule import NUMBERS_FOR_A_CELL, Aggregate, Rule
 from gpdpfa._predict.top import top_features
 from gpdpfa._types import Array, Seed
 
@@ -43,20 +50,34 @@ class Forecast:
         """Each step's expected total. A tensor's includes combinations that have not occurred."""
         return self._rule.total_mean
 
-    def top(self, n: int = 10, *, by: Any = None, new: bool = False) -> pd.DataFrame:
+    @property
+    def unseen_mean(self) -> Array:
+        """By step: the counts, or ones, expected in features that have not occurred yet."""
+        return self._rule.unseen_mean
+
+    def top(
+        self, n: int = 10, *, by: Any = None, new: bool = False, among: Any = None
+    ) -> pd.DataFrame:
         """Each step's `n` likeliest features.
 
         Parameters
         ----------
         by : a level of the features' MultiIndex; each of its labels gets a list of its own
         new : keeps to features that have never occurred; in a tensor, any combination of labels
+        among : the only features to rank
 
         Returns
         -------
         DataFrame with the columns step, rank, feature and expected
         """
         return top_features(
-            self._posterior, self._rule, self.steps, whole("n", n), by, switch("new", new)
+            self._posterior,
+            self._rule,
+            self.steps,
+            whole("n", n),
+            by=by,
+            among=among,
+            new=switch("new", new),
         )
 
     def sample(self, n: int = 1, random_state: Seed = None, *, features: Any = None) -> Array:
@@ -83,8 +104,33 @@ class Forecast:
 
     def total_interval(self, level: float = 0.9) -> tuple[Array, Array]:
         """The same for each step's total over the features."""
-        lower, upper = self._rule.total_interval(level)
-        return lower, upper
+        each = Periods(np.arange(len(self.steps)), len(self.steps))
+        _, lower, upper = self._aggregate(Groups.total(len(self.features)), each, level)
+        return lower[:, 0], upper[:, 0]
+
+    def aggregate(self, by: Any = None, every: Any = None, level: float = 0.9) -> pd.DataFrame:
+        """Sums over groups of features and over runs of steps, each with its own interval.
+
+        Parameters
+        ----------
+        by : a level of the features' MultiIndex, or a mapping from features to groups; by default
+            there is one group, "total"
+        every : a number of steps, or a pandas frequency, "week" or "month"; by default each step
+
+        Returns
+        -------
+        DataFrame with the columns step (the first of each run), group, mean, lower and upper
+        """
+        fraction("level", level)
+        groups = Groups.of(self._posterior, by)
+        periods = Periods.of(every, self._posterior.fit.data.step_labels, self.steps)
+        self._require_room(NUMBERS_FOR_A_CELL, len(groups.labels))
+        sums = self._aggregate(groups, periods, level)
+        labels = {
+            "step": self.steps[periods.starts].repeat(len(groups.labels)),
+            "group": groups.labels[np.tile(np.arange(len(groups.labels)), len(periods.starts))],
+        }
+        return pd.DataFrame(labels | {name: x.ravel() for name, x in sums._asdict().items()})
 
     def to_frame(self, level: float = 0.9, *, features: Any = None) -> pd.DataFrame:
         """A tidy table with columns step, feature, mean, lower and upper."""
@@ -103,6 +149,15 @@ class Forecast:
 
     def __repr__(self) -> str:
         return f"<Forecast of {len(self.steps):,} steps x {len(self.features):,} features>"
+
+    def _aggregate(self, groups: Groups, periods: Periods, level: float) -> Aggregate:
+        sums, prior = self._rule.aggregate(groups, periods, level), self._posterior.fit.prior
+        if not prior.binary or prior.tensor:
+            return sums
+        n_cells = np.outer(periods.lengths, groups.members.sum(axis=0)).astype(np.int64)
+        return Aggregate(
+            sums.mean, np.minimum(sums.lower, n_cells), np.minimum(sums.upper, n_cells)
+        )
 
     def _draw(self, rng: np.random.Generator, n: int, chosen: Array) -> Array:
         distinct, places = np.unique(chosen, return_inverse=True, axis=0)
@@ -154,7 +209,19 @@ def can_blend(posterior: Posterior) -> bool:
     return bool(has_history and len(posterior.factors) and not prior.transitions)
 
 
+def rule_given_totals(posterior: Posterior, more: Data, blend: bool) -> Rule:
+    """For a batch: the rule whose steps are expected to have the totals that they have."""
+    future = Future.of_batch(posterior.fit.data, more)
+    make: Callable[[Future], Rule] = partial(ChainRule, posterior, trend=False)
+    totals = more.seen().sum(axis=1)
+    if blend and can_blend(posterior):
+        make = partial(BlendRule, posterior, posterior.derived(Ahead.of_shares), trend=False)
+        future = replace(future, exposure=1.0 * totals)
+    ratios = totals / (make(future).totals(more.gaps()).mean + TINY)
+    return make(replace(future, exposure=future.exposure * ratios))
+
+
 def choose_rule(posterior: Posterior, future: Future, trend: bool, blend: bool) -> Rule:
     if blend and can_blend(posterior):
-        return BlendRule(posterior, future, trend)
+        return BlendRule(posterior, posterior.derived(Ahead.of), future, trend)
     return ChainRule(posterior, future, trend)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from gpdpfa._checks import whole
 from gpdpfa._data.axis import DAY, Axis, following
-from gpdpfa._data.covariates import Covariate, continued, from_table, season
+from gpdpfa._data.covariates import Covariate, continued, from_table, numeric_names, season
 from gpdpfa._data.observations import Data
 from gpdpfa._data.validation import check_exposure
 from gpdpfa._types import Array
@@ -29,7 +29,11 @@ class Future:
         ahead = check_exposure(last_exposure(data) if exposure is None else exposure, steps)
         if exposure is None:
             ahead = ahead * _is_open(data, steps)
-        given = [] if covariates is None else from_table(covariates, steps)
+        given = (
+            []
+            if covariates is None
+            else from_table(covariates, steps, numeric_names(data.covariates))
+        )
         return cls(
             steps,
             ahead,

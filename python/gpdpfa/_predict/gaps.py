@@ -1,28 +1,49 @@
-"""Expected counts in the fitted steps: as a grid, and as each step's likeliest absent features."""
+"""The blend's expected counts in the fitted steps: as a grid, or at listed cells."""
 
 from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 
 from gpdpfa._machine import chunks
 from gpdpfa._posterior.factors import grid
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._predict.blend.given_step import given_step
-from gpdpfa._predict.blend.shortlist import shortlists
 from gpdpfa._predict.blend.within import Within
-from gpdpfa._predict.top import ranking_table
-from gpdpfa._ranking import TopN
 from gpdpfa._types import Array
-
-# Beyond this many cells, thin features must get on a shortlist before they are scored.
-MOST_SCORED = 1_000_000
 
 
 def expected(posterior: Posterior, steps: Array, features: Array) -> Array:
     result = grid(len(steps), len(features))
-    for places, means in _grids(posterior, steps, features):
+    for places, means in grids(posterior, steps, features):
         result[:, places] = means
+    return result
+
+
+def expected_at(posterior: Posterior, steps: Array, features: Array) -> Array:
+    """For two lists of one length."""
+    positions, has_history = _with_history(posterior, features)
+    result = np.zeros(len(steps))
+    result[~has_history] = posterior.expected_at(steps[~has_history], features[~has_history])
+    if not has_history.any():
+        return result
+    cells = np.flatnonzero(has_history)
+    cells = cells[np.argsort(positions[cells], kind="stable")]
+    is_thick = posterior.derived(Within.of).history.is_thick[positions[cells]]
+    thick, thin = cells[is_thick], cells[~is_thick]
+    result[thin] = of_thin_cells(posterior, steps[thin], positions[thin])
+    # A thick feature is smoothed over all its steps anyway.
+    used_steps, rows = np.unique(steps[thick], return_inverse=True)
+    used, columns = np.unique(positions[thick], return_inverse=True)
+    for places, means in grids(posterior, used_steps, used):
+        part = slice(*np.searchsorted(columns, [places[0], places[-1] + 1]))
+        result[thick[part]] = means[rows[part], columns[part] - places[0]]
+    return result
+
+
+def of_thin_cells(posterior: Posterior, steps: Array, features: Array) -> Array:
+    result = np.zeros(len(steps))
+    for part, cells in posterior.derived(Within.of).lists(steps, features):
+        result[part] = given_step(posterior, cells)
     return result
 
 
@@ -36,32 +57,19 @@ def from_other_steps(posterior: Posterior, features: Array) -> Array:
     return result
 
 
-def recommend(posterior: Posterior, steps: Array, n: int) -> pd.DataFrame:
-    data, top = posterior.fit.data, TopN(n, len(steps))
-    present = data.seen()[steps].tocsc()
-    candidates = np.arange(data.n_features)
-    is_large = len(steps) * len(candidates) > MOST_SCORED
-    if is_large and len(posterior.factors) and not posterior.fit.prior.tensor:
-        within = posterior.derived(Within.of)
-        is_thick = within.history.is_thick
-        for rows, features in shortlists(posterior, steps, candidates[~is_thick], n):
-            for part, cells in within.lists(steps[rows], features):
-                top.add(rows[part], cells.features, given_step(posterior, cells))
-        candidates = candidates[is_thick]
-    for places, means in _grids(posterior, steps, candidates):
-        means[present[:, candidates[places]].nonzero()] = 0
-        top.add(np.arange(len(steps))[:, None], candidates[places], means)
-    return ranking_table(top, data.step_labels[steps[top.lists]], data.feature_labels[top.keys])
-
-
-def _grids(posterior: Posterior, steps: Array, features: Array) -> Iterator[tuple[Array, Array]]:
-    """Places among the features, and steps x those. A tensor's combination that has not occurred
-    has no history of its own, and nor has any feature of a fit without factors."""
-    positions = posterior.positions_of(features)
-    has_history = (positions >= 0) & bool(len(posterior.factors))
+def grids(posterior: Posterior, steps: Array, features: Array) -> Iterator[tuple[Array, Array]]:
+    """Places among the features, and steps x those."""
+    positions, has_history = _with_history(posterior, features)
     places = np.flatnonzero(~has_history)
     for part in chunks(len(places), len(steps)):
         yield places[part], posterior.expected(steps, features[places[part]])
     if len(places := np.flatnonzero(has_history)) and len(steps):
         for some, cells in posterior.derived(Within.of).grids(steps, positions[places]):
             yield places[some], given_step(posterior, cells)
+
+
+def _with_history(posterior: Posterior, features: Array) -> tuple[Array, Array]:
+    """Their positions, and which have a history of their own. A tensor's combination that has not
+    occurred has none, and nor has any feature of a fit without factors."""
+    positions = posterior.positions_of(features)
+    return positions, (positions >= 0) & bool(len(posterior.factors))

@@ -1,6 +1,6 @@
 """What a rule for making a forecast provides. Its arrays are steps x features."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -8,9 +8,19 @@ from scipy import sparse
 from gpdpfa._data.observations import Data
 from gpdpfa._posterior.loadings import Loadings
 from gpdpfa._predict.distribution import Counts
+from gpdpfa._predict.groups import Groups
+from gpdpfa._predict.periods import Periods
 from gpdpfa._types import Array
 
 NUMBERS_FOR_A_CELL = 16  # That a rule holds at once, in the sense of `chunks`
+
+
+class Aggregate(NamedTuple):
+    """Periods x groups: the sums' means, and the ends of their intervals."""
+
+    mean: Array
+    lower: Array
+    upper: Array
 
 
 class Rule(Protocol):
@@ -20,6 +30,10 @@ class Rule(Protocol):
     @property
     def novel_totals(self) -> Array:
         """By step: what it expects on labels that the model does not know, beyond `totals`."""
+
+    @property
+    def unseen_mean(self) -> Array:
+        """By step: what it expects on all features that have not occurred, known or not."""
 
     def mean(self, features: Array) -> Array: ...
 
@@ -41,6 +55,7 @@ class Rule(Protocol):
     def interval(self, tail: float, features: Array) -> Array:
         """The lower and upper ends x steps x features."""
 
-    def total_interval(self, level: float) -> Array: ...
+    def aggregate(self, groups: Groups, periods: Periods, level: float) -> Aggregate: ...
 
-    def log_density(self, more: Data, features: Array) -> float: ...
+    def log_densities(self, more: Data, features: Array) -> Array:
+        """By step; zero for one that was not observed."""

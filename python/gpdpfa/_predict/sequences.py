@@ -36,12 +36,12 @@ class Parameters:
     log_dispersions: Array | None
 
 
-def score_sequences(posterior: Posterior, more: Data, features: Array) -> float:
-    """`features` are the columns of `more`."""
+def score_sequences(posterior: Posterior, more: Data, features: Array) -> Array:
+    """By step. `features` are the columns of `more`."""
     model = _parameters(posterior, more, features)
     cells, gaps = more.seen().tocsr(), more.gaps().tocsr()
     prior, rng = posterior.fit.prior, np.random.default_rng(posterior.fit.seed)
-    total = 0.0
+    by_step = np.zeros(more.n_steps)
     for part in sequences(more.lengths):
         theta, rates = np.tile(model.start, (PARTICLES, 1)), rng.choice(model.rates, (PARTICLES, 1))
         for step in range(part.start, part.stop):
@@ -60,12 +60,12 @@ def score_sequences(posterior: Posterior, more: Data, features: Array) -> float:
             particles.observe(
                 model, weights, seen, cells.indices[stored], cells.data[stored], prior.binary
             )
-            total += particles.finish()
+            by_step[step] = particles.finish()
             theta, rates = (
                 rng.standard_gamma(particles.shapes) / particles.rates,
                 particles.chain_rates,
             )
-    return total
+    return by_step
 
 
 def _parameters(posterior: Posterior, more: Data, features: Array) -> Parameters:

@@ -5,11 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpdpfa._checks import warn
+from gpdpfa._data.labels import level_number
+from gpdpfa._data.pairs import oriented
 from gpdpfa._posterior.draws import as_codes
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._predict.combinations import CombinationSearch
+from gpdpfa._predict.ranking import Ranking, candidates
 from gpdpfa._predict.rule import NUMBERS_FOR_A_CELL, Rule
-from gpdpfa._ranking import TopN
 from gpdpfa._types import Array
 
 # The chance of a one rises with its rate, but in the chain's forecast its spread lowers it. So this
@@ -18,51 +21,50 @@ SHORTLIST = 4
 
 
 def top_features(
-    posterior: Posterior, rule: Rule, steps: pd.Index, n: int, by: Any, new: bool
+    posterior: Posterior, rule: Rule, steps: pd.Index, n: int, *, by: Any, among: Any, new: bool
 ) -> pd.DataFrame:
-    data = posterior.fit.data
-    level = _level(data.feature_labels, by)
-    has_occurred = np.diff(data.seen().indptr) > 0
-    features = np.flatnonzero(~(new & has_occurred))
-    if posterior.fit.prior.tensor:
-        codes = [as_codes(data.feature_labels, features), *_unlisted(posterior, rule, n, level)]
+    labels, is_tensor = posterior.fit.data.feature_labels, posterior.fit.prior.tensor
+    level = None if by is None else level_number(labels, by)
+    features = candidates(posterior, among)
+    if new and labels.nlevels > 1 and not is_tensor:
+        warn(
+            "a flat model knows only the pairs that X lists, and cannot tell new ones apart: "
+            "ranking new pairs needs a tensor, so fit with tensor=True (--tensor)"
+        )
+    if new:
+        has_occurred = np.append(posterior.has_occurred, False)
+        features = features[~has_occurred[posterior.positions_of(features)]]
+    if is_tensor and among is None:
+        codes = [as_codes(labels, features), _unlisted(posterior, rule, n, level)]
         features = np.unique(np.vstack(codes), axis=0)
-    labels = posterior.labels_of(features)
-    n_groups = 1 if level is None else len(labels.levels[level]) + 1  # The first is for blanks.
-    groups = np.zeros(len(labels), int) if level is None else 1 + labels.codes[level].astype(int)
-    firsts = np.arange(len(steps))[:, None] * n_groups
-    keys = np.arange(len(features))
-    top = TopN(n, len(steps) * n_groups)
+    ranking = Ranking(posterior, steps, features, n, level)
+    rows, places = np.arange(len(steps))[:, None], np.arange(len(features))
     for part in posterior.runs(len(features), NUMBERS_FOR_A_CELL * len(steps)):
-        top.add(firsts + groups[part], keys[part], rule.mean(features[part]))
-    return ranking_table(top, steps[top.lists // n_groups], labels[top.keys])
+        ranking.add(rows, places[part], rule.mean(features[part]))
+    return ranking.table()
 
 
-def ranking_table(top: TopN, steps: pd.Index, features: pd.Index) -> pd.DataFrame:
-    """Both have a label for each entry."""
-    columns = {"step": steps, "rank": top.ranks, "feature": features.to_flat_index()}
-    return pd.DataFrame(columns | {"expected": top.values})
-
-
-def _level(labels: pd.Index, by: Any) -> int | None:
-    if by is None:
-        return None
-    if labels.nlevels > 1 and by in labels.names:
-        return int(labels.names.index(by))
-    if labels.nlevels > 1 and isinstance(by, int) and 0 <= by < labels.nlevels:
-        return by
-    known = f"one of {list(labels.names)}" if labels.nlevels > 1 else "but the features have none"
-    raise ValueError(f"by must name a level of the features' MultiIndex ({known}), not {by!r}")
-
-
-def _unlisted(posterior: Posterior, rule: Rule, n: int, level: int | None) -> list[Array]:
-    """Tables of codes: the combinations that have not occurred, and may be among the leaders."""
-    labels = posterior.fit.data.feature_labels
+def _unlisted(posterior: Posterior, rule: Rule, n: int, level: int | None) -> Array:
+    """Rows of codes: the combinations that have not occurred, and may be among the leaders."""
+    labels, prior = posterior.fit.data.feature_labels, posterior.fit.prior
     weights, modes = rule.unlisted_terms()
-    search = CombinationSearch(modes, as_codes(labels, np.arange(len(labels))), level)
+    size = SHORTLIST * n if prior.binary else n
+    excluded = as_codes(labels, np.arange(len(labels)))
+    found = [excluded[:0]]
+    if prior.undirected:
+        # The search meets each pair in both orders. A loop has half the rate that it would reckon.
+        loops = np.repeat(np.arange(len(labels.levels[0])), 2).reshape(-1, 2)
+        found.append(
+            loops[~posterior.self_loops.among(loops) & (posterior.positions_of(loops) < 0)]
+        )
+        excluded = np.vstack([excluded, excluded[:, ::-1], loops])
+        modes = modes * 2
+        size *= 2 if level is None else 1
+    search = CombinationSearch(modes, excluded, posterior.self_loops, level)
     weights = weights[weights.any(axis=1)]
     # Steps that differ only by a multiple have one order.
     shares = (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)
-    distinct = np.unique(shares, axis=0, return_index=True)[1]
-    size = SHORTLIST * n if posterior.fit.prior.binary else n
-    return [found for row in weights[distinct] for found in search.leaders(row, size)]
+    for row in weights[np.unique(shares, axis=0, return_index=True)[1]]:
+        found += search.leaders(row, size)
+    codes = np.vstack(found)
+    return oriented(labels.levels[0], codes) if prior.undirected else codes

@@ -10,7 +10,7 @@ from gpdpfa._data.observations import Data
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._predict.blend.within import Within
 from gpdpfa._predict.distribution import Counts
-from gpdpfa._predict.forecast import choose_rule
+from gpdpfa._predict.forecast import choose_rule, rule_given_totals
 from gpdpfa._predict.future import Future
 from gpdpfa._predict.rule import NUMBERS_FOR_A_CELL
 from gpdpfa._predict.surprises import TOTAL, Judged, find_episodes, find_surprises
@@ -20,10 +20,12 @@ SCANNED_CELLS = 500_000  # Beyond this many, the zeros of thin features are not 
 
 
 class UnusualSteps:
-    """The fitted steps. Each cell is judged by the ordinary cells of the other steps."""
+    """The fitted steps. Each cell is judged by the ordinary cells of the other steps, and with
+    `given_total` as a share of its own step."""
 
-    def __init__(self, posterior: Posterior) -> None:
+    def __init__(self, posterior: Posterior, *, given_total: bool = False) -> None:
         self.posterior = posterior
+        self.given_total = given_total
         self.data = posterior.fit.data
         self.can_judge = bool(len(posterior.factors))
 
@@ -37,7 +39,8 @@ class UnusualSteps:
 
     @property
     def _within(self) -> Within:
-        return self.posterior.derived(Within.of_ordinary_cells)
+        make = Within.of_ordinary_shares if self.given_total else Within.of_ordinary_cells
+        return self.posterior.derived(make)
 
     def _is_scanned(self) -> Array:
         """The thick features, and the largest of the rest, up to as many cells as are non-zero."""
@@ -48,7 +51,8 @@ class UnusualSteps:
 
     def _total(self) -> Iterator[Judged]:
         if self.data.n_features > 1:
-            yield _of_total(self._within.history.totals, self._within.totals[:, 0])
+            within = self.posterior.derived(Within.of_ordinary_cells)
+            yield _of_total(within.history.totals, within.totals[:, 0])
 
     def _grids(self) -> Iterator[Judged]:
         within, steps = self._within, np.arange(self.data.n_steps)
@@ -76,7 +80,13 @@ class UnusualBatch:
     """
 
     def __init__(
-        self, posterior: Posterior, more: Data, *, blend: bool, beyond: Array | int = 0
+        self,
+        posterior: Posterior,
+        more: Data,
+        *,
+        blend: bool,
+        beyond: Array | int = 0,
+        given_total: bool = False,
     ) -> None:
         self.posterior = posterior
         self.more = more
@@ -84,6 +94,7 @@ class UnusualBatch:
         fitted = posterior.fit.data
         self.can_judge = bool(len(posterior.factors) and len(fitted.last_observed_steps()))
         self.rule = choose_rule(posterior, Future.of_batch(fitted, more), False, blend)
+        self.cell_rule = rule_given_totals(posterior, more, blend) if given_total else self.rule
 
     def surprises(self, n: int) -> pd.DataFrame:
         return find_surprises(self._grids() if self.can_judge else (), self.more, n)
@@ -112,8 +123,8 @@ class UnusualBatch:
                 steps,
                 np.arange(len(columns))[None, part],
                 observed[:, part].toarray(),
-                self.rule.counts(columns[part]).thinned(seen),
-                self.rule.zero_inflation(columns[part]),
+                self.cell_rule.counts(columns[part]).thinned(seen),
+                self.cell_rule.zero_inflation(columns[part]),
             )
 
 

@@ -1,16 +1,16 @@
 """From a reader's cells to a `Dataset`: corrections, running totals, bins and gaps."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpdpfa._data.covariates import BLANK
 from gpdpfa._data.dataset import Dataset, counted
 from gpdpfa._reading.notes import note, settle
-from gpdpfa._reading.options import Options
+from gpdpfa._reading.options import Options, listed
+from gpdpfa._reading.table.covariates import by_step
 from gpdpfa._reading.table.running_totals import differences, warn_if_cumulative
 from gpdpfa._reading.table.totals import not_totals
 from gpdpfa._reading.time.bins import Bins, make_bins
@@ -70,7 +70,9 @@ def assemble(
             counts = counts * (times.values[rows] >= distinct[new])
         shape = (len(bins.labels), len(labels))
         X = sparse.csr_array((counts.astype(np.int64), (bins.steps[rows], features)), shape)
-        return _with_gaps(X, None, coverage, bins, labels, cells, is_log)
+        return _with_covariates(
+            _with_gaps(X, None, coverage, bins, labels, is_log), cells, bins, options
+        )
 
     # Totals and running totals show only before the times are binned.
     moments = np.searchsorted(distinct, times.values)
@@ -99,7 +101,13 @@ def assemble(
         (len(bins.labels), len(distinct)),
     )
     X, unseen = (into_bins @ records).astype(np.int64), sparse.coo_array(into_bins @ blanks)
-    return _with_gaps(X, unseen if unseen.nnz else None, coverage, bins, labels, cells, is_log)
+    found = _with_gaps(X, unseen if unseen.nnz else None, coverage, bins, labels, is_log)
+    return _with_covariates(found, cells, bins, options)
+
+
+def _with_covariates(found: Dataset, cells: Cells, bins: Bins, options: Options) -> Dataset:
+    numeric = tuple(map(str, listed(options.get("numeric"))))
+    return replace(found, covariates=by_step(cells.covariates, bins), numeric=numeric)
 
 
 def _binned(
@@ -157,7 +165,6 @@ def _with_gaps(
     coverage: Coverage,
     bins: Bins,
     labels: pd.Index,
-    cells: Cells,
     is_log: bool,
 ) -> Dataset:
     """`blanks` counts each cell's records that have no value."""
@@ -196,33 +203,5 @@ def _with_gaps(
         bins.unit,
         coverage=np.where(is_partial, part, 1) if is_partial.any() else None,
         unseen=unseen,
-        covariates=_covariates(cells, bins),
         is_log=is_log,
     )
-
-
-def _covariates(cells: Cells, bins: Bins) -> pd.DataFrame | None:
-    """A step has the label of most of its rows."""
-    if not cells.covariates:
-        return None
-    table, result = pd.concat(cells.covariates, ignore_index=True), {}
-    for name, column in table.items():
-        codes, levels = pd.factorize(column.replace("", BLANK))
-        votes = sparse.csr_array(
-            (np.ones(len(codes)), (bins.steps, codes)), (len(bins.labels), len(levels))
-        )
-        if mixed := int((np.diff(votes.indptr) > 1).sum()):
-            note(
-                f"{name!r} has several labels in {counted(mixed, bins.unit)}, which take the "
-                "commonest"
-            )
-        chosen = pd.Series(
-            levels[
-                np.where(
-                    np.diff(votes.indptr) > 0, votes.argmax(axis=1), np.bincount(codes).argmax()
-                )
-            ]
-        )
-        numbers = pd.to_numeric(chosen, errors="coerce")
-        result[name] = numbers if (numbers.notna() | (chosen == BLANK)).all() else chosen
-    return pd.DataFrame(result)

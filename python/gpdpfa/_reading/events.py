@@ -7,19 +7,22 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
+from gpdpfa._checks import switch
 from gpdpfa._data.dataset import Dataset
 from gpdpfa._reading.cells import Cells, assemble
 from gpdpfa._reading.formats.rows import as_label, folded
 from gpdpfa._reading.formats.source import Source, open_source
-from gpdpfa._reading.notes import keeping_notes, note
+from gpdpfa._reading.notes import keeping_notes, note, settle
 from gpdpfa._reading.options import Names, Options, checked, listed
 from gpdpfa._reading.table.body import data_rows
 from gpdpfa._reading.table.copies import copied_rows
 from gpdpfa._reading.table.counts import parse_counts
+from gpdpfa._reading.table.covariates import parse_covariates
 from gpdpfa._reading.time.parts import joined
 from gpdpfa._reading.time.times import TimeReader
 from gpdpfa._types import Array
 
+FEW_PAIRS = 6  # So few may mirror each other by chance.
 _COUNT_NAME = re.compile(r"[ny]|counts?|qty|quantity|units|freq(uency)?|(num|n)_\w+|\w+_count")
 
 
@@ -69,6 +72,22 @@ def _features(
     return pd.MultiIndex(levels, [own[examples] for own in by_level], names=names), codes
 
 
+def _without_direction(labels: pd.MultiIndex, codes: Array) -> tuple[pd.MultiIndex, Array]:
+    settle(undirected=True)
+    n_rows, mirrors = np.bincount(codes), labels.get_indexer(labels.swaplevel())
+    if len(labels) > FEW_PAIRS and (mirrors >= 0).all() and (n_rows[mirrors] == n_rows).all():
+        note(
+            "each pair has as many rows in both orders; if they repeat each other, the counts are "
+            "doubled"
+        )
+    nodes = labels.levels[0].union(labels.levels[1])
+    ends = np.sort([nodes.get_indexer(labels.get_level_values(end)) for end in (0, 1)], axis=0)
+    pairs, places = np.unique(ends[0] * len(nodes) + ends[1], return_inverse=True)
+    return pd.MultiIndex([nodes, nodes], divmod(pairs, len(nodes)), names=labels.names), places[
+        codes
+    ]
+
+
 def _chosen(labels: pd.Index, options: Options) -> Array:
     """In a log, `columns` and `drop` name features, by any of their labels."""
 
@@ -93,12 +112,15 @@ def read_events(
     time: Names,
     features: Names = (),
     count: str | None = None,
+    *,
+    undirected: bool = False,
     **options: Unpack[Options],
 ) -> Dataset:
     """A log with a row for each event, or a long table with a `count` column.
 
     Each combination of the `features` columns is one feature; with none, the result is a single
-    series. Steps without a row are zeros, unless `gaps="missing"`.
+    series. Steps without a row are zeros, unless `gaps="missing"`. With `undirected`, the two
+    columns are the ends of a link, and (a, b) and (b, a) are one feature.
     """
     options = checked(
         options,
@@ -106,6 +128,10 @@ def read_events(
         refused=() if count or not options.get("cumulative") else ["cumulative"],
     )
     when, names, extras = listed(time), listed(features), listed(options.get("covariates"))
+    if switch("undirected", undirected) and (len(names) != 2 or options.get("cumulative")):
+        raise ValueError(
+            "undirected (--undirected) needs two feature columns, and no running totals"
+        )
     times, columns, cells = TimeReader(options), [_Labels() for _ in names], Cells()
     amounts: list[Array] = []
     with open_source(source, [*when, *names, *listed(count)], options) as table:
@@ -122,7 +148,7 @@ def read_events(
                     parse_counts(chunk[counted], [count], options, table.separator).ravel()
                 )
             if beside:
-                cells.covariates.append(chunk[beside].set_axis(extras, axis=1).map(as_label))
+                cells.covariates.append(parse_covariates(chunk[beside], options, table.separator))
         parsed = times.finish()
         found, codes = _features(columns, names, len(parsed.values))
         rows, counts = (
@@ -130,6 +156,8 @@ def read_events(
             np.concatenate(amounts) if counted else np.ones(len(codes), np.int8),
         )
         is_copy = copied_rows(parsed, counts, codes) if counted else np.zeros(len(codes), bool)
+        if undirected:
+            found, codes = _without_direction(found, codes)
         if options.get("columns") is not None or options.get("drop") is not None:
             kept = _chosen(found, options)
             rows = rows[kept[codes]]

@@ -22,6 +22,7 @@ class Options(TypedDict, total=False):
     columns: Names | None
     drop: Names | None
     covariates: Names | None
+    numeric: Names | None
     na_values: Any
     negative: str | None
     cumulative: bool | None
@@ -54,4 +55,7 @@ def checked(options: Options, *, gaps: str, refused: Sequence[str] = ()) -> Opti
             raise ValueError(
                 f"timezone (--timezone) must be like UTC or Europe/Oslo, not {zone!r}"
             ) from None
+    if numeric := listed(options.get("numeric")):
+        names = dict.fromkeys([*listed(options.get("covariates")), *numeric])
+        options = options | {"covariates": list(names)}
     return options | {"gaps": one_of("gaps", options.get("gaps") or gaps, ("zero", "missing"))}

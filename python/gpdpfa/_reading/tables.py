@@ -19,6 +19,7 @@ from gpdpfa._reading.table.body import data_rows
 from gpdpfa._reading.table.columns import Columns, count_columns, label_columns
 from gpdpfa._reading.table.copies import copied_rows
 from gpdpfa._reading.table.counts import may_be_count, parse_counts
+from gpdpfa._reading.table.covariates import parse_covariates
 from gpdpfa._reading.time.parts import joined
 from gpdpfa._reading.time.times import TimeReader, Times
 from gpdpfa._types import Array
@@ -34,7 +35,7 @@ def read_table(
     times are unobserved, unless `gaps="zero"`.
     """
     by_column = one_of("time_in", time_in, ("rows", "columns")) == "columns"
-    options = checked(options, gaps="missing", refused=["covariates"] * by_column)
+    options = checked(options, gaps="missing", refused=["covariates", "numeric"] * by_column)
     with open_source(source, listed(time), options, is_wide=True) as table:
         if len(table.names) == 1 and not time:
             return _read_lone_column(table, options)
@@ -79,8 +80,7 @@ def _read_lone_column(table: Source, options: Options) -> Dataset:
 def _read_wide(
     table: Source, at: list[int], options: Options, *, by_column: bool = False
 ) -> Dataset:
-    extras = listed(options.get("covariates"))
-    beside = [table.column(name) for name in extras]
+    beside = [table.column(name) for name in listed(options.get("covariates"))]
     dropped = {*at, *(table.column(name) for name in listed(options.get("drop")))}
     used = [table.column(name) for name in listed(options.get("columns"))] or range(
         len(table.names)
@@ -113,7 +113,7 @@ def _read_wide(
             digests.append(_digests(counts))
             times.add(joined(chunk[at], [table.names[i] for i in at], options.get("time_format")))
         if beside:
-            cells.covariates.append(chunk[beside].set_axis(extras, axis=1).map(as_label))
+            cells.covariates.append(parse_covariates(chunk[beside], options, table.separator))
         size += len(chunk)
     if by_column:
         times.add(pd.Series(names, np.add(columns.counts, 1), dtype=object))

@@ -18,7 +18,7 @@ from gpdpfa._reading.formats.decoding import read_lines
 from gpdpfa._reading.formats.rows import as_label, clean
 from gpdpfa._reading.formats.source import Source, open_source
 from gpdpfa._reading.limits import NoRowsError
-from gpdpfa._reading.notes import keeping_notes, note
+from gpdpfa._reading.notes import keeping_notes, note, settle
 from gpdpfa._reading.options import Names, Options, checked, listed
 from gpdpfa._reading.table.body import data_rows
 from gpdpfa._reading.time.parts import joined
@@ -110,9 +110,10 @@ def read_texts(
     from sklearn.feature_extraction.text import CountVectorizer
 
     options = checked(
-        options, gaps="missing", refused=["columns", "drop", "covariates", "cumulative"]
+        options, gaps="missing", refused=["columns", "drop", "covariates", "numeric", "cumulative"]
     )
     whole("min_count", min_count)
+    settle(is_text=True)
     default = CountVectorizer(stop_words="english", tokenizer=_Words(), token_pattern=None)
     counter = default if vectorizer is None else clone(vectorizer)
     if isinstance(source, str | os.PathLike) and Path(source).is_dir():

@@ -13,9 +13,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from gpdpfa._data.covariates import numeric
 from gpdpfa._data.dataset import counted
 from gpdpfa._diagnostics.summary import LARGEST_R_HAT, PLAIN_NAMES, SMALLEST_ESS
 from gpdpfa._posterior.consensus import listed
+from gpdpfa._posterior.draws import band
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._report import words
 from gpdpfa._report.payload import Payload, label
@@ -82,9 +84,11 @@ def render(results: Results, title: str, credit: str = "") -> str:
             read=words.what_was_read(fit),
             assumed=words.what_was_assumed(fit),
             found=words.what_was_found(results),
+            checks=words.how_it_fits(results) if fit.data.observed.any() else [],
             factors=[] if results.is_series else _factors(results, payload),
             leaders=forecast_table(results.forecast, LEVEL, 10)[: min(10, fit.data.n_features)],
             effects=_effects(results),
+            slopes=_slopes(results),
             links=_links(results),
             plain_names=PLAIN_NAMES,
             limits=(LARGEST_R_HAT, SMALLEST_ESS),
@@ -122,10 +126,32 @@ def _factors(results: Results, payload: Payload) -> list[dict[str, Any]]:
 
 def _effects(results: Results) -> list[tuple[str, pd.DataFrame]]:
     """Of many levels, the lowest and the highest."""
+    numbers = [covariate.name for covariate in numeric(results.data.covariates)]
     return [
         (name, rows if len(rows) <= MOST_QUOTED else rows.sort_values("mean").iloc[np.r_[:5, -5:0]])
         for name, rows in results.effects.groupby("name", sort=False)
+        if name not in numbers
     ]
+
+
+def _slopes(results: Results) -> list[dict[str, Any]]:
+    """By numeric covariate: what a rise does to the total, and to each factor. The rise is a power
+    of ten near its standard deviation, since one unit may be far too little or too much to see."""
+    found = []
+    for covariate in numeric(results.data.covariates) if len(results.factors) else ():
+        assert covariate.scale
+        rise = 10.0 ** np.floor(np.log10(2 * covariate.scale[1]))
+        overall = results.effects[results.effects["name"] == covariate.name]
+        draws = results.factors.effect_draws(covariate)[:, 0] ** rise
+        found.append(
+            {
+                "name": covariate.name,
+                "rise": np.format_float_positional(rise, 1, fractional=False, trim="-"),
+                "total": overall[["mean", "lower", "upper"]].to_numpy(float)[0] ** rise,
+                "factors": np.transpose([draws.mean(axis=0), *band(draws, LEVEL)]),
+            }
+        )
+    return found
 
 
 def _links(results: Results) -> list[tuple[int, int, float]]:

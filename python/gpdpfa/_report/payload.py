@@ -100,7 +100,7 @@ class Payload:
                 f"The charts stop {counted(self.horizon, data.unit)} ahead.",
             ),
             (
-                any(len(c.levels) > MOST_LEVELS for c in data.covariates),
+                any(len(c.effect_levels) > MOST_LEVELS for c in data.covariates),
                 f"Seasons and covariates of over {MOST_LEVELS} levels are not drawn.",
             ),
         ]
@@ -201,7 +201,7 @@ class Payload:
     def _effects(self) -> list[dict[str, Any]]:
         result = []
         for covariate in self.results.data.covariates:
-            if len(covariate.levels) <= MOST_LEVELS and self.shown:
+            if not covariate.is_numeric and len(covariate.levels) <= MOST_LEVELS and self.shown:
                 draws = self.results.factors.effect_draws(covariate)[..., self.shown]
                 overall = self.results.effects.query("name == @covariate.name")
                 ends = {

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from gpdpfa._diagnostics.predictive import predictive_check
 from gpdpfa._diagnostics.summary import Diagnostics
 from gpdpfa._posterior.consensus import listed
 from gpdpfa._posterior.eras import eras
@@ -43,13 +44,21 @@ class Results:
         future = Future.after(self.data, horizon, None, given or None)
         self.forecast: Forecast = make_forecast(posterior, future, trend=False, blend=blend)
 
+    @property
+    def _unusual(self) -> UnusualSteps:
+        return UnusualSteps(self.posterior, given_total=self.data.is_text)
+
     @cached_property
     def surprises(self) -> pd.DataFrame:
-        return UnusualSteps(self.posterior).surprises(SURPRISES)
+        return self._unusual.surprises(SURPRISES)
 
     @cached_property
     def episodes(self) -> pd.DataFrame:
-        return UnusualSteps(self.posterior).episodes(EPISODES)
+        return self._unusual.episodes(EPISODES)
+
+    @property
+    def predictive_check(self) -> pd.DataFrame:
+        return self.posterior.derived(predictive_check)
 
     @property
     def effects(self) -> pd.DataFrame:

@@ -6,6 +6,16 @@ from gpdpfa._posterior.draws import band
 from gpdpfa._report.results import LEVEL, Results
 from gpdpfa._sampling.fit import Fit
 
+_STATISTICS = {  # How each sentence starts, and how its figures are written
+    "zeros": ("The share of cells that are zero is", ".1%"),
+    "dispersion": (
+        "The cells' variance around their rates, as a multiple of the model's, is",
+        ".2f",
+    ),
+    "largest": ("The largest cell checked is", ",.0f"),
+    "autocorrelation": ("The correlation of each error with the next is", ".2f"),
+}
+
 
 def number(value: float) -> str:
     return (
@@ -53,14 +63,16 @@ def what_was_assumed(fit: Fit) -> str:
     ]
     parts += list(
         dict.fromkeys(
-            f"the holidays of {c.country}" if c.country else f"the covariate {c.name!r}"
+            f"the holidays of {c.country}"
+            if c.country
+            else f"the {'numeric ' * c.is_numeric}covariate {c.name!r}"
             for c in data.covariates
             if not c.period
         )
     )
-    parts += ["factors that lead to each other"] * prior.transitions + [
-        "loadings for each mode"
-    ] * prior.tensor
+    parts += ["factors that lead to each other"] * prior.transitions
+    if prior.tensor:
+        parts.append("pairs without a direction" if prior.undirected else "loadings for each mode")
     return (
         f"The model takes the data as {kinds[prior.likelihood]}, with "
         f"{' and '.join(parts) or 'no season'}."
@@ -96,3 +108,33 @@ def what_was_found(results: Results) -> str:
         f"with a {LEVEL:.0%} chance of {number(first['lower'])} to {number(first['upper'])}."
     )
     return " ".join(parts)
+
+
+def how_it_fits(results: Results) -> list[tuple[bool, str]]:
+    """For each statistic of the predictive check: whether it is plausible, and a sentence."""
+    found = []
+    for row in results.predictive_check.itertuples():
+        if results.prior.binary and row.statistic == "largest":
+            continue
+        subject, spelling = _STATISTICS[row.statistic]
+        observed, lower, upper = (format(x, spelling) for x in (row.observed, row.lower, row.upper))
+        text = f"{subject} {observed}; the model expects {lower} to {upper}."
+        if not row.is_plausible:
+            text += f" {_misfit(results, row.statistic, is_above=row.observed > row.upper)}"
+        found.append((bool(row.is_plausible), text))
+    return found
+
+
+def _misfit(results: Results, statistic: str, *, is_above: bool) -> str:
+    if statistic == "autocorrelation":
+        if is_above:
+            return "Errors last for a while: more factors, or a season, may help."
+        return "Errors alternate from step to step: a short season may help."
+    if not is_above:
+        return "The data are steadier than the model, so its own intervals are too wide."
+    cure = {
+        "poisson": "the negative binomial likelihood allows for bursts",
+        "negative_binomial": "more factors may help",
+        "bernoulli": "more factors may help",
+    }[results.prior.likelihood]
+    return f"The data are more uneven than the model, so its own intervals are too narrow: {cure}."

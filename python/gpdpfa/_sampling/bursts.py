@@ -37,6 +37,9 @@ def _in_tensor(fit: Fit, detail: Detail, totals: Array, etas: Array) -> Array:
     modes = [mode / mode.sum(axis=0) for mode in np.split(shapes, np.cumsum(n_labels[:-1]))]
     unseen = mean_bursts(np.full(len(totals), UNSEEN_LOG_DISPERSION))
     beyond_unseen = mean_bursts(detail.log_dispersions) - unseen[0]
+    if fit.prior.undirected:  # A pair arises in two ways.
+        modes *= 2
+        beyond_unseen *= 1 + (labels.codes[0] != labels.codes[1])
     sizes = unseen.copy()
     for part in chunks(len(labels), len(modes) * len(totals)):
         rows = [mode[codes[part]] for mode, codes in zip(modes, labels.codes, strict=True)]

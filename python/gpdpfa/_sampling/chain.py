@@ -42,6 +42,7 @@ class Detail:
     counts: Array
     # Each of these is empty without its option.
     effects: Array = field(default_factory=_absent)  # The covariates' levels x factors
+    slopes: Array = field(default_factory=_absent)  # The numeric covariates x factors
     log_dispersions: Array = field(default_factory=_absent)
     transitions: Array = field(default_factory=_absent)
 

@@ -52,6 +52,16 @@ def dense_product(left: Any, right: Any, /) -> Array: ...
 def add_chances(
     total: Array, means: Any, strengths: Array, variances: Any, weights: Array, floors: Array, /
 ) -> None: ...
+def listed_chances(
+    steps: Array,
+    features: Array,
+    means: Any,
+    strengths: Array,
+    variances: Any,
+    weights: Array,
+    floors: Array,
+    /,
+) -> Array: ...
 def discounted(values: Array, decay: float, both_sides: bool, /) -> Array: ...
 def discounted_at(
     values: Any, steps: Array, series: Array, decays: Array, both_sides: bool, /

@@ -80,18 +80,20 @@ class Runner:
         entries = sum(self.fit.shards.everyones(len(counts)))
         data, prior = self.fit.data, self.fit.prior
         options = {
-            n: raw[n].astype(np.float32) for n in ("effects", "log_dispersions", "transitions")
+            n: raw[n].astype(np.float32)
+            for n in ("effects", "slopes", "log_dispersions", "transitions")
         }
         nbytes = (
             raw["strengths"].nbytes
             + options["effects"].nbytes
+            + options["slopes"].nbytes
             + options["transitions"].nbytes
             + 2 * n_loadings(data, prior)
             + 4 * prior.bursts * data.n_features
             + (2 + counts.itemsize) * entries
         )
         names = ["gamma0", "c", "totals", "log_likelihood"]
-        names += ["effect_shapes"] * bool(data.covariates)
+        names += [name for name in ("effect_shapes", "slope_means") if len(raw[name])]
         names += ["pool_shape", "pool_mean"] * (prior.dynamics == "pooled")
         names += ["eta"] * bool(prior.learn_eta)
         traces = {name: raw[name] for name in names}

@@ -18,7 +18,6 @@ from gpdpfa._sampling.driver import Runner, advance_parcel, parcel_for
 from gpdpfa._sampling.fit import Fit
 from gpdpfa._sampling.pacing import Pacer
 from gpdpfa._sampling.runaway import RunawayWatch
-from gpdpfa._sampling.sampler import mode_sizes
 
 
 @dataclass(frozen=True)
@@ -136,7 +135,7 @@ class _OnWorkers:
             Thinner(chain.draws, self.fit.chain_budget)
 
     def most_latent_counts(self) -> int:
-        n_modes = len(mode_sizes(self.fit.data.feature_labels, self.fit.prior)) or 1
+        n_modes = self.fit.data.feature_labels.nlevels if self.fit.prior.tensor else 1
         return max(int(c.state["counts"].sum()) for c in self.fit.chains if c.state) // n_modes
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpdpfa._data.covariates import season
+from gpdpfa._data.covariates import categorical, numeric, season
 from gpdpfa._data.observations import MISSING, Data
 from gpdpfa._sampling import core
 from gpdpfa._sampling.settings import Prior
@@ -31,12 +31,15 @@ def with_seasons(data: Data, prior: Prior) -> Data:
         )
     if prior.tensor and (min(codes.min() for codes in labels.codes) < 0 or not labels.is_unique):
         raise ValueError("tensor=True needs each feature once, and with no blank label")
+    if prior.undirected and not (labels.nlevels == 2 and labels.levels[0].equals(labels.levels[1])):
+        raise ValueError("tensor='undirected' needs pairs from one list of nodes")
     seasons = (season(period, data.step_labels, data.lengths) for period in prior.seasons)
     return replace(data, covariates=(*seasons, *data.covariates))
 
 
 def mode_sizes(labels: pd.Index, prior: Prior) -> list[int]:
-    return [len(level) for level in labels.levels] if prior.tensor else []
+    """Of a tensor's Dirichlets. The ends of undirected pairs share one."""
+    return list(labels.levshape[: 1 if prior.undirected else None]) if prior.tensor else []
 
 
 def n_loadings(data: Data, prior: Prior) -> int:
@@ -55,8 +58,12 @@ def make_sampler(
         exposure=data.exposure,
         lengths=data.lengths,
         first_feature=data.first_feature,
-        covariates=[(len(covariate.levels), covariate.codes) for covariate in data.covariates],
-        modes=[(size, labels.codes[i]) for i, size in enumerate(mode_sizes(labels, prior))],
+        covariates=[
+            (len(covariate.levels), covariate.codes) for covariate in categorical(data.covariates)
+        ],
+        numeric=[covariate.standardised for covariate in numeric(data.covariates)],
+        undirected=prior.undirected,
+        modes=list(zip(labels.levshape, labels.codes, strict=True)) if prior.tensor else [],
     )
     return core.built_for(instruction_set or core.instruction_set).Sampler(arrays, prior, **options)
 

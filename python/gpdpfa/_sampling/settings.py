@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpdpfa._checks import one_of, positive, switch, whole
-from gpdpfa._choices import DYNAMICS, LIKELIHOODS, MONTH, PER_FACTOR
+from gpdpfa._choices import DYNAMICS, LIKELIHOODS, MONTH, PER_FACTOR, UNDIRECTED
 
 
 @dataclass
@@ -26,7 +26,7 @@ class Prior:
     fixed_lambda: float | None = None
     seasons: Any = ()  # Becomes a tuple of periods
     transitions: bool = False
-    tensor: bool = False
+    tensor: bool | str = False
     learn_eta: bool | str = False
 
     def __post_init__(self) -> None:
@@ -43,14 +43,9 @@ class Prior:
         if self.innovation > 0 and self.dynamics == "static":
             raise ValueError("innovation must be 0 with dynamics='static', which has no chain")
         self.seasons = as_periods(self.seasons)
-        for name in ("transitions", "tensor"):
-            setattr(self, name, switch(name, getattr(self, name)))
-        if isinstance(self.learn_eta, bool | np.bool_):
-            self.learn_eta = bool(self.learn_eta)
-        elif not isinstance(self.learn_eta, str) or self.learn_eta != PER_FACTOR:
-            raise ValueError(
-                f"learn_eta must be True, False or {PER_FACTOR!r}, not {self.learn_eta!r}"
-            )
+        self.transitions = switch("transitions", self.transitions)
+        self.tensor = _switch_or(UNDIRECTED, "tensor", self.tensor)
+        self.learn_eta = _switch_or(PER_FACTOR, "learn_eta", self.learn_eta)
         if self.transitions and self.dynamics == "static":
             raise ValueError(
                 "transitions cannot be combined with dynamics='static', which has no chain"
@@ -66,12 +61,24 @@ class Prior:
         return self.learn_eta == PER_FACTOR
 
     @property
+    def undirected(self) -> bool:
+        return self.tensor == UNDIRECTED
+
+    @property
     def bursts(self) -> bool:
         return self.likelihood == "negative_binomial"
 
     @property
     def binary(self) -> bool:
         return self.likelihood == "bernoulli"
+
+
+def _switch_or(word: str, name: str, value: object) -> bool | str:
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if not isinstance(value, str) or value != word:
+        raise ValueError(f"{name} must be True, False or {word!r}, not {value!r}")
+    return word
 
 
 def as_periods(seasons: Any) -> tuple[int | str, ...]:

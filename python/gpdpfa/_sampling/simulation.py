@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from gpdpfa._checks import MAX_COUNT, generator, positive, switch, whole
-from gpdpfa._data.covariates import from_table, season
+from gpdpfa._data.covariates import from_table, season, slope_effects
 from gpdpfa._data.validation import check_exposure, check_lengths
 from gpdpfa._machine import require_memory
 from gpdpfa._sampling.chain import mean_bursts
@@ -56,7 +56,8 @@ def simulate(
     defaults: `Model`'s are so vague that their draws are nearly all empty or enormous. `weights`
     pins lambda, which the prior makes very uneven; with `weights=1` every factor shows.
 
-    Effects are Gam(`effect_shape`, `effect_shape`). `dispersion` is the negative binomial's
+    Effects are Gam(`effect_shape`, `effect_shape`). A covariate with fractions is numeric, and its
+    slopes are normal, with the same variance. `dispersion` is the negative binomial's
     variance over its mean, for all features or for each. `transitions` is True, or a matrix from
     rows to columns.
     """
@@ -95,9 +96,17 @@ def simulate(
     ]
     known += [] if covariates is None else from_table(covariates, steps)
     shape = positive("effect_shape", effect_shape)
-    effects = {c.name: rng.gamma(shape, 1 / shape, (len(c.levels), n_factors)) for c in known}
+    effects = {}
     for covariate in known:
-        strengths = strengths * effects[covariate.name][covariate.codes]
+        if covariate.is_numeric:
+            slopes = rng.normal(0, shape**-0.5, (1, n_factors))
+            effects[covariate.name] = covariate.effect_of_one_more(slopes)
+            strengths = strengths * slope_effects(covariate.standardised[:, None] * slopes)
+        else:
+            effects[covariate.name] = rng.gamma(
+                shape, 1 / shape, (len(covariate.levels), n_factors)
+            )
+            strengths = strengths * effects[covariate.name][covariate.codes]
     with np.errstate(all="ignore"):
         rates = strengths * check_exposure(exposure, pd.RangeIndex(n_steps))[:, None]
     if not rates.sum() <= MAX_COUNT:

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from gpdpfa._checks import MAX_COUNT, positive, switch, whole
-from gpdpfa._data.covariates import Covariate
+from gpdpfa._data.covariates import LARGEST_NUMBER, Covariate, categorical, numeric
 from gpdpfa._data.observations import MISSING, Data
 from gpdpfa._data.validation import check_exposure, check_lengths
 from gpdpfa._machine import require_memory
@@ -85,7 +85,9 @@ class _Reader:
         self.members = set(archive.namelist())
         self.data = self._data()
         with_seasons(self.data, self.prior)  # For its checks
-        self.n_effects = sum(len(covariate.levels) for covariate in self.data.covariates)
+        self.n_levels = [len(one.levels) for one in categorical(self.data.covariates)]
+        self.n_effects = sum(self.n_levels)
+        self.n_numeric = len(numeric(self.data.covariates))
 
     def fit(self) -> Fit:
         header = self.header
@@ -166,10 +168,17 @@ class _Reader:
             n: self._array(f"{folder}/{n}", s) if s[0] else np.zeros(s) for n, s in shapes.items()
         }
 
+    def _slopes(self, folder: str) -> Array:
+        shape = (self.n_numeric, self.prior.n_factors)
+        return self._array(f"{folder}/slopes", shape, low=-1e30) if shape[0] else np.zeros(shape)
+
     def _covariates(self, n_steps: int) -> tuple[Covariate, ...]:
         result = []
         for number, entry in enumerate(self.header["covariates"]):
-            levels = pd.Index(entry["levels"], dtype=object)
+            levels, scale = pd.Index(entry["levels"], dtype=object), entry.get("scale")
+            if scale is not None:
+                levels, scale = levels.astype(float), (float(scale[0]), positive("scale", scale[1]))
+                _require(_within(abs(np.append(levels, scale)), 0, LARGEST_NUMBER), "a covariate")
             codes = self._array(f"data/covariate{number}", (n_steps,), "i")
             _require(
                 _within(codes, 0, len(levels) - 1) and entry["period"] in {0, len(levels)},
@@ -183,6 +192,7 @@ class _Reader:
                     int(entry["period"]),
                     str(entry["country"]),
                     bool(entry.get("by_last_day")),
+                    scale,
                 )
             )
         return tuple(result)
@@ -246,7 +256,10 @@ class _Reader:
             place = f"{folder}/draw{number}"
             tables = self._tables(place, effects=self.n_effects, transitions=linked)
             draws[number].detail = Detail(
-                self._strengths(place), **tables, **self._by_feature(place)
+                self._strengths(place),
+                slopes=self._slopes(place),
+                **tables,
+                **self._by_feature(place),
             )
         scores = [float(score) for score in entry.get("scores", [])]
         return Chain(self._state(f"{folder}/state") | {"sweeps": sweeps}, draws, scores)
@@ -282,7 +295,7 @@ class _Reader:
     def _state(self, folder: str) -> dict[str, Any]:
         n_steps, n_factors = self.data.n_steps, self.prior.n_factors
         n_sequences = len(self.data.lengths)
-        linked, n_covariates = int(self.prior.transitions), len(self.data.covariates)
+        linked, n_covariates = int(self.prior.transitions), len(self.n_levels)
         rows = {"lambda": 1, "theta0": n_sequences, "theta": n_steps, "effects": self.n_effects}
         state: dict[str, Any] = {"pool_shape": 10.0, "pool_mean": 1.0, "effect_shapes": np.zeros(0)}
         state |= self._tables(folder, **rows, transitions=n_factors * linked, popularity=linked)
@@ -297,6 +310,16 @@ class _Reader:
             positives["factor_eta"] = (1, n_factors)
         if n_covariates:
             positives["effect_shapes"] = (n_covariates,)
+        state |= {
+            "slopes": self._slopes(folder),
+            "slope_means": np.zeros(0),
+            "slope_precisions": np.zeros(0),
+        }
+        if self.n_numeric:
+            state["slope_means"] = self._array(
+                f"{folder}/slope_means", (self.n_numeric,), low=-1e30
+            )
+            positives["slope_precisions"] = (self.n_numeric,)
         state["gamma0"] = float(self._array(f"{folder}/gamma0", ()))
         for name, shape in positives.items():
             state[name] = self._array(f"{folder}/{name}", shape)[()]
@@ -323,7 +346,7 @@ class _Reader:
             "log_likelihood": self._array(f"{folder}/log_likelihood", (count,), low=-np.inf),
         }
         optional = {
-            "effect_shapes": (self.data.covariates, (count, len(self.data.covariates))),
+            "effect_shapes": (self.n_levels, (count, len(self.n_levels))),
             "eta": (self.prior.learn_eta, (count,)),
             "factor_eta": (self.prior.eta_per_factor, (count, n_factors)),
             "burst_sizes": (self.prior.bursts, (count, n_factors)),
@@ -336,6 +359,10 @@ class _Reader:
             for n, (on, shape) in optional.items()
             if on
         }
+        if self.n_numeric:
+            traces["slope_means"] = self._array(
+                f"{folder}/slope_means", (count, self.n_numeric), low=-1e30
+            )
         sizes = self._array(f"{folder}/nbytes", (count,), "i")
         return [
             Draw({name: trace[i] for name, trace in traces.items()}, int(sizes[i]), None)

@@ -78,6 +78,7 @@ def _header(fit: Fit, estimator: str, parameters: dict[str, Any]) -> dict[str, A
                 "period": c.period,
                 "country": c.country,
                 "by_last_day": c.by_last_day,
+                "scale": c.scale,
             }
             for c in fit.data.covariates
         ],

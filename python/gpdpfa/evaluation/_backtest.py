@@ -1,7 +1,7 @@
 """Rolling-origin backtests, beside the naive forecasts."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import joblib
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from gpdpfa._checks import fraction, whole
+from gpdpfa._checks import fraction, switch, whole
 from gpdpfa._data.alignment import in_time_order
 from gpdpfa._data.covariates import continued, season
 from gpdpfa._data.observations import Data
@@ -21,9 +21,19 @@ from gpdpfa._predict.future import Future
 from gpdpfa._sampling.loop import threads_per_worker
 from gpdpfa._sampling.shards import Shards
 from gpdpfa._types import Array
-from gpdpfa.evaluation._metrics import poisson_deviance
+from gpdpfa.evaluation._metrics import ndcg_at, poisson_deviance, recall_at
 
 _SMOOTHING_RATES = {"mean": 0.0, "last": 1.0, "ema_0.05": 0.05, "ema_0.2": 0.2, "ema_0.5": 0.5}
+
+
+@dataclass(frozen=True)
+class _Settings:
+    horizon: int
+    level: float
+    floor: float
+    period: int
+    blend: bool | None
+    m: int
 
 
 def naive_forecasts(X: Any, floor: float = 0.01) -> dict[str, Array]:
@@ -74,6 +84,8 @@ def backtest(
     exposure: Any = None,
     covariates: Any = None,
     period: int | None = None,
+    blend: bool | None = None,
+    m: int = 50,
     n_jobs: int | None = None,
 ) -> pd.DataFrame:
     """Refit a copy of `model` on the steps before each origin, and score the next `horizon`.
@@ -81,8 +93,10 @@ def backtest(
     `origins` lists positions, or says how many to spread over the second half. The result has a
     row for each origin, step ahead and method, with the Poisson `deviance`, `absolute_error`,
     the actual `total` and its `forecast`; the model's rows add `lower`, `upper` and `covered`.
-    The seasonal baselines have the `period`, by default the model's longest season. Folds run on
-    `n_jobs` joblib workers.
+    A binary model's table adds the `recall` and `ndcg` of each method's `m` likeliest features.
+
+    `blend` chooses the forecast, as in `Model.forecast`. The seasonal baselines have the `period`,
+    by default the model's longest season. Folds run on `n_jobs` joblib workers.
     """
     data = in_time_order(
         Inside(model).prepare(X, missing=missing, exposure=exposure, covariates=covariates)
@@ -90,8 +104,10 @@ def backtest(
     periods = [one for one in Inside(model).prior().seasons if isinstance(one, int)]
     period = max(periods, default=0) if period is None else whole("period", period, 2)
     last = data.n_steps - whole("horizon", horizon)
-    fraction("level", level)
-    fraction("floor", floor)
+    blend = None if blend is None else switch("blend", blend)
+    settings = _Settings(
+        horizon, fraction("level", level), fraction("floor", floor), period, blend, whole("m", m)
+    )
     if last < 1:
         raise ValueError(f"a horizon of {horizon} needs more than the {data.n_steps} steps of X")
     if np.ndim(origins) == 0:
@@ -103,16 +119,14 @@ def backtest(
     if (workers := min(len(cuts), joblib.effective_n_jobs(n_jobs))) > 1:
         template.set_params(n_threads=threads_per_worker(model.n_threads or 0, workers), n_jobs=1)
     folds = joblib.Parallel(n_jobs=n_jobs)(
-        joblib.delayed(_fold)(clone(template), data, cut, horizon, level, floor, period)
-        for cut in cuts
+        joblib.delayed(_fold)(clone(template), data, cut, settings) for cut in cuts
     )
     return pd.DataFrame([row for fold in folds for row in fold])
 
 
-def _fold(
-    model: Estimator, data: Data, origin: int, horizon: int, level: float, floor: float, period: int
-) -> list[dict[str, Any]]:
-    controls, steps = Inside(model).controls(), np.arange(origin, origin + horizon)
+def _fold(model: Estimator, data: Data, origin: int, settings: _Settings) -> list[dict[str, Any]]:
+    floor, period = settings.floor, settings.period
+    controls, steps = Inside(model).controls(), np.arange(origin, origin + settings.horizon)
     past, coming = data.take_steps(np.arange(origin)), data.take_steps(steps)
     Inside(model).run(Inside(model).plan(past, Shards()), controls)
     fitted = Inside(model).fit.data
@@ -124,7 +138,7 @@ def _fold(
     )
     future = Future.of_batch(fitted, coming)
     forecast = make_forecast(
-        Inside(model).posterior, future, trend=False, blend=Inside(model).blends
+        Inside(model).posterior, future, trend=False, blend=Inside(model).uses_blend(settings.blend)
     )
     means = {"model": forecast.mean}
     means |= {name: np.outer(future.exposure, row) for name, row in _naive(past, floor).items()}
@@ -135,10 +149,10 @@ def _fold(
             for name, rows in _seasonal(past, phases, steps, floor).items()
         }
     counts, parts_seen = coming.seen().toarray(), 1 - coming.gaps().toarray()
-    lower, upper = forecast.total_interval(level)
+    lower, upper = forecast.total_interval(settings.level)
 
     rows = []
-    for lead in np.flatnonzero(data.observed[origin : origin + horizon]):
+    for lead in np.flatnonzero(data.observed[steps]):
         actual = np.where(parts_seen[lead] < 1, np.nan, counts[lead])
         total, seen = actual.sum(), ~np.isnan(actual)
         for method, mean in means.items():
@@ -154,5 +168,16 @@ def _fold(
             if method == "model" and seen.all():
                 covered = float(lower[lead] <= total <= upper[lead])
                 row |= {"lower": lower[lead], "upper": upper[lead], "covered": covered}
+            if Inside(model).fit.prior.binary:
+                row |= _ranking_scores(actual[seen], mean[lead][seen], settings.m)
             rows.append(row)
     return rows
+
+
+def _ranking_scores(ones: Array, chances: Array, m: int) -> dict[str, float]:
+    """A step without a one has none."""
+    measures = {"recall": recall_at, "ndcg": ndcg_at}
+    return {
+        name: at(ones[None], chances[None], m) if ones.any() else np.nan
+        for name, at in measures.items()
+    }

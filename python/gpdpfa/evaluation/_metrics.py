@@ -80,3 +80,32 @@ def recall_at(X: Any, rates: Any, m: int = 50) -> float:
         for counts, values in _by_steps(X, rates)
     ]
     return float(np.concatenate(scores).mean())
+
+
+def ndcg_at(X: Any, rates: Any, m: int = 50) -> float:
+    """The normalised discounted cumulative gain of a step's m highest rates, averaged over steps.
+
+    Any count above zero is a hit, and a hit at rank r gains 1 / log2(r + 1).
+    """
+    scores = []
+    for hits, n_possible in _hits(X, rates, m):
+        gains = 1 / np.log2(np.arange(hits.shape[1]) + 2)
+        scores.append(hits @ gains / np.cumsum(gains)[n_possible - 1])
+    return float(np.concatenate(scores).mean())
+
+
+def average_precision_at(X: Any, rates: Any, m: int = 50) -> float:
+    """The sum of the precisions at a step's hits among its m highest rates, over the most hits
+    that it could have, averaged over steps. Any count above zero is a hit."""
+    scores = []
+    for hits, n_possible in _hits(X, rates, m):
+        precisions = hits.cumsum(axis=1) / np.arange(1, hits.shape[1] + 1)
+        scores.append((precisions * hits).sum(axis=1) / n_possible)
+    return float(np.concatenate(scores).mean())
+
+
+def _hits(X: Any, rates: Any, m: int) -> Iterator[tuple[Array, Array]]:
+    """Steps x ranks, and how many hits each step could have."""
+    for counts, values in _by_steps(X, rates):
+        hits = np.take_along_axis(counts, _top(values, m), axis=1) > 0
+        yield hits, np.minimum(np.count_nonzero(counts, axis=1), hits.shape[1])

@@ -5,7 +5,9 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 
+from gpdpfa._data.covariates import Covariate
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._predict.blend import spread
 from gpdpfa._predict.blend.fit import Blend, fit_blend, fit_factors, stacks
@@ -45,6 +47,15 @@ class Ahead:
     @classmethod
     def of(cls, posterior: Posterior) -> Self:
         return cls(fit_blend(History.of(posterior, View.PAST), View.PAST))
+
+    @classmethod
+    def of_shares(cls, posterior: Posterior) -> Self:
+        """Its unit of exposure is one count of the step's total."""
+        return cls(fit_blend(History.of(posterior, View.PAST).given_totals(), View.PAST))
+
+    def of_groups(self, members: sparse.csr_array) -> "Ahead":
+        """Its features are these groups' sums."""
+        return Ahead(fit_blend(self.history.of_groups(members), View.PAST))
 
     def rates(self, future: Future, features: Array) -> Array:
         """For a unit of exposure, with no trend."""
@@ -146,11 +157,18 @@ class Ahead:
         for number, (fitted, later) in enumerate(
             zip(self.history.covariates, future.covariates, strict=True)
         ):
-            levels, rows = np.unique(later.codes, return_inverse=True)
-            cells = np.broadcast_arrays(self.history.n_steps, levels[:, None], features)
-            phases = terms.of_phase(fitted, *map(np.ravel, cells)).reshape(len(levels), -1)
-            logs += coefficients[:, [len(own) + number]] * phases[rows]
+            logs += coefficients[:, [len(own) + number]] * self._own_terms(fitted, later, features)
         return np.asarray(self.total_pattern(future) * terms.rates(logs))
+
+    def _own_terms(self, fitted: Covariate, later: Covariate, features: Array) -> Array:
+        """The hazard's term for one season or covariate."""
+        terms, origin = self.blend.thin.terms, self.history.n_steps
+        if fitted.is_numeric:
+            slopes = terms.of_slope(fitted, np.full(len(features), origin), features)
+            return np.outer(later.standardised, slopes)
+        levels, rows = np.unique(later.codes, return_inverse=True)
+        cells = np.broadcast_arrays(origin, levels[:, None], features)
+        return terms.of_phase(fitted, *map(np.ravel, cells)).reshape(len(levels), -1)[rows]
 
     def _at_leads(self, by_fitted_lead: Array, future: Future) -> Array:
         return interpolation(self.history.leads(View.PAST), future.leads) @ by_fitted_lead

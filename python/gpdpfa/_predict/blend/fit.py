@@ -92,7 +92,7 @@ def fit_factors(history: History, view: View, total: Course) -> Course | None:
 
 def _counts_by_factor(history: History, factors: Factors) -> Array:
     """Steps x factors: each count divided as the posterior expects, and the gaps filled in."""
-    rates = factors.strengths[history.rows] * history.exposure[:, None] + 1e-30
+    rates = factors.strengths[history.rows] * history.factor_exposure[:, None] + 1e-30
     ratios = np.zeros(rates.shape)
     for part in factors.runs():
         loadings = factors.loadings(np.arange(history.n_features)[part])

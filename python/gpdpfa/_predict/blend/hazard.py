@@ -2,8 +2,8 @@
 
 The log of a thin cell's mean, or the log odds of a one, is linear in terms of the feature's own
 history: its averages over several memories, whether it was ever seen, the steps to its nearest
-count and its farthest, and its own index for each season. With both sides, the level of the
-total is a term too. All features share the coefficients, which `hazard_fit.py` finds.
+count and its farthest, and its own index for each season or slope on each number. With both sides,
+the level of the total is a term too. All features share the coefficients; see `hazard_fit.py`.
 """
 
 from collections.abc import Sequence
@@ -22,6 +22,7 @@ MEMORIES = (0.5, 1, 3, 10, 30, 100, 300, FOREVER)
 PRIOR_COUNT, PRIOR_STEPS = 0.05, 0.5  # Of each average
 KNOTS = np.array([0.033, 0.11])  # The line bends at these recent means, or its top would be off.
 PHASE_PRIOR = 1  # In counts; it shrinks a feature's own index to the total's.
+SLOPE_PRIOR = 10  # The same for its own slope
 # Places among the terms
 WAS_SEEN, RECENT_MEAN, PLAIN_MEAN = 0, 1 + MEMORIES.index(30), len(MEMORIES)
 
@@ -58,12 +59,31 @@ class Terms:
         expected = mean / (1 + self.history.is_binary * mean) * exposure.clip(0) / self.unit
         return np.log((counts + PHASE_PRIOR) / (expected + PHASE_PRIOR))
 
+    def of_slope(self, covariate: Covariate, origins: Array, features: Array) -> Array:
+        """The feature's own slope on a number, beyond the total's: one Newton step from zero."""
+        z = covariate.standardised
+        cells = origins, features, [FOREVER], self.both_sides
+
+        def exposed(values: Array) -> Array:
+            by_step = with_next_step(self.step_weights * self.exposure * values)
+            whole = discounted(by_step, FOREVER, self.both_sides)[origins]
+            return np.asarray(whole - discounted_at(_scaled_rows(self._gaps, values), *cells)[0])
+
+        exposure = np.maximum(exposed(np.ones(len(z))), 1e-9 * self.unit)
+        centre = exposed(z) / exposure
+        variance = np.maximum(exposed(z**2) / exposure - centre**2, 0)
+        counts = discounted_at(self._counts, *cells)[0]
+        score = discounted_at(_scaled_rows(self._counts, z), *cells)[0] - counts * centre
+        return np.asarray(score / (counts * variance + SLOPE_PRIOR))
+
     def at(self, origins: Array, targets: Array, features: Array) -> Array:
-        phases = [
-            self.of_phase(covariate, origins, covariate.codes[targets], features)
+        own = [
+            self.of_slope(covariate, origins, features) * covariate.standardised[targets]
+            if covariate.is_numeric
+            else self.of_phase(covariate, origins, covariate.codes[targets], features)
             for covariate in self.history.covariates
         ]
-        return np.vstack([self.of_history(origins, features), *phases])
+        return np.vstack([self.of_history(origins, features), *own])
 
     def rates(self, predictors: Array) -> Array:
         """For a unit of exposure. No thin history speaks for more than a thick count."""

@@ -58,6 +58,7 @@ class History:
     is_binary: bool
     rows: slice  # Among the fitted steps
     factors: Factors | None
+    factor_exposure: Array  # What the factors' strengths are multiplied by
 
     @classmethod
     def of(cls, posterior: Posterior, view: View) -> Self:
@@ -74,6 +75,7 @@ class History:
             posterior.fit.prior.binary,
             slice(0, data.n_steps),
             posterior.all_factors,
+            data.exposure,
         )
         if view.has_both_sides:
             return whole
@@ -92,9 +94,27 @@ class History:
             gaps=self.gaps[rows],
             debuts=self.debuts[rows],
             exposure=self.exposure[rows],
+            factor_exposure=self.factor_exposure[rows],
             covariates=tuple(covariate.at(rows) for covariate in self.covariates),
             step_weights=self.step_weights[rows],
             rows=slice(self.rows.start + first, self.rows.start + end),
+        )
+
+    def given_totals(self) -> Self:
+        """With each step's total as its exposure, so that a rate is a share of it."""
+        shares = self.exposure / (self.exposure_of_totals + 1e-100) * (self.exposure_of_totals > 0)
+        return replace(self, exposure=self.totals * shares)
+
+    def of_groups(self, members: sparse.csr_array) -> Self:
+        """Of the features' sums by group. A gap takes its feature's usual share of its group."""
+        shares = members * (self._levels + 1e-100)[:, None]
+        shares = shares * (1 / np.maximum(shares.sum(axis=0), 1e-300))
+        return replace(
+            self,
+            counts=sparse.csc_array(self.counts @ members).sorted_indices(),
+            gaps=sparse.csc_array(self.gaps @ shares).minimum(1).sorted_indices(),
+            is_binary=False,
+            factors=None,
         )
 
     @property
@@ -131,9 +151,13 @@ class History:
     @cached_property
     def exposure_of_totals(self) -> Array:
         """Less the share that the features in a step's gaps usually have."""
-        levels = self.sizes / np.maximum(self.exposure.sum() - self.exposure @ self.gaps, 1e-100)
-        parts = 1 - self.gaps @ levels / (levels.sum() or 1)
+        parts = 1 - self.gaps @ self._levels / (self._levels.sum() or 1)
         return np.asarray(self.exposure * np.where(parts > 1e-9, parts, 0))
+
+    @cached_property
+    def _levels(self) -> Array:
+        seen = self.exposure.sum() - self.exposure @ self.gaps
+        return np.asarray(self.sizes / np.maximum(seen, 1e-100))
 
     def seen(self, features: Array) -> Array:
         """Steps x features: each cell's exposure."""

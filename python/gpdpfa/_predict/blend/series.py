@@ -9,10 +9,11 @@ from functools import reduce
 
 import numpy as np
 
-from gpdpfa._data.covariates import Covariate
+from gpdpfa._data.covariates import Covariate, slope_effects
 from gpdpfa._predict.blend import outliers
 from gpdpfa._predict.blend.history import View
 from gpdpfa._predict.blend.seasons import Index, covariate_effect, seasonal_index
+from gpdpfa._predict.blend.slopes import numeric_effect
 from gpdpfa._types import Array
 
 LEFT_OUT = 1e-6  # The weight of a cell that is not ordinary
@@ -24,7 +25,7 @@ class Pattern:
 
     held_out: Array  # Each without its own count, for predicting it
     fitted: Array  # The best estimate, for taking it out of the counts
-    latest: dict[str, Array]  # By covariate: levels x series
+    latest: dict[str, Array]  # By covariate: levels x series, or a number's exp(slope) in one row
     season_weights: dict[str, Array]
 
 
@@ -95,6 +96,8 @@ def _fit_pattern(
         if covariate.period:
             shared = start.season_weights.get(covariate.name)
             index = seasonal_index(counts, offsets, weights, covariate, view.has_both_sides, shared)
+        elif covariate.is_numeric:
+            index = numeric_effect(counts, offsets, weights, covariate, is_own=bool(start.latest))
         else:
             index = covariate_effect(counts, offsets, covariate)
         indices[covariate.name] = index
@@ -111,6 +114,9 @@ def pattern_at(tables: dict[str, Array], covariates: Sequence[Covariate]) -> Arr
     product = np.ones((1, 1))
     for covariate in covariates:
         table = tables[covariate.name]
+        if covariate.is_numeric:
+            product = product * slope_effects(covariate.standardised[:, None] * np.log(table))
+            continue
         table = np.vstack([table, np.ones(table.shape[1])])
         product = product * table[np.minimum(covariate.codes, len(table) - 1)]
     return product

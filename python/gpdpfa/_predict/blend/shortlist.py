@@ -27,7 +27,7 @@ SCORED, CACHED = 8, 16
 def shortlists(
     posterior: Posterior, steps: Array, features: Array, n: int
 ) -> Iterator[tuple[Array, Array]]:
-    """Places among the steps, and features, of cells that are zero; sorted by feature."""
+    """Places among the steps and among the features, of cells that are zero; sorted by feature."""
     if not len(features):
         return
     size = min(TIMES * n + MORE, len(features))
@@ -47,7 +47,7 @@ def shortlists(
             ]
         ).ravel()
         order = np.argsort(best, kind="stable")[np.count_nonzero(best < 0) :]
-        yield part.start + order // size, features[best[order]]
+        yield part.start + order // size, best[order]
 
 
 def _weights(posterior: Posterior, floor: Array, steps: Array) -> Array:

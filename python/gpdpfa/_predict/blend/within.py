@@ -48,6 +48,10 @@ class Within:
     def of_ordinary_cells(cls, posterior: Posterior) -> Self:
         return cls(fit_blend(History.of(posterior, View.ORDINARY), View.ORDINARY))
 
+    @classmethod
+    def of_ordinary_shares(cls, posterior: Posterior) -> Self:
+        return cls(fit_blend(History.of(posterior, View.ORDINARY).given_totals(), View.ORDINARY))
+
     def grids(self, steps: Array, features: Array) -> Iterator[tuple[Array, HeldOut]]:
         """Places among the features, and the steps x those."""
         is_thick = self.history.is_thick[features]

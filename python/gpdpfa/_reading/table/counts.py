@@ -17,6 +17,7 @@ from gpdpfa._types import Array
 
 _WORDS = dict.fromkeys(("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"), np.nan)
 _WORDS |= {"true": 1, "false": 0, "yes": 1, "no": 0}
+_DECIMAL = re.compile(r"-?\d*([,.])(?:\d\d?|\d{4,})")
 _GROUPED = re.compile(r"-?[1-9]\d{0,2}(?:,\d\d)*([,. '\u2019])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
 
 
@@ -24,22 +25,7 @@ def parse_counts(
     cells: pd.DataFrame, names: Sequence[Any], options: Options, separator: str
 ) -> Array:
     """Floats, with NaN for a blank. Errors name the line, the column and the value."""
-    markers = [as_label(marker) for marker in listed(options.get("na_values"))]
-    if all(kind.kind in "biuf" for kind in cells.dtypes):
-        texts = values = cells.to_numpy(float, na_value=np.nan, copy=True)
-        problems: dict[str, str] = {}
-    else:
-        texts = cells.to_numpy(object)
-        codes, distinct = pd.factorize(texts.ravel())
-        reader = _Reader(distinct, options.get("thousands"), separator)
-        read = [
-            np.nan if markers and as_label(cell) in markers else reader.read(cell)
-            for cell in distinct
-        ]
-        values = np.array([*read, np.nan])[codes].reshape(texts.shape)
-        problems = reader.problems
-    if markers and (marked := np.isin(values, pd.to_numeric(markers, errors="coerce"))).any():
-        values[marked] = np.nan
+    values, texts, problems = _read(cells, options, separator)
     negative = (values < 0) & np.isfinite(values)
     if (rule := options.get("negative")) in {"zero", "missing"} and negative.any():
         note(f"negative counts are taken as {rule}", warning=False)
@@ -61,6 +47,50 @@ def parse_counts(
             f"line {cells.index[row]}, column {names[column]!r} has {clean(text[:60])!r}: {why}"
         )
     return values
+
+
+def parse_numbers(column: pd.Series, options: Options, separator: str) -> Array:
+    """The same for a column that may hold any finite numbers."""
+    options = options | {"thousands": options.get("thousands") or _thousands(column, separator)}
+    values, texts, problems = _read(column.to_frame(), options, separator)
+    if (wrong := np.flatnonzero(np.isinf(values))).size:
+        text = str(texts[wrong[0], 0])
+        raise ValueError(
+            f"line {column.index[wrong[0]]}, column {column.name!r} has {clean(text[:60])!r}: "
+            f"{problems.get(text, 'that is not finite')}"
+        )
+    return values[:, 0]
+
+
+def _thousands(column: pd.Series, separator: str) -> str | None:
+    """A number such as 7,5 shows which mark is for decimals, and so the other is for thousands."""
+    for cell in column.unique():
+        if isinstance(cell, str) and (decimal := _DECIMAL.fullmatch(cell.strip())):
+            return "." if decimal[1] == "," else ","
+    return None if separator == ";" else ","
+
+
+def _read(
+    cells: pd.DataFrame, options: Options, separator: str
+) -> tuple[Array, Array, dict[str, str]]:
+    """The values, the cells as written, and what is wrong with those that are minus infinity."""
+    markers = [as_label(marker) for marker in listed(options.get("na_values"))]
+    if all(kind.kind in "biuf" for kind in cells.dtypes):
+        texts = values = cells.to_numpy(float, na_value=np.nan, copy=True)
+        problems: dict[str, str] = {}
+    else:
+        texts = cells.to_numpy(object)
+        codes, distinct = pd.factorize(texts.ravel())
+        reader = _Reader(distinct, options.get("thousands"), separator)
+        read = [
+            np.nan if markers and as_label(cell) in markers else reader.read(cell)
+            for cell in distinct
+        ]
+        values = np.array([*read, np.nan])[codes].reshape(texts.shape)
+        problems = reader.problems
+    if markers and (marked := np.isin(values, pd.to_numeric(markers, errors="coerce"))).any():
+        values[marked] = np.nan
+    return values, texts, problems
 
 
 def is_remark(cell: object) -> bool:
@@ -114,7 +144,7 @@ class _Reader:
             elif self.thousands is None:
                 self.problems[str(cell)] = (
                     f"{mark!r} may mark thousands or decimals; if thousands, pass "
-                    f"thousands={mark!r} (--thousands {mark}), and if not, pass raw whole counts"
+                    f"thousands={mark!r} (--thousands {mark}), and if not, the other mark"
                 )
                 return -np.inf
         try:
