@@ -10,6 +10,7 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from scipy import sparse
 
@@ -18,17 +19,29 @@ from bench import datasets
 from bench.measure import machine, show
 from bench.worker import peak_megabytes
 
-# Each takes the model, the step after its last, and a folder.
+NEW_ROWS, LISTED_CELLS = 100, 1_000_000
+
+
+def _listed(model: gpdpfa.Model, *, blend: bool) -> object:
+    shape = len(model.steps_), model.n_features_in_
+    cells = np.random.default_rng(0).integers(shape, size=(LISTED_CELLS, 2))
+    return model.predict_cells(*cells.T, blend=blend)
+
+
+# Each takes the model, rows that end with the step after its last, and a folder.
 ANSWERS: dict[str, Callable[[Any, Any, Path], object]] = {
-    "recommend, every step": lambda model, row, folder: model.recommend(n=100),
-    "recommend, one step": lambda model, row, folder: model.recommend([-1], n=100),
-    "predict, 50 steps": lambda model, row, folder: model.predict(slice(-50, None)),
-    "forecast and its top 100": lambda model, row, folder: model.forecast(1).top(100),
-    "consensus and its top features": lambda model, row, folder: model.consensus().top_features(),
-    "surprises": lambda model, row, folder: model.surprises(),
-    "transform, one step": lambda model, row, folder: model.transform(row),
-    "partial_fit, one step": lambda model, row, folder: model.partial_fit(row),
-    "report": lambda model, row, folder: model.report(folder / "report.html"),
+    "recommend, every step": lambda model, rows, folder: model.recommend(n=100),
+    "recommend, one step": lambda model, rows, folder: model.recommend([-1], n=100),
+    "predict, 50 steps": lambda model, rows, folder: model.predict(slice(-50, None)),
+    "recommend, 100 new rows": lambda model, rows, folder: model.recommend(X=rows, n=100),
+    "predict_cells, a million": lambda model, rows, folder: _listed(model, blend=False),
+    "the same, with the blend": lambda model, rows, folder: _listed(model, blend=True),
+    "forecast and its top 100": lambda model, rows, folder: model.forecast(1).top(100),
+    "consensus and its top features": lambda model, rows, folder: model.consensus().top_features(),
+    "surprises": lambda model, rows, folder: model.surprises(),
+    "transform, one step": lambda model, rows, folder: model.transform(rows[-1:]),
+    "partial_fit, one step": lambda model, rows, folder: model.partial_fit(rows[-1:]),
+    "report": lambda model, rows, folder: model.report(folder / "report.html"),
 }
 
 
@@ -45,7 +58,7 @@ def run_stage(stage: str, folder: Path) -> None:
     elif stage == "load":
         gpdpfa.load(saved)
     else:
-        ANSWERS[stage](model, X[-1:], folder)
+        ANSWERS[stage](model, X[-NEW_ROWS:], folder)
     print(json.dumps({"stage": stage, "seconds": perf_counter() - start, "MB": peak_megabytes()}))
     if stage == "fit":
         model.save(saved)

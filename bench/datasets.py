@@ -87,10 +87,16 @@ def music_split(folder: Path, name: str) -> np.ndarray:
         return file["split"]
 
 
+def messages(folder: Path | None, *, undirected: bool = False) -> gpdpfa.io.Dataset | None:
+    if (path := _find(folder, "collegemsg.txt.gz")) is None:
+        return None
+    return gpdpfa.io.read_events(path, "time", ["src", "dst"], every="day", undirected=undirected)
+
+
 def links(folder: Path | None) -> dict[str, gpdpfa.io.Dataset]:
     found = {}
-    if path := _find(folder, "collegemsg.txt.gz"):
-        found["CollegeMsg"] = gpdpfa.io.read_events(path, "time", ["src", "dst"], every="day")
+    if (sent := messages(folder)) is not None:
+        found["CollegeMsg"] = sent
     if path := _find(folder, "bike_trips.csv.gz"):
         found["bike trips"] = gpdpfa.io.read_events(path, "day", ["origin", "destination"], "count")
     return found

@@ -77,23 +77,6 @@ class Chances {
     return chances;
   }
 
-  // Of as many cells as a vector holds, or fewer.
-  [[nodiscard]] simd::Doubles at(std::span<const std::int64_t> steps,
-                                 const std::int64_t* features) const {
-    std::array<std::array<double, simd::lanes<double>>, 2> moments{};
-    for (std::size_t cell = 0; cell < steps.size(); ++cell) {
-      const auto t = static_cast<std::size_t>(steps[cell]);
-      for (std::size_t i = 0; i < 2; ++i) {
-        double sum = floors_[i][t];
-        parts_[i].for_each_in(
-            static_cast<std::size_t>(features[cell]),
-            [&](std::size_t k, double value) { sum += value * tables_[i][k][t]; });
-        moments[i][cell] = sum;
-      }
-    }
-    return chance_of_any(simd::load(moments[0].data()), simd::load(moments[1].data()));
-  }
-
  private:
   static constexpr std::size_t known_numbers = 1 << 16;  // They stay in the cache.
 
@@ -123,24 +106,60 @@ inline void add_chances(py::array_t<double, py::array::c_style> total, py::handl
   }
 }
 
-// The same for a list of cells, which is quickest if it is sorted by feature.
+// The same for a list of cells that is sorted by feature. `strengths` is steps x factors, and the
+// variances are multiplied by its squares.
 inline Array<double> listed_chances(const Array<std::int64_t>& steps,
                                     const Array<std::int64_t>& features, py::handle means,
-                                    py::handle strengths, py::handle variances, py::handle weights,
+                                    py::handle variances, const Array<double>& strengths,
                                     py::handle floors) {
-  const Chances chances(means, strengths, variances, weights, floors);
-  gpdpfa::require(steps.size() == features.size() && are_below(view(steps), chances.n_steps()) &&
-                      are_below(view(features), chances.n_features()),
-                  "a cell lies outside the moments");
+  const std::array parts{SparseRows(means), SparseRows(variances)};
+  const gpdpfa::Table<double> floor = to_table(floors);
+  for (const SparseRows& part : parts) {
+    gpdpfa::require(strengths.ndim() == 2 && floor.rows() == 2 &&
+                        std::cmp_equal(strengths.shape(0), floor.columns()) &&
+                        std::cmp_equal(strengths.shape(1), part.n_columns()) &&
+                        steps.size() == features.size() &&
+                        are_below(view(steps), floor.columns()) &&
+                        are_below(view(features), part.n_rows()),
+                    "a cell lies outside the moments");
+  }
+  const auto feature = view(features);
   Array<double> result(steps.size());
   double* out = result.mutable_data();
-  const auto all = view(steps);
   const py::gil_scoped_release python;
   [[maybe_unused]] const gpdpfa::FlushSubnormals flush;
-  for (std::size_t first = 0; first < all.size(); first += simd::lanes<double>) {
-    const auto some = all.subspan(first, std::min(simd::lanes<double>, all.size() - first));
-    const auto found = simd::to_array(chances.at(some, features.data() + first));
-    std::copy_n(found.begin(), some.size(), out + first);
+  // The draws hold single precision, and half the size stays in the cache.
+  gpdpfa::Table<float> table(parts[0].n_columns(), floor.columns());
+  as_matrix(table) =
+      gpdpfa::RowMatrix<double>::Map(strengths.data(), strengths.shape(0), strengths.shape(1))
+          .transpose()
+          .cwiseMin(1e30)
+          .cast<float>();
+  constexpr std::size_t batch = 512;
+  std::array<double, batch> mean{};
+  std::array<double, batch> variance{};
+  for (std::size_t first = 0; first < feature.size(); first += batch) {
+    const std::int64_t* step = steps.data() + first;
+    const auto some = feature.subspan(first, std::min(batch, feature.size() - first));
+    for (std::size_t i = 0; i < some.size(); ++i) {
+      mean[i] = floor[0][step[i]];
+      variance[i] = floor[1][step[i]];
+    }
+    for (std::size_t begin = 0, end = 0; begin < some.size(); begin = end) {
+      while (end < some.size() && some[end] == some[begin]) ++end;
+      const auto v = static_cast<std::size_t>(some[begin]);
+      parts[0].for_each_in(v, [&](std::size_t k, double value) {
+        for (std::size_t i = begin; i < end; ++i) mean[i] += value * table[k][step[i]];
+      });
+      parts[1].for_each_in(v, [&](std::size_t k, double value) {
+        for (std::size_t i = begin; i < end; ++i)
+          variance[i] += value * table[k][step[i]] * table[k][step[i]];
+      });
+    }
+    for (std::size_t i = 0; i < some.size(); i += simd::lanes<double>) {
+      simd::store(&mean[i], chance_of_any(simd::load(&mean[i]), simd::load(&variance[i])));
+    }
+    std::copy_n(mean.begin(), some.size(), out + first);
   }
   return result;
 }

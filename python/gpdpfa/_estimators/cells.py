@@ -62,7 +62,7 @@ class CellAnswers(Estimator):
             )
         if switch("blend", blend):
             return gaps.expected_at(self._whole_posterior, rows, columns)
-        return self._posterior.expected_at(rows, columns)
+        return self._posterior.expected_at(rows, columns, self._threads())
 
     def recommend(
         self,

@@ -275,6 +275,9 @@ class Fitter(BaseEstimator, ABC):  # type: ignore[misc]
             shards=shards,
         )
 
+    def _threads(self) -> int:
+        return default_threads() if self.n_threads is None else whole("n_threads", self.n_threads)
+
     def _controls(
         self, callback: Callback | None, checkpoint: PathLike | None, every: float, rank: int = 0
     ) -> Controls:
@@ -287,9 +290,7 @@ class Fitter(BaseEstimator, ABC):  # type: ignore[misc]
         if checkpoint is not None and rank == 0:
             check_writable(checkpoint)
         return Controls(
-            threads=default_threads()
-            if self.n_threads is None
-            else whole("n_threads", self.n_threads),
+            threads=self._threads(),
             n_jobs=self.n_jobs,
             progress=self.progress,
             callback=callback,

@@ -291,9 +291,7 @@ class Model(TransformerMixin, CellAnswers):  # type: ignore[misc]
             rows = self._with_fitted_features(rows)
             return folded_in(self._posterior.factors, rows, self._posterior.columns_of(rows))
         more, steps = self._following(X, missing=missing, exposure=exposure, covariates=covariates)
-        return new_steps.strengths(self._posterior, more, self._controls(None, None, 0).threads)[
-            steps
-        ]
+        return new_steps.strengths(self._posterior, more, self._threads())[steps]
 
     def fit_transform(self, X: Any, y: None = None, **options: Any) -> Array:
         """`fit`, then `strengths_`, in the order of X's rows."""

@@ -219,23 +219,13 @@ def add_chances(
 ) -> None:
     """Adds, to features x steps, the chance of a one under a gamma-distributed rate whose mean is
     `means.rates(strengths)` and whose variance is `variances.rates(weights)`."""
-    core.add_chances(total, *_moments(strengths, means, weights, variances))
+    floors = np.array([strengths @ means.floor, weights @ variances.floor])
+    core.add_chances(total, means.counted, strengths.T, variances.counted, weights.T, floors)
 
 
 def chances_at(
-    steps: Array,
-    features: Array,
-    strengths: Array,
-    means: Loadings,
-    weights: Array,
-    variances: Loadings,
+    steps: Array, features: Array, strengths: Array, means: Loadings, variances: Loadings
 ) -> Array:
-    """The same at listed cells."""
-    return core.listed_chances(steps, features, *_moments(strengths, means, weights, variances))
-
-
-def _moments(
-    strengths: Array, means: Loadings, weights: Array, variances: Loadings
-) -> tuple[Any, Array, Any, Array, Array]:
-    floors = np.array([strengths @ means.floor, weights @ variances.floor])
-    return means.counted, strengths.T, variances.counted, weights.T, floors
+    """The same at listed cells, where the weights are the strengths' squares."""
+    floors = np.array([strengths @ means.floor, strengths**2 @ variances.floor])
+    return core.listed_chances(steps, features, means.counted, variances.counted, strengths, floors)

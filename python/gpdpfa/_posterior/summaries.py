@@ -1,7 +1,8 @@
 """Summaries of the kept draws."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property, partial
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -17,6 +18,7 @@ from gpdpfa._posterior.grouping import Members
 from gpdpfa._posterior.loadings import add_chances, chances_at
 from gpdpfa._sampling.chain import UNSEEN_LOG_DISPERSION
 from gpdpfa._sampling.fit import Fit
+from gpdpfa._sorting import distinct, in_order
 from gpdpfa._types import Array
 
 T = TypeVar("T")
@@ -176,35 +178,36 @@ class Posterior:
                 add_chances(total[part], strengths, means, strengths**2, variances)
         return np.ascontiguousarray(np.divide(total, len(self.draws), out=total).T)
 
-    def expected_at(self, steps: Array, features: Array) -> Array:
-        """`expected`, for two lists of one length."""
-        used_steps, rows = np.unique(steps, return_inverse=True)
-        exposure = self.fit.data.given_exposure[used_steps, None]
+    def expected_at(self, steps: Array, features: Array, threads: int = 1) -> Array:
+        """`expected`, for two lists of one length. The threads change no bit of it."""
+        used_steps, rows = distinct(steps)
         result = np.zeros(len(steps))
-        for cells, used, columns in self._runs_of_cells(features):
-            total, own_rows = np.zeros(len(cells)), rows[cells]
-            for draw in self.draws:
-                strengths = exposure * draw.strengths(used_steps)
-                if self.fit.prior.binary:
-                    means, variances = draw.moments(used)
-                    total += chances_at(
-                        own_rows, columns, strengths, means, strengths**2, variances
-                    )
-                else:
-                    total += draw.loadings(used).at(strengths, own_rows, columns)
-            result[cells] = total / len(self.draws)
+        with ThreadPoolExecutor(threads) as pool:
+            for cells, used, columns in self._runs_of_cells(features):
+                of_draw = partial(self._of_draw_at, used_steps, rows[cells], used, columns)
+                total = np.zeros(len(cells))
+                for first in range(0, len(self.draws), threads):
+                    for values in pool.map(of_draw, self.draws[first : first + threads]):
+                        total += values
+                result[cells] = total / len(self.draws)
         return result
+
+    def _of_draw_at(
+        self, steps: Array, rows: Array, features: Array, columns: Array, draw: FullDraw
+    ) -> Array:
+        strengths = self.fit.data.given_exposure[steps, None] * draw.strengths(steps)
+        if self.fit.prior.binary:
+            return chances_at(rows, columns, strengths, *draw.moments(features))
+        return draw.loadings(features).at(strengths, rows, columns)
 
     def _runs_of_cells(self, features: Array) -> Iterator[tuple[Array, Array, Array]]:
         """Places in a list of features, the distinct features there, and which each place has."""
-        order = np.lexsort(np.atleast_2d(features.T))
-        ordered = features[order]
-        is_first = np.ones(len(order), bool)
-        is_first[1:] = np.atleast_2d((ordered[1:] != ordered[:-1]).T).any(axis=0)
-        distinct, numbers = ordered[is_first], np.cumsum(is_first) - 1
-        for part in self.runs(len(distinct)):
+        used, numbers = distinct(features)
+        order = in_order(numbers)
+        numbers = numbers[order]
+        for part in self.runs(len(used)):
             cells = slice(*np.searchsorted(numbers, [part.start, part.stop]))
-            yield order[cells], distinct[part], numbers[cells] - part.start
+            yield order[cells], used[part], numbers[cells] - part.start
 
     def rate_band(self, steps: Array, features: Array, level: float) -> tuple[Array, Array]:
         lower, upper = _grid(steps, features), _grid(steps, features)

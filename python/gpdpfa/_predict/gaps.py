@@ -9,6 +9,7 @@ from gpdpfa._posterior.factors import grid
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._predict.blend.given_step import given_step
 from gpdpfa._predict.blend.within import Within
+from gpdpfa._sorting import in_order
 from gpdpfa._types import Array
 
 
@@ -27,7 +28,7 @@ def expected_at(posterior: Posterior, steps: Array, features: Array) -> Array:
     if not has_history.any():
         return result
     cells = np.flatnonzero(has_history)
-    cells = cells[np.argsort(positions[cells], kind="stable")]
+    cells = cells[in_order(positions[cells] * posterior.fit.data.n_steps + steps[cells])]
     is_thick = posterior.derived(Within.of).history.is_thick[positions[cells]]
     thick, thin = cells[is_thick], cells[~is_thick]
     result[thin] = of_thin_cells(posterior, steps[thin], positions[thin])

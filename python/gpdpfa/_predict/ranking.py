@@ -51,6 +51,15 @@ class Ranking:
             other = codes[..., 1 - self.level]
             self.top.add(rows * self.n_groups + 1 + other, places, expected * (other != own))
 
+    def add_grid(self, places: Array, expected: Array) -> None:
+        """`expected` is all the steps x these places."""
+        if self.level is not None or len(places) <= self.top.n:
+            self.add(np.arange(len(self.steps))[:, None], places, expected)
+            return
+        bars = np.partition(expected, -self.top.n, axis=1)[:, [-self.top.n]]
+        rows, columns = np.nonzero(expected >= bars)
+        self.add(rows, places[columns], expected[rows, columns])
+
     def table(self) -> pd.DataFrame:
         rows, groups = np.divmod(self.top.lists, self.n_groups)
         features = self.features[self.top.keys]

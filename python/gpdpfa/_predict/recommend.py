@@ -18,6 +18,7 @@ from gpdpfa._types import Array
 
 # Beyond this many cells, thin features must get on a shortlist before they are scored.
 MOST_SCORED = 1_000_000
+ROUNDS = 15  # Of folding in. More would change the strengths, but hardly the ranking.
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ def for_fitted_steps(posterior: Posterior, steps: Array, request: Request) -> pd
     for some, expected in gaps.grids(posterior, steps, features[places]):
         if not request.keeps_seen:
             expected[present[:, places[some]].nonzero()] = 0
-        ranking.add(np.arange(len(steps))[:, None], places[some], expected)
+        ranking.add_grid(places[some], expected)
     return ranking.table()
 
 
@@ -53,18 +54,17 @@ def for_new_rows(posterior: Posterior, rows: Data, request: Request) -> pd.DataF
     """By the factors alone: a new row has no place in time. It has the fitted features."""
     features = request.candidates
     ranking = Ranking(posterior, rows.step_labels, features, request.n, request.level)
-    chains = [factors for factors in posterior.factors_by_chain if len(factors)]
-    if not chains:
+    if not len(posterior.factors):
         return ranking.table()
-    columns = posterior.columns_of(rows)
-    strengths = np.hstack([folded_in(factors, rows, columns) for factors in chains])
-    strengths *= rows.given_exposure[:, None] / len(chains)
+    # With all chains' factors to choose from, a row is matched better than by each chain alone.
+    strengths = folded_in(posterior.all_factors, rows, posterior.columns_of(rows), ROUNDS)
+    strengths *= rows.given_exposure[:, None]
     present, places = _present(rows, features), np.arange(len(features))
     for part in posterior.runs(len(features), rows.n_steps):
         expected = posterior.all_factors.loadings(features[part]).rates(strengths)
         if not request.keeps_seen:
             expected[present[:, part].nonzero()] = 0
-        ranking.add(np.arange(rows.n_steps)[:, None], places[part], expected)
+        ranking.add_grid(places[part], expected)
     table = ranking.table()
     if posterior.fit.prior.binary:
         table["expected"] = -np.expm1(-table["expected"])

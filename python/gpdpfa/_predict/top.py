@@ -38,9 +38,9 @@ def top_features(
         codes = [as_codes(labels, features), _unlisted(posterior, rule, n, level)]
         features = np.unique(np.vstack(codes), axis=0)
     ranking = Ranking(posterior, steps, features, n, level)
-    rows, places = np.arange(len(steps))[:, None], np.arange(len(features))
+    places = np.arange(len(features))
     for part in posterior.runs(len(features), NUMBERS_FOR_A_CELL * len(steps)):
-        ranking.add(rows, places[part], rule.mean(features[part]))
+        ranking.add_grid(places[part], rule.mean(features[part]))
     return ranking.table()
 
 

@@ -53,14 +53,7 @@ def add_chances(
     total: Array, means: Any, strengths: Array, variances: Any, weights: Array, floors: Array, /
 ) -> None: ...
 def listed_chances(
-    steps: Array,
-    features: Array,
-    means: Any,
-    strengths: Array,
-    variances: Any,
-    weights: Array,
-    floors: Array,
-    /,
+    steps: Array, features: Array, means: Any, variances: Any, strengths: Array, floors: Array, /
 ) -> Array: ...
 def discounted(values: Array, decay: float, both_sides: bool, /) -> Array: ...
 def discounted_at(

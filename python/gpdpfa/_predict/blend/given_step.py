@@ -12,6 +12,7 @@ from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._predict.blend.smoothing import discounted
 from gpdpfa._predict.blend.within import HeldOut, Within
 from gpdpfa._predict.distribution import TINY
+from gpdpfa._sorting import distinct
 from gpdpfa._types import Array
 
 
@@ -55,8 +56,9 @@ def _by_factors(posterior: Posterior, cells: HeldOut, memory: float) -> Array:
     """The posterior's rate. Where the feature runs above or below its factors in the steps around,
     half of that is kept."""
     factors, blend = posterior.all_factors, posterior.derived(Within.of).blend
-    steps, rows = np.unique(cells.steps, return_inverse=True)
-    features, columns = np.unique(cells.features, return_inverse=True)
+    steps, rows = distinct(cells.steps.ravel())
+    features, columns = distinct(cells.features.ravel())
+    rows, columns = rows.reshape(cells.steps.shape), columns.reshape(cells.features.shape)
     loadings = factors.loadings(features)
     exposure = blend.history.exposure[:, None]
     sums, weights = (
