@@ -52,7 +52,10 @@ for X, settings in cases:
 
 # A message that the caller has under way must not be taken for one of ours.
 hours = pd.DataFrame(holes, pd.date_range("2024-01-01", periods=20, freq="6h"))
-partly_seen, labels = gpdpfa.io.read_table(hours, every="day"), list("aabab")
+partly_seen, labels = (
+    gpdpfa.io.read_table(hours, every="day"),
+    {"kind": list("aabab"), "heat": [0.5, 2, 1, 3, 2]},
+)
 pending = comm.isend("the caller's", dest=0)
 whole = mpi.gather(mpi.fit(quick(), partly_seen, comm, covariates=labels))
 if comm.rank == 0:

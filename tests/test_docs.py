@@ -59,7 +59,7 @@ def test_the_python_reference_names_everything_public():
     ] == []
 
 
-@pytest.mark.parametrize("command", ["fit", "forecast", "report", "update", "demo"])
+@pytest.mark.parametrize("command", ["fit", "forecast", "recommend", "report", "update", "demo"])
 def test_the_command_reference_names_every_flag(command, capsys):
     with pytest.raises(SystemExit):
         main([command, "--help"])

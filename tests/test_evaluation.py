@@ -59,3 +59,34 @@ def test_a_series_can_be_backtested():
     )
     assert table["origin"].unique().tolist() == [10, 14, 19]
     assert table["covered"].sum() == 3
+
+
+@pytest.mark.parametrize(
+    ("m", "ndcg", "precision"),
+    [
+        (1, 1 / 2, 1 / 2),
+        (3, (1.5 / (1 + 1 / np.log2(3)) + 0.5) / 2, ((1 + 2 / 3) / 2 + 1 / 3) / 2),
+        (50, (1.5 / (1 + 1 / np.log2(3)) + 0.5) / 2, ((1 + 2 / 3) / 2 + 1 / 3) / 2),
+    ],
+)
+def test_ndcg_and_average_precision_have_their_usual_values(m, ndcg, precision):
+    """The hits are at ranks 1 and 3, and at rank 3. The step without any does not count."""
+    X = [[0, 7, 0, 1, 0], [0, 0, 0, 1, 0], [0, 0, 0, 0, 0]]
+    rates = [[0.5, 0.9, 0.1, 0.4, 0.2]] * 3
+    assert evaluation.ndcg_at(X, rates, m) == pytest.approx(ndcg)
+    assert evaluation.average_precision_at(X, rates, m) == pytest.approx(precision)
+
+
+def test_a_binary_backtest_says_how_well_each_forecast_ranks():
+    X = np.zeros((40, 30), bool)
+    X[:20, :10] = X[20:39, 10:14] = True
+    model = quick(1, likelihood="bernoulli")
+    blended, chain = (
+        evaluation.backtest(model, X, origins=[30, 39], m=4, blend=blend).set_index(
+            ["origin", "method"]
+        )
+        for blend in (None, False)
+    )
+    assert blended.loc[(30, "model"), ["recall", "ndcg"]].tolist() == pytest.approx([1, 1])
+    assert blended.loc[(30, "mean"), "recall"] == chain.loc[(30, "model"), "ndcg"] == 0
+    assert blended.loc[39, "recall"].isna().all()

@@ -106,3 +106,33 @@ def test_no_dense_array_is_built():
     tracemalloc.stop()
     assert (found["step"][0], found["feature"][0]) == (4999, 99_999)
     assert peak < 1e8
+
+
+def texts():
+    """Twenty words. Two texts are eight times as long, and in two others one word is tripled."""
+    rates = np.full((90, 20), 40.0)
+    rates[[30, 82]] *= 8
+    rates[60, 3] = rates[85, 7] = 120
+    return np.random.default_rng(0).poisson(rates).astype(float)
+
+
+@pytest.mark.filterwarnings("ignore:all .* factors are in use")
+@pytest.mark.parametrize("settings", [{}, {"transitions": True}])
+def test_given_its_total_a_long_text_is_no_surprise(settings):
+    X = texts()
+    X[30, :5] = X[82, :5] = np.nan
+    X[10] = 0
+    model = quick(2, **settings).fit(X[:80])
+    assert model.surprises(n=1)["step"][0] in {10, 30}
+    for batch, odd in ((None, [60, 3]), (X[80:], [85, 7])):
+        found = model.surprises(batch, n=2, given_total=True)
+        assert found[["step", "feature"]].iloc[0].tolist() == odd
+        assert is_near(found["expected"][0], 44, 0.2)
+        assert found["p_value"][1] > 1e-4 / X.size
+    stretches = model.episodes(n=3, given_total=True).dropna(subset="feature")
+    assert stretches["feature"].tolist() == [3]
+
+
+def test_one_feature_is_its_own_total():
+    with pytest.raises(ValueError, match="given_total needs several features"):
+        quick(1).fit(texts()[:, :1]).surprises(given_total=True)

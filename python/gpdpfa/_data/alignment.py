@@ -19,7 +19,7 @@ from gpdpfa._types import Array
 MOST_SKIPPED = 1_000_000
 
 
-def in_time_order(data: Data) -> tuple[Data, Array]:
+def in_time_order(data: Data, *, allows_holes: bool = False) -> tuple[Data, Array]:
     """With each sequence's dated steps sorted, and the row that each step was given in."""
     order, labels = np.arange(data.n_steps), data.step_labels
     dates = as_dates(labels)
@@ -56,7 +56,8 @@ def in_time_order(data: Data) -> tuple[Data, Array]:
     if (np.diff(order) != 1).any():
         warn("the rows of X are not in order of time, so they are sorted; results follow steps_")
         data = replace(data.take_steps(order), lengths=data.lengths)
-    _warn_of_holes(data)
+    if not allows_holes:
+        _warn_of_holes(data)
     return data, order
 
 
@@ -135,7 +136,7 @@ def as_next_steps(fitted: Data, more: Data, *, fill: bool) -> tuple[Data, Array]
 
     With `fill`, skipped steps are added as unobserved; without, they get a warning.
     """
-    more, order = in_time_order(more)
+    more, order = in_time_order(more, allows_holes=fill and leads(fitted, more) is not None)
     steps, ahead = np.argsort(order), leads(fitted, more)
     last = as_text(fitted.step_labels[-1])
     if ahead is None:

@@ -158,8 +158,9 @@ def combinations(chosen: Any, labels: pd.MultiIndex, name: str) -> Array | None:
     )
     if (unknown := np.argwhere(codes < 0)).size:
         row, mode = unknown[0]
+        label = wanted[[row]].tolist()[0][mode]
         raise ValueError(
-            f"{name}: there is no label {wanted[row][mode]!r} in mode {labels.names[mode] or mode}"
+            f"{name}: there is no label {label!r} in mode {labels.names[mode] or mode}"
         )
     return codes
 

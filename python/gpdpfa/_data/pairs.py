@@ -38,9 +38,9 @@ def as_undirected(labels: pd.Index) -> pd.MultiIndex:
     pairs = unordered(labels)
     if not pairs.is_unique:
         raise ValueError(
-            f"tensor='undirected' needs each pair once, but X has {pairs[pairs.duplicated()][0]} "
-            "twice or in both orders: read the log with undirected=True (--undirected), or keep "
-            "one half of a symmetric matrix"
+            "tensor='undirected' needs each pair once, but X has "
+            f"{pairs[pairs.duplicated()].tolist()[0]} twice or in both orders: read the log with "
+            "undirected=True (--undirected), or keep one half of a symmetric matrix"
         )
     return pairs
 
@@ -49,9 +49,8 @@ def as_undirected(labels: pd.Index) -> pd.MultiIndex:
 class SelfLoops:
     """The combinations that have one label in two modes, where the data never do."""
 
-    twins: dict[
-        tuple[int, int], Array
-    ]  # For two modes: each code of the first in the second, or -1
+    # For two modes: the code that each label of the first has in the second, or -2
+    twins: dict[tuple[int, int], Array]
 
     @classmethod
     def absent_from(cls, labels: pd.Index, has_occurred: Array) -> Self:

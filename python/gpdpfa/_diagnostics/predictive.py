@@ -16,6 +16,9 @@ from gpdpfa._types import Array
 STATISTICS = ("zeros", "dispersion", "largest", "autocorrelation")
 N_REPLICATES = 60
 DEVIATIONS = 3  # A plausible value lies within so many of the replicates' mean, or among them.
+# By statistic, a difference too small to matter. The priors alone can make one.
+NEGLIGIBLE = (0, 0.2, 0, 0.05)
+LEAST_VARIANCE = 1  # Or a count where next to nothing was expected would outweigh all else
 # Of a large matrix, a sample of the features is checked, at its last steps.
 MOST_CELLS, FEWEST_FEATURES = 50_000, 20
 
@@ -33,17 +36,18 @@ def predictive_check(posterior: Posterior) -> pd.DataFrame:
     )
     is_seen = gaps == 0
     follows = (np.diff(steps) == 1) & ~np.isin(steps[1:], first_steps(data.lengths))
+    binary = posterior.fit.prior.binary
     measured = []
     for number in np.linspace(0, len(posterior.draws), N_REPLICATES, endpoint=False):
         draw = posterior.draws[int(number)]
         rates = draw.strengths(steps) @ draw.random_loadings(rng, features)
         rates *= data.exposure[steps, None] * is_seen
-        if posterior.fit.prior.binary:
+        if binary:
             expected = Counts.of_chances(-np.expm1(-rates))
         else:
             expected = Counts(rates, rates * draw.dispersions(features))
         both = counts * is_seen, expected.sample(rng)
-        measured.append([_statistics(cells, expected, is_seen, follows) for cells in both])
+        measured.append([_statistics(cells, expected, is_seen, follows, binary) for cells in both])
     real, replicates = np.swapaxes(measured, 0, 1)
     return _table(real, replicates)
 
@@ -72,23 +76,27 @@ def _sampled_combinations(posterior: Posterior, rng: np.random.Generator, wanted
     return np.unique(codes if is_loop.all() else codes[~is_loop], axis=0)
 
 
-def _statistics(counts: Array, expected: Counts, is_seen: Array, follows: Array) -> list[float]:
+def _statistics(
+    counts: Array, expected: Counts, is_seen: Array, follows: Array, binary: bool
+) -> list[float]:
     """`follows` says which steps come straight after the one before."""
-    # The 1 keeps a count where next to nothing was expected from outweighing all else.
-    scales = expected.variance + 1
-    residuals = (counts - expected.mean) / np.sqrt(scales)
-    squares = np.square(residuals).sum()
+    errors, variances = counts - expected.mean, expected.variance
+    residuals = errors / np.sqrt(variances + LEAST_VARIANCE)
+    lagged = follows @ (residuals[1:] * residuals[:-1]).sum(axis=1)
+    if binary:  # A cell's variance follows from its chance, so only sums can be overdispersed.
+        errors, variances = errors.sum(axis=1), variances.sum(axis=1)
+    weights = 1 / (variances + LEAST_VARIANCE)
     return [
         np.count_nonzero(is_seen & (counts == 0)) / max(is_seen.sum(), 1),
-        squares / ((expected.variance / scales).sum() + TINY),
+        (weights * errors**2).sum() / ((weights * variances).sum() + TINY),
         counts.max(),
-        follows @ (residuals[1:] * residuals[:-1]).sum(axis=1) / (squares + TINY),
+        lagged / (np.square(residuals).sum() + TINY),
     ]
 
 
 def _table(real: Array, replicates: Array) -> pd.DataFrame:
     """Both are replicates x statistics."""
-    margin = DEVIATIONS * replicates.std(axis=0, ddof=1)
+    margin = np.maximum(DEVIATIONS * replicates.std(axis=0, ddof=1), NEGLIGIBLE)
     lower = np.minimum(replicates.mean(axis=0) - margin, replicates.min(axis=0))
     upper = np.maximum(replicates.mean(axis=0) + margin, replicates.max(axis=0))
     lower = np.maximum(lower, [0, 0, 0, -1])

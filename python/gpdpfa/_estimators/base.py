@@ -117,8 +117,9 @@ class Estimator(Fitter):
         Returns
         -------
         DataFrame with the columns statistic, observed, lower, upper and is_plausible. Its rows are
-        the share of "zeros", the "dispersion" around the rates (1 as expected), the "largest" cell,
-        and the residuals' "autocorrelation". Of a large matrix, a sample is checked.
+        the share of "zeros", the "dispersion" around the rates (1 as expected; in binary data, of
+        the steps' totals), the "largest" cell, and the residuals' "autocorrelation". Of a large
+        matrix, a sample is checked.
         """
         return self._whole_posterior.derived(predictive_check).copy()
 

@@ -56,7 +56,7 @@ def _choose(
         return level, positions(features, level, "features"), lambda chosen: counts[start + chosen]
     chosen = posterior.positions_of(located := posterior.locate(features))
     if (chosen < 0).any():
-        unknown = posterior.labels_of(located[chosen < 0])[0]
+        unknown = posterior.labels_of(located[chosen < 0]).tolist()[0]
         raise ValueError(f"features: {unknown} has not occurred, so it has no counts to compare")
     return labels, chosen, lambda chosen: _expected_counts(posterior, chosen)
 

@@ -23,9 +23,7 @@ TOTAL = "total"  # The one group of all features
 @dataclass(frozen=True)
 class Groups:
     labels: pd.Index
-    members: (
-        sparse.csr_array
-    )  # Features x groups. An undirected pair is in the groups of both ends.
+    members: sparse.csr_array  # Features x groups. An undirected pair is in those of both ends.
     level: int | None = None  # Of the features' MultiIndex, if the groups are its labels
     is_total: bool = False
 

@@ -83,9 +83,8 @@ def _without_direction(labels: pd.MultiIndex, codes: Array) -> tuple[pd.MultiInd
     nodes = labels.levels[0].union(labels.levels[1])
     ends = np.sort([nodes.get_indexer(labels.get_level_values(end)) for end in (0, 1)], axis=0)
     pairs, places = np.unique(ends[0] * len(nodes) + ends[1], return_inverse=True)
-    return pd.MultiIndex([nodes, nodes], divmod(pairs, len(nodes)), names=labels.names), places[
-        codes
-    ]
+    merged = pd.MultiIndex([nodes, nodes], divmod(pairs, len(nodes)), names=labels.names)
+    return merged, places[codes]
 
 
 def _chosen(labels: pd.Index, options: Options) -> Array:

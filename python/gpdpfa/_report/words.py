@@ -8,10 +8,7 @@ from gpdpfa._sampling.fit import Fit
 
 _STATISTICS = {  # How each sentence starts, and how its figures are written
     "zeros": ("The share of cells that are zero is", ".1%"),
-    "dispersion": (
-        "The cells' variance around their rates, as a multiple of the model's, is",
-        ".2f",
-    ),
+    "dispersion": ("The variance of the {} around their rates, over the model's own, is", ".2f"),
     "largest": ("The largest cell checked is", ",.0f"),
     "autocorrelation": ("The correlation of each error with the next is", ".2f"),
 }
@@ -117,6 +114,7 @@ def how_it_fits(results: Results) -> list[tuple[bool, str]]:
         if results.prior.binary and row.statistic == "largest":
             continue
         subject, spelling = _STATISTICS[row.statistic]
+        subject = subject.format("totals" if results.prior.binary else "cells")
         observed, lower, upper = (format(x, spelling) for x in (row.observed, row.lower, row.upper))
         text = f"{subject} {observed}; the model expects {lower} to {upper}."
         if not row.is_plausible:

@@ -38,8 +38,9 @@ class State:
 class Ahead:
     """Its arrays are the future's steps x the features that are asked for."""
 
-    def __init__(self, blend: Blend) -> None:
+    def __init__(self, blend: Blend, *, pools_noise: bool = True) -> None:
         self.blend = blend
+        self.pools_noise = pools_noise
         self.history = blend.history
         self.total = State.of(blend.total.series, blend.total.levels)
         self.places = np.cumsum(self.history.is_thick) - 1  # Among the thick features
@@ -54,8 +55,8 @@ class Ahead:
         return cls(fit_blend(History.of(posterior, View.PAST).given_totals(), View.PAST))
 
     def of_groups(self, members: sparse.csr_array) -> "Ahead":
-        """Its features are these groups' sums."""
-        return Ahead(fit_blend(self.history.of_groups(members), View.PAST))
+        """Its features are these groups' sums. One group's shock says nothing of another's."""
+        return Ahead(fit_blend(self.history.of_groups(members), View.PAST), pools_noise=False)
 
     def rates(self, future: Future, features: Array) -> Array:
         """For a unit of exposure, with no trend."""
@@ -131,7 +132,7 @@ class Ahead:
     @cached_property
     def _thick(self) -> tuple[State, Noise]:
         assert self.blend.thick
-        by_group = spread.of_groups(self.blend)
+        by_group = spread.of_groups(self.blend) if self.pools_noise else None
         origin = np.array([self.history.n_steps])
         states, noises = [], []
         for _, stack in stacks(self.blend, np.flatnonzero(self.history.is_thick)):

@@ -137,9 +137,15 @@ def fit_groups(errors: Errors) -> Array:
     return np.asarray(terms[:, abs(np.arange(len(SIZES) + 1)[:, None] - present).argmin(axis=1)])
 
 
-def fit_noise(errors: Errors, by_group: Array, series: Series, means: Array, folds: Folds) -> Noise:
-    """`means` are those of the folds' targets, one step ahead."""
-    terms = fit_terms(errors, by_group[:, errors.groups()], POOLED_STEPS)
+def fit_noise(
+    errors: Errors, by_group: Array | None, series: Series, means: Array, folds: Folds
+) -> Noise:
+    """`means` are those of the folds' targets, one step ahead. Without `by_group`, each series
+    stands alone."""
+    if by_group is None:
+        terms = fit_terms(errors)
+    else:
+        terms = fit_terms(errors, by_group[:, errors.groups()], POOLED_STEPS)
     first = slice(len(folds.targets))
     weights = errors.weights[first] / (errors.weights[first].max(initial=0) + 1e-100)
     ratios = np.minimum(errors.squares[first] / (errors.design[0, first] + 1e-100), LARGEST_SQUARE)

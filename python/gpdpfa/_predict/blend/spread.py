@@ -26,7 +26,7 @@ def of_groups(blend: Blend) -> Array:
     return noise.fit_groups(_errors(blend, sample.series, levels, folds))
 
 
-def of_thick(blend: Blend, stack: Stack, by_group: Array) -> Noise:
+def of_thick(blend: Blend, stack: Stack, by_group: Array | None) -> Noise:
     assert blend.thick
     folds = _folds(blend)
     levels = stack.levels(blend.thick.weights, folds.origins)
@@ -59,6 +59,8 @@ def _errors(blend: Blend, series: Series, levels: Array, folds: Folds) -> Errors
     return Errors.of_folds(series, levels, blend.history.leads(blend.view), folds, _reach(blend))
 
 
-def _fitted(errors: Errors, by_group: Array, series: Series, levels: Array, folds: Folds) -> Noise:
+def _fitted(
+    errors: Errors, by_group: Array | None, series: Series, levels: Array, folds: Folds
+) -> Noise:
     means = levels[0] * (series.exposure * series.pattern.held_out)[folds.targets]
     return noise.fit_noise(errors, by_group, series, means, folds)
