@@ -83,6 +83,14 @@ def test_a_new_row_gets_the_rest_of_its_project_whatever_rows_come_with_it(model
     assert set(kept["feature"]) == set(FILES[100:107])
 
 
+def test_a_new_row_can_follow_one_fitted_step_that_has_no_factor():
+    ones = np.zeros((30, 40), bool)
+    ones[:, :10] = ones[12, 20:30] = ones[17, 30:] = True
+    fitted = quick(1, likelihood="bernoulli").fit(ones)
+    row = ones[[17]] & (np.arange(40) < 36)
+    assert set(fitted.recommend(X=row, n=4)["feature"]) == {36, 37, 38, 39}
+
+
 @pytest.mark.parametrize("most_scored", [0, 10**9])
 @pytest.mark.parametrize("seen", [False, True])
 def test_the_advice_is_the_top_of_the_candidates(model, seen, most_scored, monkeypatch):

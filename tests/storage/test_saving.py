@@ -156,6 +156,14 @@ def test_format_version_4_still_opens():
     assert model.resume(2).draws_["factor_eta"].shape == (2, 4, 6)
 
 
+def test_slopes_and_undirected_pairs_of_version_4_still_open():
+    model = gpdpfa.load(FIXTURES / "pairs-v4.gpdpfa")
+    expected = json.loads((FIXTURES / "expected-pairs-v4.json").read_text())
+    np.testing.assert_allclose(model.rate(features=[("c", "a")]), expected["rate"], rtol=1e-6)
+    np.testing.assert_allclose(model.effects_["mean"], expected["effects"], rtol=1e-6)
+    assert model.resume(2).draws_["slope_means"].shape == (1, 4, 1)
+
+
 def test_faded_strengths_take_no_room(tmp_path):
     X = np.kron(np.eye(50), np.ones((4, 20))) > 0
     model = quick(100, likelihood="bernoulli", learn_eta="per_factor", innovation=0.01).fit(X)
@@ -210,6 +218,7 @@ def test_no_content_crashes_the_core(tmp_path, data):
                 "options-v2.gpdpfa",
                 "tensor-v2.gpdpfa",
                 "wide-v3.gpdpfa",
+                "pairs-v4.gpdpfa",
                 "etas-v4.gpdpfa",
             ]
         )

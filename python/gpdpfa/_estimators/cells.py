@@ -78,7 +78,7 @@ class CellAnswers(Estimator):
 
         Parameters
         ----------
-        X : new rows, in place of `steps`; each is judged alone, by the factors, without a refit
+        X : new rows, in place of `steps`; each is judged alone, without a refit
         among : the only features to rank
         by : a level of the features' MultiIndex; each of its labels gets a list of its own
         seen : ranks the features that are not zero too

@@ -12,7 +12,7 @@ from gpdpfa._estimators.cells import CellAnswers
 from gpdpfa._posterior import new_steps
 from gpdpfa._posterior.consensus import Consensus, listed
 from gpdpfa._posterior.draws import check_draws
-from gpdpfa._posterior.fold_in import folded_in
+from gpdpfa._posterior.fold_in import Mixture
 from gpdpfa._predict.forecast import Forecast, make_forecast
 from gpdpfa._predict.future import Future
 from gpdpfa._sampling.settings import Prior
@@ -289,7 +289,8 @@ class Model(TransformerMixin, CellAnswers):  # type: ignore[misc]
         if switch("independent", independent):
             rows = self._prepare(X, fitted=True, missing=missing, exposure=exposure)
             rows = self._with_fitted_features(rows)
-            return folded_in(self._posterior.factors, rows, self._posterior.columns_of(rows))
+            mixture = Mixture.of_factors(self._posterior.factors)
+            return mixture.strengths(rows, self._posterior.columns_of(rows))
         more, steps = self._following(X, missing=missing, exposure=exposure, covariates=covariates)
         return new_steps.strengths(self._posterior, more, self._threads())[steps]
 

@@ -229,6 +229,12 @@ def as_codes(labels: Any, features: Array) -> Array:
     return np.column_stack([codes[features] for codes in labels.codes]).astype(np.intp)
 
 
+def columns_at(cells: sparse.csc_array, labels: pd.Index, features: Array) -> sparse.csc_array:
+    """A combination that the data do not list gets an empty one."""
+    padded = sparse.hstack([cells, sparse.csc_array((cells.shape[0], 1))], format="csc")
+    return padded[:, positions_of(labels, features)]
+
+
 def positions_of(labels: pd.Index, features: Array) -> Array:
     """`features` are positions, or rows of codes; -1 for a combination that has not occurred."""
     if features.ndim == 1:

@@ -4,11 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from gpdpfa._data.observations import Data
-from gpdpfa._posterior.draws import positions_of
-from gpdpfa._posterior.fold_in import folded_in
+from gpdpfa._posterior.draws import columns_at
+from gpdpfa._posterior.fold_in import Mixture
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._predict import gaps
 from gpdpfa._predict.blend.shortlist import shortlists
@@ -32,7 +31,7 @@ class Request:
 def for_fitted_steps(posterior: Posterior, steps: Array, request: Request) -> pd.DataFrame:
     data, features = posterior.fit.data, request.candidates
     ranking = Ranking(posterior, data.step_labels[steps], features, request.n, request.level)
-    present = _present(data, features)[steps].tocsc()
+    present = columns_at(data.seen(), data.feature_labels, features)[steps].tocsc()
     places = np.arange(len(features))
     is_large = len(steps) * len(features) > MOST_SCORED and request.level is None
     if is_large and len(posterior.factors) and not posterior.fit.prior.tensor:
@@ -51,17 +50,19 @@ def for_fitted_steps(posterior: Posterior, steps: Array, request: Request) -> pd
 
 
 def for_new_rows(posterior: Posterior, rows: Data, request: Request) -> pd.DataFrame:
-    """By the factors alone: a new row has no place in time. It has the fitted features."""
+    """Without the blend: a new row has no place in time. It has the fitted features."""
     features = request.candidates
     ranking = Ranking(posterior, rows.step_labels, features, request.n, request.level)
     if not len(posterior.factors):
         return ranking.table()
     # With all chains' factors to choose from, a row is matched better than by each chain alone.
-    strengths = folded_in(posterior.all_factors, rows, posterior.columns_of(rows), ROUNDS)
+    mixture = Mixture.of_factors(posterior.all_factors).with_steps(posterior.fit.data)
+    strengths = mixture.strengths(rows, posterior.columns_of(rows), ROUNDS)
     strengths *= rows.given_exposure[:, None]
-    present, places = _present(rows, features), np.arange(len(features))
+    present = columns_at(rows.seen(), rows.feature_labels, features)
+    places = np.arange(len(features))
     for part in posterior.runs(len(features), rows.n_steps):
-        expected = posterior.all_factors.loadings(features[part]).rates(strengths)
+        expected = mixture.loadings(features[part]).rates(strengths)
         if not request.keeps_seen:
             expected[present[:, part].nonzero()] = 0
         ranking.add_grid(places[part], expected)
@@ -69,9 +70,3 @@ def for_new_rows(posterior: Posterior, rows: Data, request: Request) -> pd.DataF
     if posterior.fit.prior.binary:
         table["expected"] = -np.expm1(-table["expected"])
     return table
-
-
-def _present(data: Data, features: Array) -> sparse.csc_array:
-    """Steps x features: the counts. A combination that the data do not list has none."""
-    padded = sparse.hstack([data.seen(), sparse.csc_array((data.n_steps, 1))], format="csc")
-    return padded[:, positions_of(data.feature_labels, features)]
