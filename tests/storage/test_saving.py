@@ -223,8 +223,9 @@ def test_no_content_crashes_the_core(tmp_path, data):
             ]
         )
     )
-    with zipfile.ZipFile(good) as archive:
-        member = data.draw(st.sampled_from([n for n in archive.namelist() if n.endswith(".npy")]))
+    with np.load(good) as archive:
+        arrays = [name for name in archive if not name.endswith(".json") and archive[name].size]
+    member = f"{data.draw(st.sampled_from(arrays))}.npy"
 
     def corrupt(content):
         array = np.load(io.BytesIO(content))
