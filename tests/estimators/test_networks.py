@@ -75,6 +75,19 @@ def test_a_draw_s_moments_are_those_of_its_dirichlet(clubs):
         assert abs(z_of_mean((samples - means) ** 2, variances)).max() < Z_LIMIT
 
 
+@pytest.mark.parametrize("tensor", ["undirected", True])
+def test_clubs_that_meet_at_the_same_times_keep_a_factor_each(tensor):
+    rng = np.random.default_rng(0)
+    n_clubs, size, n_meetings = 20, 20, 2400
+    club = rng.integers(n_clubs, size=n_meetings)
+    ends = [size * own + rng.choice(size, 2, replace=False) for own in club]
+    log = pd.DataFrame(ends, columns=["one", "other"]).assign(day=rng.integers(12, size=n_meetings))
+    model = quick(40, tensor=tensor, dynamics="pooled", n_burnin=600)
+    loadings = model.fit(read(log, tensor == "undirected")).mode_components_["one"]
+    by_club = loadings.T.groupby(loadings.columns // size).sum()
+    assert (by_club.max(axis=1) > 0.8).all()
+
+
 def test_new_pairs_come_from_within_a_club(clubs):
     pairs = clubs.forecast().top(15, new=True)["feature"]
     assert len(pairs) == 15 and not pairs.isin(clubs.features_).any()
