@@ -84,7 +84,7 @@ def test_clubs_that_meet_at_the_same_times_keep_a_factor_each(tensor):
     log = pd.DataFrame(ends, columns=["one", "other"]).assign(day=rng.integers(12, size=n_meetings))
     model = quick(40, tensor=tensor, dynamics="pooled", n_burnin=600)
     loadings = model.fit(read(log, tensor == "undirected")).mode_components_["one"]
-    by_club = loadings.T.groupby(loadings.columns // size).sum()
+    by_club = loadings.T.groupby(loadings.columns.astype(int) // size).sum()
     assert (by_club.max(axis=1) > 0.8).all()
 
 
