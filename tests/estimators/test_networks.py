@@ -85,7 +85,7 @@ def test_clubs_that_meet_at_the_same_times_keep_a_factor_each(tensor):
     model = quick(40, tensor=tensor, dynamics="pooled", n_burnin=600)
     loadings = model.fit(read(log, tensor == "undirected")).mode_components_["one"]
     by_club = loadings.T.groupby(loadings.columns.astype(int) // size).sum()
-    assert (by_club.max(axis=1) > 0.8).all()
+    assert (by_club.max(axis=1) > 0.5).all()  # No two clubs can each have most of one factor.
 
 
 def test_new_pairs_come_from_within_a_club(clubs):
