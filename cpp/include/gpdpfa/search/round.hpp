@@ -39,10 +39,10 @@ class SearchRound {
       const auto losses = MergeLoss<Likelihood, Real>(layout_, prior_, state_, weights, census,
                                                       pairs, is_collapsed_)
                               .measure(exchange_, threads_);
+      const double price = is_tensor() ? tensor_merge_price : merge_price;
       std::vector<Pair> idle;
       for (std::size_t p = 0; p < pairs.size(); ++p) {
-        if (losses[p] < merge_price * cost_of(pairs[p].second, census, kept))
-          idle.push_back(pairs[p]);
+        if (losses[p] < price * cost_of(pairs[p].second, census, kept)) idle.push_back(pairs[p]);
       }
       Moves(layout_, state_).merge(idle, census);
       // A pass costs several sweeps, and one that finds little is the last.
@@ -52,6 +52,9 @@ class SearchRound {
 
   // Each joins the closest factor that stays, and the sweeps that follow share its counts out.
   void merge_redundant(double kept) {
+    // The regressions hold for a matrix, where factors with one course in time add up to one
+    // factor. In a tensor they do not: two clubs that meet on the same days are not one club.
+    if (is_tensor()) return;
     const Census census(state_, exchange_);
     const std::vector<Factor> used = census.used();
     if (used.size() < 2 || (is_collapsed_ && used.size() > most_regressed)) return;
@@ -116,6 +119,10 @@ class SearchRound {
   // ones cost text its small factors; bench/recovery.py shows both.
   static constexpr double merge_price = 0.095;
   static constexpr double redundancy_price = 0.06;
+  // Schwarz's own. Two modes can fit noise against each other, and no regression takes that back.
+  static constexpr double tensor_merge_price = 0.5;
+
+  [[nodiscard]] bool is_tensor() const { return !layout_.data().modes.empty(); }
 
   // As in Schwarz's criterion, a parameter costs more the more counts pin it down. From some fifty
   // counts the cost rises faster, since a chain that is still settling then leaves more to gain.
