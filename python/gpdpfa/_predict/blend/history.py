@@ -112,7 +112,7 @@ class History:
         return replace(
             self,
             counts=sparse.csc_array(self.counts @ members).sorted_indices(),
-            gaps=sparse.csc_array(self.gaps @ shares).minimum(1).sorted_indices(),
+            gaps=sparse.csc_array((self.gaps @ shares).minimum(1)).sorted_indices(),
             is_binary=False,
             factors=None,
         )
