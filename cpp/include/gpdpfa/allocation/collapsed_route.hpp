@@ -34,7 +34,7 @@ inline bool suits_collapsed_route(const Layout& layout, const Prior& prior,
   const bool has_own_weights = !prior.transitions && !prior.lambda_prior && !prior.fixed_lambda;
   const double mass =
       initial_eta(layout.n_loadings(), prior) * static_cast<double>(data.n_features);
-  if (options.frozen || !has_own_weights || !data.modes.empty() || prior.n_factors == 1 ||
+  if (options.frozen || !has_own_weights || data.is_tensor() || prior.n_factors == 1 ||
       prior.n_factors > no_factor || data.n_features < fewest_features ||
       mass < 2 + 4 * prior.hyper.shape / prior.hyper.rate / n_factors) {
     return false;

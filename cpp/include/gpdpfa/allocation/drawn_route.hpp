@@ -21,7 +21,7 @@ class DrawnRoute {
     etas_ = etas_of(request.prior, state);
     // With no counts yet the expected loadings are flat, so the first sweep goes by theta alone.
     mode_ = request.options.frozen || state.sweeps == 0 ? Loadings::expected : Loadings::drawn;
-    if (!layout.data().modes.empty()) {
+    if (layout.data().is_tensor()) {
       return modes_.draw(key, state, request.weights, etas_, mode_, request.threads);
     }
     shares_.reshape(layout.blocks().count(), request.prior.n_factors);
@@ -78,7 +78,7 @@ class DrawnRoute {
     const Layout& layout = request.layout;
     const std::size_t first = layout.first_column(own);
     const auto starts = layout.block_starts(own);
-    const bool is_tensor = !layout.data().modes.empty();
+    const bool is_tensor = layout.data().is_tensor();
     Worker& worker = workers_[thread];
     Stopwatch watch;
     if (!is_tensor) {

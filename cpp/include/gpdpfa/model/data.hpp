@@ -49,6 +49,8 @@ struct Data {
   std::vector<Categories> modes{};       // By feature; they make the features a tensor's cells
   bool undirected = false;  // The two modes are the ends of pairs, and share one Dirichlet
   std::vector<std::vector<double>> numeric{};  // Covariates that are numbers, by step; standardised
+
+  [[nodiscard]] bool is_tensor() const { return !modes.empty(); }
 };
 
 // A block is the unit of work for threads and machines. Its gammas should fit the cache, and
@@ -97,13 +99,13 @@ class Layout {
   [[nodiscard]] std::size_t n_loadings() const {
     std::size_t levels = 0;
     for (const Categories& mode : dirichlets()) levels += mode.n_levels;
-    return data_.modes.empty() ? data_.n_features : levels;
+    return data_.is_tensor() ? levels : data_.n_features;
   }
   [[nodiscard]] std::vector<std::size_t> count_blocks() const {
     std::vector<std::size_t> sizes;
     sizes.reserve(data_.modes.size() + n_own_blocks());
     for (const Categories& mode : dirichlets()) sizes.push_back(mode.n_levels);
-    for (std::size_t block = first_block_; data_.modes.empty() && block < end_block_; ++block) {
+    for (std::size_t block = first_block_; !data_.is_tensor() && block < end_block_; ++block) {
       sizes.push_back(blocks_.length(block));
     }
     return sizes;

@@ -298,7 +298,7 @@ inline void validate(const State& state, const Layout& layout, const Prior& prio
                 std::ranges::all_of(counts, [](std::int64_t n) { return n > 0; }),
             "the state's feature counts have a wrong shape or value");
     require(state.tokens.empty() ||
-                (state.tokens.size() == blocks.size() && layout.data().modes.empty() &&
+                (state.tokens.size() == blocks.size() && !layout.data().is_tensor() &&
                  agree(state.tokens[own], state.feature_counts[own], layout, own, prior.n_factors,
                        is_binary)),
             "the state's tokens do not agree with its counts or with the data");

@@ -39,7 +39,7 @@ class SearchRound {
       const auto losses = MergeLoss<Likelihood, Real>(layout_, prior_, state_, weights, census,
                                                       pairs, is_collapsed_)
                               .measure(exchange_, threads_);
-      const double price = is_tensor() ? tensor_merge_price : merge_price;
+      const double price = layout_.data().is_tensor() ? tensor_merge_price : merge_price;
       std::vector<Pair> idle;
       for (std::size_t p = 0; p < pairs.size(); ++p) {
         if (losses[p] < price * cost_of(pairs[p].second, census, kept)) idle.push_back(pairs[p]);
@@ -54,7 +54,7 @@ class SearchRound {
   void merge_redundant(double kept) {
     // The regressions hold for a matrix, where factors with one course in time add up to one
     // factor. In a tensor they do not: two clubs that meet on the same days are not one club.
-    if (is_tensor()) return;
+    if (layout_.data().is_tensor()) return;
     const Census census(state_, exchange_);
     const std::vector<Factor> used = census.used();
     if (used.size() < 2 || (is_collapsed_ && used.size() > most_regressed)) return;
@@ -121,8 +121,6 @@ class SearchRound {
   static constexpr double redundancy_price = 0.06;
   // Schwarz's own. Two modes can fit noise against each other, and no regression takes that back.
   static constexpr double tensor_merge_price = 0.5;
-
-  [[nodiscard]] bool is_tensor() const { return !layout_.data().modes.empty(); }
 
   // As in Schwarz's criterion, a parameter costs more the more counts pin it down. From some fifty
   // counts the cost rises faster, since a chain that is still settling then leaves more to gain.

@@ -74,10 +74,9 @@ inline std::vector<double> pulls_on_eta(Ingredients<double>& source, const Layou
                                         std::span<const std::int64_t> totals,
                                         std::span<const double> etas) {
   std::vector<double> pulls(totals.size());
-  const bool is_tensor = !layout.data().modes.empty();
   const double ends = layout.data().undirected ? 2 : 1;  // What one count adds to a Dirichlet
   for (const std::size_t n_levels :
-       is_tensor ? layout.count_blocks() : std::vector{layout.n_loadings()}) {
+       layout.data().is_tensor() ? layout.count_blocks() : std::vector{layout.n_loadings()}) {
     const auto size = static_cast<double>(n_levels);
     for (std::size_t k = 0; k < totals.size(); k += simd::lanes<double>) {
       const auto counts = ends * __builtin_convertvector(simd::load(&totals[k]), simd::Doubles);
