@@ -81,7 +81,7 @@ def fit(
     plan.seed = shards.everyones(plan.seed)[0]
     unwatched = controls.callback is None and checkpoint is None
     _require_agreement(plan, unwatched, controls.deadline is None)
-    blanks = plan.data.missing_by_step()
+    blanks = plan.data.missing.sum(axis=1)
     shards.add(blanks)
     plan.data = plan.data.without_steps(blanks == plan.data.n_features)
     if shards.size > 1 and not plan.data.observed.any():
@@ -101,16 +101,11 @@ def gather(model: Model) -> Model | None:
     parts = list(own.shards.to_first(replace(own, shards=Shards())))
     if not parts:
         return None
-    data = replace(
-        own.data,
-        starts=np.concatenate([[0], *(np.diff(part.data.starts) for part in parts)]).cumsum(),
-        steps=np.concatenate([part.data.steps for part in parts]),
-        counts=np.concatenate([part.data.counts for part in parts]),
-        feature_labels=joined([part.data.feature_labels for part in parts]),
-        unseen=None
-        if own.data.unseen is None
-        else sparse.hstack([p.data.unseen for p in parts], "csc"),
+    data = own.data.with_cells(
+        sparse.hstack([part.data.counts for part in parts], "csc"),
+        sparse.hstack([part.data.gaps for part in parts], "csc"),
     )
+    data = replace(data, feature_labels=joined([part.data.feature_labels for part in parts]))
     chains = [_join_chains(c) for c in zip(*(part.chains for part in parts), strict=True)]
     whole_model = type(model)(**model.get_params())
     Inside(whole_model).adopt(replace(parts[0], data=data, chains=chains))
@@ -149,7 +144,6 @@ def _require_agreement(plan: Fit, unwatched: bool, untimed: bool) -> None:
         "the covariates": [
             (c.name, c.levels.tolist(), c.codes.tobytes(), c.scale) for c in data.covariates
         ],
-        "whether any cell is partly seen": data.unseen is None,
         "the use of a callback or checkpoint": unwatched,
         "the use of max_time": untimed,
     }

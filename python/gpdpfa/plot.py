@@ -13,7 +13,6 @@ import pandas as pd
 from gpdpfa import _extras
 from gpdpfa._checks import one_of, whole
 from gpdpfa._data.labels import positions, shortened
-from gpdpfa._data.observations import MISSING
 from gpdpfa._estimators.gpar import GPAR
 from gpdpfa._estimators.inside import Inside
 from gpdpfa._estimators.model import Model
@@ -87,8 +86,8 @@ def series(
     )
     x = _time_axis(ax, model.steps_.append(forecast.steps) if forecast else model.steps_)
 
-    counts = data.columns()[:, chosen].toarray()[:, 0]
-    shown = np.where(data.observed & (counts != MISSING), counts, np.nan)
+    is_seen = data.observed & ~data.missing[:, chosen].toarray()[:, 0]
+    shown = np.where(is_seen, data.counts[:, chosen].toarray()[:, 0], np.nan)
     ax.plot(x[past], shown, ".", color="0.45", markersize=4, label="data")
     lower, upper = posterior.expected_band(chosen[0], level)
     ax.plot(x[past], posterior.expected(steps, chosen)[:, 0], color="C0", label="fit")
@@ -182,11 +181,7 @@ def correlation(
     else:
         width = data.n_steps + (0 if of == "strengths" else data.n_features)
         require_memory({"the map (fit fewer steps)": 40.0 * data.n_steps * width})
-        rows = (
-            model.consensus().strengths
-            if of == "strengths"
-            else data.columns().maximum(0).toarray()
-        )
+        rows = model.consensus().strengths if of == "strengths" else data.counts.toarray()
         columns = model.rate() if of == "fit" else rows
     ax = _axes(ax)
     image = ax.imshow(_standard(rows) @ _standard(columns).T, cmap="RdBu_r", vmin=-1, vmax=1)

@@ -94,7 +94,7 @@ def test_update_completes_a_partial_week(flags, capsys):
     data = gpdpfa.load("out/model.gpdpfa")._fit.data
     assert data.coverage[-2:] == pytest.approx([1, 2 / 7])
     np.testing.assert_array_equal(
-        data.seen().sum(axis=1)[1:], TABLE[7:79].resample("W").sum().sum(axis=1)
+        data.counts.sum(axis=1)[1:], TABLE[7:79].resample("W").sum().sum(axis=1)
     )
 
 

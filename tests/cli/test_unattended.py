@@ -46,7 +46,7 @@ def folder():
 
 def held():
     data = gpdpfa.load("out/model.gpdpfa")._fit.data
-    return pd.DataFrame(data.seen().toarray(), data.step_labels, data.feature_labels)
+    return pd.DataFrame(data.counts.toarray(), data.step_labels, data.feature_labels)
 
 
 def assert_holds(table):

@@ -86,7 +86,7 @@ def test_a_blank_row_is_a_missing_step_and_stores_nothing():
     step = np.arange(4) == 2
     by_cells = fitted(np.where(step[:, None], np.nan, X))
     assert_same_bits(by_cells, fitted(X, missing=step))
-    assert len(by_cells._fit.data.counts) == 3
+    assert by_cells._fit.data.n_entries == 3
 
 
 @pytest.mark.parametrize(

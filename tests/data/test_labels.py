@@ -92,7 +92,7 @@ def test_a_frame_that_lacks_a_feature_or_brings_one():
     with pytest.warns(UserWarning, match="brings 1 new feature"):
         model.partial_fit(FRAME[30:].assign(c=5))
     assert model.feature_names_in_.tolist() == ["a", "b", "c"]
-    assert model._fit.data.gaps().sum() == 30
+    assert model._fit.data.gaps.sum() == 30
 
 
 def test_what_a_log_does_not_list_is_zero():
@@ -101,7 +101,7 @@ def test_what_a_log_does_not_list_is_zero():
 
     model = fitted(log(DAYS[:30], "b")).partial_fit(log(DAYS[30:], "a"))
     assert model.features_.tolist() == ["b", "a"]
-    assert model._fit.data.columns().toarray().tolist() == [[1, 0]] * 30 + [[0, 1]] * 10
+    assert model._fit.data.counts.toarray().tolist() == [[1, 0]] * 30 + [[0, 1]] * 10
 
 
 def test_polars_and_arrow_keep_their_names_and_dates():

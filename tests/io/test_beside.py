@@ -38,7 +38,9 @@ def test_side_tables_go_by_label(index):
         **{n: t.iloc[::-1, ::-1] if t.ndim == 2 else t.iloc[::-1] for n, t in sides.items()},
     )
     np.testing.assert_array_equal(turned.exposure, straight.exposure)
-    np.testing.assert_array_equal(turned.counts, straight.counts)
+    np.testing.assert_array_equal(
+        turned.marked_counts().toarray(), straight.marked_counts().toarray()
+    )
     np.testing.assert_array_equal(turned.covariates[0].codes, straight.covariates[0].codes)
 
 

@@ -105,7 +105,7 @@ def test_a_search_shows_a_features_data(visit, report, model):
     assert page.inner_text("#feature-name") == "Zürich 12"
     assert (
         plotted(page, "feature", "data")
-        == model._fit.data.columns()[:, [16]].toarray().ravel().tolist()
+        == model._fit.data.counts[:, [16]].toarray().ravel().tolist()
     )
     assert len(plotted(page, "feature", "forecast")) == 5
     page.fill("#query", "nowhere")

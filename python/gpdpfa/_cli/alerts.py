@@ -28,7 +28,7 @@ def review(posterior: Posterior, more: Data, n: int, *, blend: bool) -> bool:
             not is_default(more.feature_labels)
         )
     known = alignment.with_shared_features(fitted, more, grow=False, tensor=False, quiet=True)[1]
-    beyond = more.seen()[:, is_new].sum(axis=1)
+    beyond = more.counts[:, is_new].sum(axis=1)
     unusual = UnusualBatch(posterior, known, blend=blend, beyond=beyond, given_total=fitted.is_text)
     cells = unusual.surprises(n)
     if is_new.any():
@@ -91,7 +91,7 @@ def _beyond_chance(
 
 def _debuts(fitted: Data, more: Data, is_new: Array) -> pd.DataFrame:
     """A new label's count is taken as geometric, as large as a usual count or any earlier debut."""
-    past, cells = fitted.seen(), more.seen()[:, is_new].tocoo()
+    past, cells = fitted.counts, more.counts[:, is_new].tocoo()
     firsts = past.indptr[:-1][np.diff(past.indptr) > 0]
     debuts = past.data[firsts][past.indices[firsts] > past.indices.min(initial=fitted.n_steps)]
     usual = max(past.data.mean() if past.nnz else 1, debuts.max(initial=1))

@@ -13,6 +13,7 @@ from gpdpfa._checks import positive, whole
 from gpdpfa._cli import output, reading, settings
 from gpdpfa._data.dataset import Dataset, describe_shape
 from gpdpfa._data.observations import Data
+from gpdpfa._data.reading import Reading
 from gpdpfa._data.validation import prepare
 from gpdpfa._estimators.gpar import GPAR
 from gpdpfa._estimators.inside import Inside
@@ -85,11 +86,13 @@ def _read(arguments: Namespace, shards: Shards, credit: str) -> tuple[Dataset, i
     if dataset is None:
         dataset, n_features = mpi.read_shard(path, shards.comm)
     with shards.together():
-        dataset = reading.remembering(dataset, path, flags)
-        report = {"report": _report_settings(arguments, credit)}  # For `update --refresh`
-        dataset = replace(
-            dataset, holidays=arguments.holidays, reading=(dataset.reading or {}) | report
+        record = replace(
+            Reading.of(dataset.reading),
+            flags=flags,
+            files=[reading.fingerprint(path)],
+            report=_report_settings(arguments, credit),
         )
+        dataset = replace(dataset, holidays=arguments.holidays, reading=record.stored())
         return dataset.presence() if arguments.binary else dataset, n_features
 
 
@@ -159,10 +162,10 @@ def _resume(
 
 def _is_own_file(arguments: Namespace, data: Data, binary: bool) -> bool:
     """The same bytes and flags need no reading; other bytes may still hold the same data."""
-    before = data.reading or {}
-    flags = before.get("flags", {}) | reading.flags_of(arguments)
+    before = data.reading
+    flags = (before.flags or {}) | reading.flags_of(arguments)
     digest = reading.fingerprint(arguments.file)
-    if digest is not None and before.get("files") == [digest] and flags == before["flags"]:
+    if digest is not None and before.files == [digest] and flags == before.flags:
         return True
     found = reading.read(arguments.file, flags)
     now = prepare(found.presence() if binary else found, binary=binary)
@@ -172,5 +175,5 @@ def _is_own_file(arguments: Namespace, data: Data, binary: bool) -> bool:
         and now.step_labels.equals(data.step_labels)
         and now.feature_labels[own].equals(data.feature_labels)
         and np.array_equal(now.observed, data.observed)
-        and (now.columns()[:, own] != data.columns()).nnz == 0
+        and (now.marked_counts()[:, own] != data.marked_counts()).nnz == 0
     )

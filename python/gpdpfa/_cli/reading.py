@@ -2,7 +2,6 @@
 
 import hashlib
 from argparse import Namespace
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -61,12 +60,6 @@ def fingerprint(path: Path) -> str | None:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def remembering(dataset: io.Dataset, path: Path, flags: dict[str, Any]) -> io.Dataset:
-    return replace(
-        dataset, reading=(dataset.reading or {}) | {"flags": flags, "files": [fingerprint(path)]}
-    )
-
-
 def read(path: Path, flags: dict[str, Any]) -> io.Dataset:
     layout, time = layout_of(path, flags), flags.get("time")
     options: Any = {name: flags[name] for name in Options.__annotations__ if name in flags}
@@ -89,27 +82,23 @@ def read(path: Path, flags: dict[str, Any]) -> io.Dataset:
 
 def read_sequel(path: Path, fitted: Data, *, force: bool, whole: bool) -> io.Dataset:
     """As the fitted file was read. With `whole`, rows that fall on fitted steps are kept."""
-    before = fitted.reading or {}
-    flags: dict[str, Any] = dict(before.get("flags", {}))
-    if before.get("last_time") is not None:
-        settled = ("dayfirst", "time_unit", "time_format")
-        flags |= {name: before[name] for name in settled if before.get(name) is not None}
-        with_counts = np.unique(np.append(fitted.steps[fitted.counts > 0], [0, fitted.n_steps - 1]))
+    before = fitted.reading
+    flags = dict(before.flags or {})
+    least = flags.pop("min_count", None)  # A rare word of the day may be a common one of the model.
+    if before.last_time is not None:
+        flags |= before.dialect
+        with_counts = np.unique(np.append(fitted.counts.indices, [0, fitted.n_steps - 1]))
         flags["every"] = Sequel(
             fitted.step_labels,
             fitted.unit,
-            None if whole else before["last_time"],
-            before["records_per_step"],
+            None if whole else before.last_time,
+            before.records_per_step,
             None if force or whole else int(np.diff(with_counts).max(initial=1)),
         )
     if numbers := [covariate.name for covariate in numeric(fitted.covariates)]:
         flags["numeric"] = numbers  # This file's may happen to be whole.
-    flags.pop("min_count", None)  # A rare word of the day may be a common one of the model.
     found = read(path, flags)
-    kept = np.array(
-        [as_text(label) not in before.get("totals", []) for label in found.features], bool
-    )
-    if "min_count" in before.get("flags", {}):
-        is_common = found.X.sum(axis=0) >= before["flags"]["min_count"]
-        kept &= found.features.isin(fitted.feature_labels) | is_common
+    kept = np.array([as_text(label) not in before.totals for label in found.features], bool)
+    if least is not None:
+        kept &= found.features.isin(fitted.feature_labels) | (found.X.sum(axis=0) >= least)
     return found if kept.all() else found[:, kept]

@@ -4,6 +4,7 @@ from argparse import Namespace
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -33,13 +34,13 @@ def update(arguments: Namespace, shards: Shards) -> int:
         _require_updatable(model, path, arguments.file)
         is_alarming = _take_in(model, path, arguments)
         if arguments.refresh and not arguments.dry_run:
-            usual = {
+            usual: dict[str, Any] = {
                 "horizon": USUAL_HORIZON,
                 "n_factors": None,
                 "title": path.resolve().parent.name,
                 "credit": "",
             }
-            kept = (Inside(model).fit.data.reading or {}).get("report", {})
+            kept = Inside(model).fit.data.reading.report
             output.write_results(model, path.parent, **usual | kept)
     if is_alarming and arguments.alert:
         output.say("Alert: something in it is beyond chance.")
@@ -48,7 +49,7 @@ def update(arguments: Namespace, shards: Shards) -> int:
 
 def _require_updatable(model: Model | GPAR, path: Path, file: Path) -> None:
     fit = Inside(model).fit
-    if "flags" not in (fit.data.reading or {}) and reading.layout_of(file, {}) != "matrix":
+    if fit.data.reading.flags is None and reading.layout_of(file, {}) != "matrix":
         raise ValueError(
             f"{path} does not record how its file was read: fit it again with `gpdpfa fit`, or "
             "use partial_fit"
@@ -60,11 +61,11 @@ def _require_updatable(model: Model | GPAR, path: Path, file: Path) -> None:
 def _take_in(model: Model | GPAR, path: Path, arguments: Namespace) -> bool:
     """Returns whether the new steps hold anything beyond chance."""
     fitted, file = Inside(model).fit.data, arguments.file
-    before, digest = fitted.reading or {}, reading.fingerprint(file)
+    before, digest = fitted.reading, reading.fingerprint(file)
     unchanged = f"Nothing was changed: the model ends at {as_text(fitted.step_labels[-1])}."
-    if arguments.replace and before.get("last_time") is None:
+    if arguments.replace and before.last_time is None:
         raise ValueError("--replace needs steps with times, and the fitted file had none")
-    if digest is not None and digest in before.get("files", []) and not arguments.replace:
+    if digest is not None and digest in before.files and not arguments.replace:
         output.say(f"{file} was read before. {unchanged}")
         return False
     try:
@@ -73,7 +74,7 @@ def _take_in(model: Model | GPAR, path: Path, arguments: Namespace) -> bool:
         output.say(f"{file} has no rows. {unchanged}")
         return False
     whole = None
-    if more is None or (more.reading or {}).get("old_rows"):
+    if more is None or more.reading.old_rows:
         whole = _overlap(model, file, more, replaces=arguments.replace)
     if more is None and whole is None:
         output.say(unchanged)
@@ -98,8 +99,8 @@ def _take_in(model: Model | GPAR, path: Path, arguments: Namespace) -> bool:
     elif more is not None:
         Inside(model).append(more, rejoins=rejoins)
     now = Inside(model).fit.data
-    files = {"files": [*before.get("files", []), digest]}
-    Inside(model).fit.data = replace(now, reading=(now.reading or {}) | files, notes=fitted.notes)
+    record = replace(now.reading, files=[*before.files, digest])
+    Inside(model).fit.data = replace(now, reading=record, notes=fitted.notes)
     model.save(path)
     output.say(
         f"Added {' and '.join(news) or 'no step'}. Updated {path}, which now ends at "
@@ -143,18 +144,16 @@ def _overlap(
     places = places + fitted.n_steps - 1
     is_old = (places < fitted.n_steps) & whole.observed
     if whole.is_log:  # A step without a row is no correction.
-        is_old &= whole.seen().sum(axis=1) > 0
+        is_old &= whole.counts.sum(axis=1) > 0
     old = np.flatnonzero(is_old)
     known, given = alignment.with_shared_features(
         fitted, whole, grow=True, tensor=Inside(model).fit.prior.tensor, quiet=True
     )
-    changes = given.seen()[old] - known.seen()[places[old]]
-    differs = abs(changes - changes * (given.columns()[old] < 0)).sum(axis=1) > 0
+    changes = given.counts[old] - known.counts[places[old]]
+    differs = abs(changes - changes * given.missing[old]).sum(axis=1) > 0
     fills = ~fitted.observed[places[old]]  # A step that was skipped loses nothing by it.
     differs |= fills
-    is_part = (
-        whole.step_coverage[old] < (fitted.step_coverage * fitted.observed)[places[old]] - 1e-9
-    )
+    is_part = whole.step_coverage[old] < fitted.coverage[places[old]] - 1e-9
     # The last step may only have grown by the file's new rows.
     grows = (places[old] == fitted.n_steps - 1) & (
         more is not None and more.step_labels[0] == fitted.step_labels[-1]
@@ -189,7 +188,7 @@ def _overlap(
 
 def _as_next(fitted: Data, more: Data) -> tuple[Data, bool]:
     """And whether its first step is the rest of the last fitted one."""
-    if (fitted.reading or {}).get("last_time") is None:
+    if fitted.reading.last_time is None:
         more = replace(more, step_labels=pd.RangeIndex(more.n_steps))
     elif more.step_labels[0] == fitted.step_labels[-1]:
         return alignment.with_covariates(fitted, more), True

@@ -14,6 +14,7 @@ from gpdpfa._data.dataset import counted
 from gpdpfa._data.labels import are_years, as_text, is_default
 from gpdpfa._data.observations import Data
 from gpdpfa._data.pairs import as_undirected, unordered
+from gpdpfa._data.reading import Reading
 from gpdpfa._types import Array
 
 MOST_SKIPPED = 1_000_000
@@ -90,7 +91,8 @@ def leads(fitted: Data, more: Data) -> Array | None:
     if is_default(more.step_labels) or is_default(own):
         return None
     axis = Axis(own)
-    if axis.dates is None and not (are_years(own) or fitted.unit != "step" or fitted.reading):
+    are_times = are_years(own) or fitted.unit != "step" or fitted.reading != Reading()
+    if axis.dates is None and not are_times:
         return None  # Other numbers may only count rows.
     last, places = axis.places(own[-1:]), axis.places(more.step_labels)
     return None if last is None or places is None else np.asarray(places - last[0])
@@ -125,7 +127,7 @@ def last_time(data: Data, more: Data) -> int:
     edges = data.step_labels[-1:].append(axis.following(1))
     dates = as_dates(edges)
     start, end = edges.to_numpy() if dates is None else wall_seconds(dates)
-    times = [(one.reading or {}).get("last_time") for one in (data, more)]
+    times = [one.reading.last_time for one in (data, more)]
     return int(
         max((time for time in times if time is not None and start <= time < end), default=end - 1)
     )

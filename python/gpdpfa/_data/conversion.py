@@ -1,6 +1,6 @@
-"""From any matrix in memory to checked sparse columns. The input is never changed."""
+"""From any matrix in memory to sparse columns. The input is never changed."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,33 +15,28 @@ from gpdpfa._machine import require_memory
 from gpdpfa._types import Array
 
 
-@dataclass
-class Matrix:
-    """Values not yet checked, with NaN for a missing one."""
+def place_of(found: Dataset, cell: int) -> str:
+    """Of an entry of what `as_dataset` gives."""
+    row = found.X.indices[cell]
+    column = int(np.searchsorted(found.X.indptr, cell, side="right")) - 1
+    text = f"row {row}{_aside(found.steps, row)}, "
+    if isinstance(found.features, pd.RangeIndex):  # A shard's columns keep their numbers.
+        return f"{text}column {found.features[column]}"
+    return f"{text}column {column}{_aside(found.features, column)}"
 
-    columns: sparse.csc_array
-    steps: pd.Index
-    features: pd.Index
 
-    def place(self, cell: int) -> str:
-        row = self.columns.indices[cell]
-        column = int(np.searchsorted(self.columns.indptr, cell, side="right")) - 1
-        text = f"row {row}{_aside(self.steps, row)}, "
-        if isinstance(self.features, pd.RangeIndex):  # A shard's columns keep their numbers.
-            return f"{text}column {self.features[column]}"
-        return f"{text}column {column}{_aside(self.features, column)}"
-
-    def check_counts(self, *, binary: bool, ignore: Array | None = None) -> None:
-        values = self.columns.data
-        wrong = (values < 0) | (values > (1 if binary else MAX_COUNT))
-        if values.dtype.kind == "f":
-            wrong |= values > np.floor(values)
-        if ignore is not None:
-            wrong &= ~ignore
-        if (cells := np.flatnonzero(wrong)).size:
-            first = int(cells[np.argmin(self.columns.indices[cells])])
-            value = values[first].item()
-            raise ValueError(f"X has {value} at {self.place(first)}: {fault(value, binary)}")
+def check_counts(found: Dataset, *, binary: bool, ignore: Array | None = None) -> None:
+    """Of what `as_dataset` gives. `ignore` is a mask over its entries."""
+    values = found.X.data
+    wrong = (values < 0) | (values > (1 if binary else MAX_COUNT))
+    if values.dtype.kind == "f":
+        wrong |= values > np.floor(values)
+    if ignore is not None:
+        wrong &= ~ignore
+    if (cells := np.flatnonzero(wrong)).size:
+        first = int(cells[np.argmin(found.X.indices[cells])])
+        value = values[first].item()
+        raise ValueError(f"X has {value} at {place_of(found, first)}: {fault(value, binary)}")
 
 
 def _aside(labels: pd.Index, position: int) -> str:
@@ -63,14 +58,24 @@ def fault(value: float, binary: bool) -> str:
     return "the largest count is 2^53"
 
 
-def to_matrix(X: Any, name: str = "X") -> Matrix:
-    labelled: tuple[pd.Index, pd.Index] | None = None
+def as_dataset(X: Any, name: str = "X") -> Dataset:
+    """Its matrix is a copy by columns, of values not yet checked, with NaN for a missing one."""
     X = as_pandas(X, index_dates=True)
     if isinstance(X, Dataset):
-        X, labelled = X.X, (X.steps, X.features)
-    elif isinstance(X, pd.DataFrame):
-        labelled = (X.index, X.columns)
-    elif not sparse.issparse(X):
+        columns = as_columns(X.X, name)
+        if columns.shape != X.shape:
+            raise ValueError(
+                f"{name} has shape {columns.shape} but {len(X.steps)} and {len(X.features)} labels"
+            )
+        return replace(X, X=columns)
+    columns = as_columns(X, name)
+    if isinstance(X, pd.DataFrame):
+        return Dataset(columns, X.index, X.columns)
+    return Dataset(columns, *map(pd.RangeIndex, columns.shape))
+
+
+def as_columns(X: Any, name: str) -> sparse.csc_array:
+    if not isinstance(X, pd.DataFrame) and not sparse.issparse(X):
         X = _numeric_array(X, name)
     if X.ndim != 2:
         raise ValueError(
@@ -83,13 +88,8 @@ def to_matrix(X: Any, name: str = "X") -> Matrix:
         {f"the {X.shape[0]:,} x {X.shape[1]:,} matrix (drop empty columns)": 24 * sum(X.shape)}
     )
     if isinstance(X, pd.DataFrame):
-        columns = _frame_columns(X, name)
-    else:
-        columns = _sparse_columns(X, name) if sparse.issparse(X) else _dense_columns(X)
-    steps, features = labelled or (pd.RangeIndex(X.shape[0]), pd.RangeIndex(X.shape[1]))
-    if (len(steps), len(features)) != X.shape:
-        raise ValueError(f"{name} has shape {X.shape} but {len(steps)} and {len(features)} labels")
-    return Matrix(columns, steps, features)
+        return _frame_columns(X, name)
+    return _sparse_columns(X, name) if sparse.issparse(X) else _dense_columns(X)
 
 
 def series_as_matrix(values: Any) -> Any:

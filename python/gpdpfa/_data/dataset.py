@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from gpdpfa._data.labels import as_text, is_default, positions
+from gpdpfa._data.reading import Reading
 from gpdpfa._types import Array
 
 
@@ -45,7 +46,7 @@ class Dataset:
         """`data[steps]` or `data[steps, features]`, chosen as in `Model.rate`, with all that
         belongs to them."""
         steps, features = chosen if isinstance(chosen, tuple) else (chosen, ...)
-        rows = step_positions(steps, self.steps, self.reading)
+        rows = step_positions(steps, self.steps, Reading.of(self.reading))
         columns = positions(None if features is ... else features, self.features, "features")
 
         def taken(values: Any) -> Any:
@@ -82,8 +83,16 @@ class Dataset:
         return ", ".join(parts)
 
 
-def step_positions(chosen: Any, steps: pd.Index, reading: dict[str, Any] | None) -> Array:
-    return positions(chosen, steps, "steps", by_last_day=(reading or {}).get("dated_by") == "end")
+def with_narrow_indices(matrix: Any) -> Any:
+    """32 bits where they suffice: the sampler and much of scikit-learn take no others."""
+    if max(matrix.nnz, *matrix.shape) < 2**31:
+        matrix.indices = matrix.indices.astype(np.int32, copy=False)
+        matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
+    return matrix
+
+
+def step_positions(chosen: Any, steps: pd.Index, reading: Reading) -> Array:
+    return positions(chosen, steps, "steps", by_last_day=reading.by_last_day)
 
 
 def counted(number: int, noun: str) -> str:

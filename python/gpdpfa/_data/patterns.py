@@ -36,7 +36,7 @@ class Series:
     @classmethod
     def of(cls, data: Data) -> "Series":
         rows = slice(max(0, data.n_steps - MOST_STEPS), data.n_steps)
-        seen, gaps = data.seen()[rows], data.gaps()[rows]
+        seen, gaps = data.counts[rows], data.gaps[rows]
         ranks = np.argsort(np.argsort(-seen.sum(axis=0), kind="stable"))
         single = MOST_SERIES * 3 // 4
         groups = np.where(ranks < single, ranks, single + ranks % (MOST_SERIES - single))

@@ -32,7 +32,7 @@ def predictive_check(posterior: Posterior) -> pd.DataFrame:
     positions = posterior.positions_of(features)
     counts, gaps = (
         cells[:, positions][steps].toarray() * (positions >= 0)
-        for cells in (data.seen(), data.gaps())
+        for cells in (data.counts, data.gaps)
     )
     is_seen = gaps == 0
     follows = (np.diff(steps) == 1) & ~np.isin(steps[1:], first_steps(data.lengths))
@@ -58,7 +58,7 @@ def _sampled_features(posterior: Posterior, rng: np.random.Generator) -> Array:
     if posterior.fit.prior.tensor and len(posterior.factors):
         return _sampled_combinations(posterior, rng, wanted)
     # Evenly over their sizes, from the largest on
-    by_size = np.argsort(-data.seen().sum(axis=0), kind="stable")
+    by_size = np.argsort(-data.counts.sum(axis=0), kind="stable")
     return np.asarray(by_size[:: -(-len(by_size) // wanted)])
 
 

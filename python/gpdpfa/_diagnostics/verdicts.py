@@ -72,7 +72,7 @@ def _too_short(posterior: Posterior) -> Verdict | None:
     scores = posterior.traces["log_likelihood"].mean(axis=0)
     earlier, later = np.array_split(scores, 2)
     gain, noise = later.mean() - earlier.mean(), np.diff(scores).std()
-    if gain > LARGEST_GAIN * fit.data.counts.clip(0).sum() + 3 * noise:
+    if gain > LARGEST_GAIN * fit.data.counts.sum() + 3 * noise:
         return False, "The fit was still improving while its draws were kept.", LONGER
     return _unsettled_eta(posterior.traces["eta"]) if "eta" in posterior.traces else None
 
@@ -96,8 +96,10 @@ def sampled_rates(
     """Cells x chains x draws: the expected counts of cells that are picked among the non-zeros,
     with loadings that are drawn if `exact` and else at their means. And the cells' dispersions."""
     data, rng = posterior.fit.data, np.random.default_rng(posterior.fit.seed)
-    cells = np.unique(rng.integers(len(data.counts), size=n_cells))
-    steps, features = data.steps[cells], np.searchsorted(data.starts, cells, side="right") - 1
+    entries = data.marked_counts()
+    cells = np.unique(rng.integers(entries.nnz, size=n_cells))
+    steps = entries.indices[cells]
+    features = np.searchsorted(entries.indptr, cells, side="right") - 1
     shortest = min(map(len, posterior.by_chain))
 
     def rates_in(draw: FullDraw) -> Array:
@@ -120,11 +122,11 @@ def _totals(posterior: Posterior, steps: Array) -> tuple[Array, Array]:
         [[d.strengths(steps).sum(axis=1) for d in chain[:shortest]] for chain in posterior.by_chain]
     )
     totals = np.transpose(totals, (2, 0, 1)) * data.exposure[steps, None, None]
-    sizes = data.seen().sum(axis=0) + 1e-9
+    sizes = data.counts.sum(axis=0) + 1e-9
     if not posterior.fit.prior.binary:
         return totals, np.array(sizes @ posterior.dispersions / sizes.sum())
     return totals, np.maximum(
-        totals.mean(axis=(1, 2)) / np.maximum(data.seen().sum(axis=1)[steps], 1), 1
+        totals.mean(axis=(1, 2)) / np.maximum(data.counts.sum(axis=1)[steps], 1), 1
     ) ** 2
 
 

@@ -226,10 +226,9 @@ class Fitter(BaseEstimator, ABC):  # type: ignore[misc]
             rows = np.arange(max(fitted.n_steps, places.max() + 1))
             rows[places] = fitted.n_steps + np.arange(len(places))
             data = data.take_steps(rows)
-        if data.reading and data.reading.get("last_time") is not None:
-            data = replace(
-                data, reading=data.reading | {"last_time": alignment.last_time(data, more)}
-            )
+        if data.reading.last_time is not None:
+            reading = replace(data.reading, last_time=alignment.last_time(data, more))
+            data = replace(data, reading=reading)
         longer = new_steps.extend(self._posterior, data, full)
         longer.ceiling = None if self.max_time is None else longer.schedule
         try:
@@ -258,7 +257,7 @@ class Fitter(BaseEstimator, ABC):  # type: ignore[misc]
                 warn(f"the covariate {covariate.name!r} never changes, so its effect is unknown")
         if prior.undirected:
             data = replace(data, feature_labels=as_undirected(data.feature_labels))
-        elif prior.tensor and (data.reading or {}).get("undirected"):
+        elif prior.tensor and data.reading.undirected:
             warn("X was read as undirected pairs, so its ends are alike: pass tensor='undirected'")
         stops_early = switch("early_stopping", self.early_stopping)
         return Fit(

@@ -67,14 +67,14 @@ def is_wide(data: Data) -> bool:
     """Whether the features are many and thin."""
     if data.n_features < MANY_FEATURES:
         return False
-    return bool(np.median(np.diff(data.seen().indptr)) < FEW_CELLS)
+    return bool(np.median(np.diff(data.counts.indptr)) < FEW_CELLS)
 
 
 def factors_for_wide(data: Data) -> Choice:
     """On thin features a factor is what a few steps share, and a sweep hardly costs more for it
     until steps x factors passes the non-zeros."""
     n_steps = max(int(data.observed.sum()), 1)
-    wanted = min(n_steps, np.count_nonzero(data.counts > 0) / n_steps, MOST_FACTORS)
+    wanted = min(n_steps, data.counts.nnz / n_steps, MOST_FACTORS)
     return Choice(
         max(100 * round(wanted / 100), 100),
         "thin features need many small factors, as far as the steps and their non-zeros go",
@@ -92,7 +92,7 @@ def _learn_eta(data: Data) -> Choice:
 
 def _likelihood(data: Data, series: Series, periods: list[int]) -> Choice:
     # Rare events can lack a 2 by chance, and then the two likelihoods all but agree.
-    if data.counts.max(initial=0) == 1:
+    if data.counts.data.max(initial=0) == 1:
         return Choice("bernoulli", "every value is 0 or 1")
     dispersion = find_dispersion(series, periods)
     if dispersion > BURSTY:

@@ -33,9 +33,9 @@ class Mixture:
 
     def with_steps(self, data: Data) -> "Mixture":
         """The latest fitted steps are parts too. They have what was too brief for a factor."""
-        totals = data.seen().sum(axis=1)
+        totals = data.counts.sum(axis=1)
         steps = np.flatnonzero(totals)[-MOST_STEPS:]
-        shares = sparse.csc_array(data.seen()[steps] / totals[steps, None])
+        shares = sparse.csc_array(data.counts[steps] / totals[steps, None])
 
         def loadings(features: Array) -> Loadings:
             own = self.loadings(features)
@@ -48,7 +48,7 @@ class Mixture:
     def strengths(self, rows: Data, features: Array, n_rounds: int = ROUNDS) -> Array:
         """By expectation-maximisation, at the cost of the non-zeros. The prior is one count of an
         average step. `features` are the columns of `rows`."""
-        cells, gaps = rows.seen().astype(float), rows.gaps()
+        cells, gaps = rows.counts.astype(float), rows.gaps
         exposure, prior_rate = rows.exposure[:, None], 1 / max(self.usual.sum(), 1e-100)
         lacking = np.flatnonzero(np.diff(gaps.indptr))
         unseen = self.loadings(features[lacking]).gather(gaps[:, lacking])

@@ -71,7 +71,7 @@ def _frozen_loadings(
     etas = np.sum([draw.etas[factors] for draw in draws], axis=0)
     columns = np.arange(n_loadings(fit.data, fit.prior))
     if not fit.prior.tensor:
-        columns = np.flatnonzero(np.diff(more.starts) + np.diff(more.gaps().indptr))
+        columns = np.flatnonzero(np.diff(more.counts.indptr) + np.diff(more.gaps.indptr))
     counts = averaged(draws, lambda draw: draw.shapes(columns)).of_factors(factors).counted
     counts = counts * len(draws)
     state = {"factor_eta": etas[None]}

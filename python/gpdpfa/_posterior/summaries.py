@@ -115,7 +115,7 @@ class Posterior:
     @cached_property
     def has_occurred(self) -> Array:
         """By feature."""
-        return np.diff(self.fit.data.seen().indptr) > 0
+        return np.diff(self.fit.data.counts.indptr) > 0
 
     @cached_property
     def self_loops(self) -> SelfLoops:

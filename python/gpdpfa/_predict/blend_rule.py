@@ -112,7 +112,7 @@ class BlendRule:
     def log_densities(self, more: Data, features: Array) -> Array:
         """`features` are the columns of `more`. The cells are taken as independent but for their
         total, which gets the spread that the shared shock gives it."""
-        observed, gaps = more.seen(), more.gaps()
+        observed, gaps = more.counts, more.gaps
         by_step, apart = np.zeros((2, more.n_steps))
         unlisted = self._unlisted_totals.copy()
         for part in self.posterior.runs(len(features), NUMBERS_FOR_A_CELL * more.n_steps):

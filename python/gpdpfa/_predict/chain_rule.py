@@ -220,7 +220,7 @@ class ChainRule:
 
     def log_densities(self, more: Data, features: Array) -> Array:
         """Averages each step's likelihood over simulated paths, with phi at its mean."""
-        cells, gaps = more.seen().tocsr(), more.gaps().tocsr()
+        cells, gaps = more.counts.tocsr(), more.gaps.tocsr()
         by_path = np.zeros((DENSITY_PATHS, more.n_steps))
         for draw, rows, paths in self._paths(np.random.default_rng(self.fit.seed), DENSITY_PATHS):
             phi = draw.loadings(features)

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from gpdpfa._checks import fraction, generator, switch, warn, whole
 from gpdpfa._data.dataset import counted
@@ -189,9 +188,7 @@ def make_forecast(
         raise MemoryError(
             f"a horizon of {horizon:,} steps does not fit in memory: the limit here is {most:,}"
         )
-    blank = np.flatnonzero(
-        np.diff(sparse.csc_array(data.columns() < 0).indptr) == data.observed.sum()
-    )
+    blank = np.flatnonzero(np.diff(data.missing.indptr) == data.observed.sum())
     if len(blank) and data.observed.any():
         warn(
             f"X has {counted(len(blank), 'feature')} that no step observed, such as "
@@ -205,7 +202,7 @@ def make_forecast(
 def can_blend(posterior: Posterior) -> bool:
     data, prior = posterior.fit.data, posterior.fit.prior
     steps = data.last_observed_steps()
-    has_history = len(steps) >= FEWEST_STEPS and (data.steps[data.counts > 0] >= steps[0]).any()
+    has_history = len(steps) >= FEWEST_STEPS and (data.counts.indices >= steps[0]).any()
     return bool(has_history and len(posterior.factors) and not prior.transitions)
 
 
@@ -213,11 +210,11 @@ def rule_given_totals(posterior: Posterior, more: Data, blend: bool) -> Rule:
     """For a batch: the rule whose steps are expected to have the totals that they have."""
     future = Future.of_batch(posterior.fit.data, more)
     make: Callable[[Future], Rule] = partial(ChainRule, posterior, trend=False)
-    totals = more.seen().sum(axis=1)
+    totals = more.counts.sum(axis=1)
     if blend and can_blend(posterior):
         make = partial(BlendRule, posterior, posterior.derived(Ahead.of_shares), trend=False)
         future = replace(future, exposure=1.0 * totals)
-    ratios = totals / (make(future).totals(more.gaps()).mean + TINY)
+    ratios = totals / (make(future).totals(more.gaps).mean + TINY)
     return make(replace(future, exposure=future.exposure * ratios))
 
 

@@ -31,7 +31,7 @@ class Request:
 def for_fitted_steps(posterior: Posterior, steps: Array, request: Request) -> pd.DataFrame:
     data, features = posterior.fit.data, request.candidates
     ranking = Ranking(posterior, data.step_labels[steps], features, request.n, request.level)
-    present = columns_at(data.seen(), data.feature_labels, features)[steps].tocsc()
+    present = columns_at(data.counts, data.feature_labels, features)[steps].tocsc()
     places = np.arange(len(features))
     is_large = len(steps) * len(features) > MOST_SCORED and request.level is None
     if is_large and len(posterior.factors) and not posterior.fit.prior.tensor:
@@ -59,7 +59,7 @@ def for_new_rows(posterior: Posterior, rows: Data, request: Request) -> pd.DataF
     mixture = Mixture.of_factors(posterior.all_factors).with_steps(posterior.fit.data)
     strengths = mixture.strengths(rows, posterior.columns_of(rows), ROUNDS)
     strengths *= rows.given_exposure[:, None]
-    present = columns_at(rows.seen(), rows.feature_labels, features)
+    present = columns_at(rows.counts, rows.feature_labels, features)
     places = np.arange(len(features))
     for part in posterior.runs(len(features), rows.n_steps):
         expected = mixture.loadings(features[part]).rates(strengths)

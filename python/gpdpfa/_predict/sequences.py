@@ -39,7 +39,7 @@ class Parameters:
 def score_sequences(posterior: Posterior, more: Data, features: Array) -> Array:
     """By step. `features` are the columns of `more`."""
     model = _parameters(posterior, more, features)
-    cells, gaps = more.seen().tocsr(), more.gaps().tocsr()
+    cells, gaps = more.counts.tocsr(), more.gaps.tocsr()
     prior, rng = posterior.fit.prior, np.random.default_rng(posterior.fit.seed)
     by_step = np.zeros(more.n_steps)
     for part in sequences(more.lengths):

@@ -106,15 +106,15 @@ class UnusualBatch:
     def _total(self) -> Iterator[Judged]:
         if self.more.n_features == 1:
             return
-        totals = self.rule.totals(self.more.gaps())
+        totals = self.rule.totals(self.more.gaps)
         if self.more.is_log and not self.posterior.fit.prior.tensor:
             novel = self.rule.novel_totals
             totals = Counts(totals.mean + novel, totals.variance + novel)
-        observed = self.more.seen().sum(axis=1) + self.beyond
+        observed = self.more.counts.sum(axis=1) + self.beyond
         yield _of_total(observed, totals.thinned(1.0 * self.more.observed))
 
     def _grids(self) -> Iterator[Judged]:
-        observed, gaps = self.more.seen(), self.more.gaps()
+        observed, gaps = self.more.counts, self.more.gaps
         columns = self.posterior.columns_of(self.more)
         steps = np.arange(self.more.n_steps)[:, None]
         for part in self.posterior.runs(len(columns), NUMBERS_FOR_A_CELL * len(steps)):

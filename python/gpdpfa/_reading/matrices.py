@@ -4,16 +4,16 @@ import io
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import scipy.io
 from scipy import sparse
 
-from gpdpfa._data.conversion import Matrix, to_matrix
-from gpdpfa._data.dataset import Dataset
+from gpdpfa._data.conversion import as_columns, as_dataset, check_counts
+from gpdpfa._data.dataset import Dataset, with_narrow_indices
 from gpdpfa._machine import require_memory
 from gpdpfa._reading.formats.decoding import first_bytes, read_lines
 from gpdpfa._reading.formats.npz import UNREADABLE
@@ -31,12 +31,10 @@ def read_matrix(path: PathLike, *, transpose: bool = False) -> Dataset:
             X = np.load(path, allow_pickle=False)
         else:
             X = _matrix_market(Path(path))
-        matrix = to_matrix(X)
-        if transpose:
-            matrix = to_matrix(matrix.columns.T)
-        if 0 in matrix.columns.shape:
+        found = as_dataset(as_columns(X, "X").T if transpose else X)
+        if 0 in found.shape:
             raise ValueError("the matrix is empty")
-        return to_dataset(matrix)
+        return with_whole_counts(found)
 
 
 @contextmanager
@@ -47,17 +45,18 @@ def naming(path: PathLike) -> Iterator[None]:
         raise ValueError(f"{path} cannot be read as a matrix of counts: {error}") from None
 
 
-def to_dataset(matrix: Matrix) -> Dataset:
-    """Takes over the matrix's arrays."""
-    matrix.check_counts(binary=False)
-    X, missing = matrix.columns, None
+def with_whole_counts(found: Dataset) -> Dataset:
+    """Checks what `as_dataset` gave, and takes over its arrays."""
+    check_counts(found, binary=False)
+    X = found.X
+    missing = None
     if X.dtype.kind == "f" and (blank := np.isnan(X.data)).any():
         missing = sparse.csc_array((blank, X.indices, X.indptr), X.shape, copy=True)
         missing.eliminate_zeros()
         X.data[blank] = 0
         X.eliminate_zeros()
     counts = X.astype(np.int64, copy=False).tocsr()
-    return Dataset(counts, pd.Index(matrix.steps), pd.Index(matrix.features), missing)
+    return replace(found, X=with_narrow_indices(counts), missing=missing)
 
 
 def _matrix_market(path: Path) -> Any:

@@ -2,16 +2,17 @@
 
 import zipfile
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpdpfa._data.conversion import to_matrix
+from gpdpfa._data.conversion import as_dataset
 from gpdpfa._data.dataset import Dataset
 from gpdpfa._reading.formats.npz import StoredArray
-from gpdpfa._reading.matrices import naming, to_dataset
+from gpdpfa._reading.matrices import naming, with_whole_counts
 from gpdpfa._types import Array, PathLike
 
 _PIECE = 1 << 19
@@ -36,9 +37,9 @@ def read_columns(path: PathLike, feature_range: Callable[[int], range]) -> tuple
             kept.append((*places, values[ours]))
         rows, columns, values = map(np.concatenate, zip(*kept, strict=True))
         del kept
-        matrix = to_matrix(sparse.coo_array((values, (rows, columns)), (n_steps, len(own))))
-        matrix.features = pd.RangeIndex(own.start, own.stop)
-        return to_dataset(matrix), n_features
+        found = as_dataset(sparse.coo_array((values, (rows, columns)), (n_steps, len(own))))
+        found = replace(found, features=pd.RangeIndex(own.start, own.stop))
+        return with_whole_counts(found), n_features
 
 
 def _entries(archive: zipfile.ZipFile) -> Iterator[tuple[Array, Array, Array]]:

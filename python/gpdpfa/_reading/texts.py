@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from gpdpfa._checks import whole
-from gpdpfa._data.conversion import to_matrix
+from gpdpfa._data.conversion import as_dataset, check_counts
 from gpdpfa._data.dataset import Dataset
 from gpdpfa._reading.cells import Cells, assemble
 from gpdpfa._reading.formats.decoding import read_lines
@@ -166,15 +166,15 @@ def _count(
     texts: Iterable[str], times: TimeReader, counter: Any, min_count: int, options: Options
 ) -> Dataset:
     try:
-        matrix = to_matrix(counter.fit_transform(map(clean, texts)))
+        found = as_dataset(counter.fit_transform(map(clean, texts)))
     finally:  # Its reason is better than "empty vocabulary".
         if isinstance(words := getattr(counter, "tokenizer", None), _Words):
             words.review()
-    matrix.check_counts(binary=False)
-    common = np.flatnonzero(matrix.columns.sum(axis=0) >= min_count)
+    check_counts(found, binary=False)
+    common = np.flatnonzero(found.X.sum(axis=0) >= min_count)
     if len(common) == 0:
         raise ValueError(f"no word occurs {min_count} times; lower min_count (--min-count)")
-    entries = matrix.columns[:, common].tocoo()
+    entries = found.X[:, common].tocoo()
     cells, labels = (
         Cells([entries.row], [entries.col], [entries.data]),
         counter.get_feature_names_out()[common],

@@ -67,7 +67,7 @@ class Payload:
     def _searchable(self, room: int) -> Array:
         """Those that the page names, and then the largest."""
         labels = self.results.data.feature_labels
-        sizes = self.results.data.seen().sum(axis=0).astype(float)
+        sizes = self.results.data.counts.sum(axis=0).astype(float)
         largest = np.argsort(-sizes, kind="stable")[:room]
         if len(labels) <= room or not labels.is_unique:
             return np.asarray(largest)
@@ -224,8 +224,8 @@ class Payload:
 
     def _features(self) -> list[dict[str, Any]]:
         results, data, chosen = self.results, self.results.data, self.features
-        counts = self._seen(data.seen()[:, chosen] / data.step_coverage[:, None])
-        seen = 1 - self._seen(data.gaps()[:, chosen])
+        counts = self._seen(data.counts[:, chosen] / data.step_coverage[:, None])
+        seen = 1 - self._seen(data.gaps[:, chosen])
         counts = np.where(seen > 1e-9, counts / np.maximum(seen, 1e-9), np.nan)
         expected = self.into @ gaps.from_other_steps(results.posterior, chosen)
         parts = results.factors.shares[:, None] * results.factors.loadings(chosen).toarray()

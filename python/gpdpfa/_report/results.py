@@ -71,7 +71,7 @@ class Results:
 
     @cached_property
     def totals(self) -> Array:
-        return np.where(self.data.observed, self.data.seen().sum(axis=1), np.nan)
+        return np.where(self.data.observed, self.data.counts.sum(axis=1), np.nan)
 
     @cached_property
     def forecast_totals(self) -> pd.DataFrame:

@@ -34,13 +34,13 @@ def sentence(text: str) -> str:
 
 def what_was_read(fit: Fit) -> str:
     data = fit.data
-    total = counted(int(data.counts.clip(0).sum()), "one" if fit.prior.binary else "count")
+    total = counted(int(data.counts.sum()), "one" if fit.prior.binary else "count")
     first, last = map(as_text, data.step_labels[[0, -1]])
     text = (
         f"{describe_shape((data.n_steps, data.n_features), data.unit)}, from {first} to {last}, "
         f"with {total}."
     )
-    gaps = [(int((~data.observed).sum()), data.unit), (int((data.counts < 0).sum()), "cell")]
+    gaps = [(int((~data.observed).sum()), data.unit), (data.missing.nnz, "cell")]
     if unobserved := " and ".join(counted(*gap) for gap in gaps if gap[0]):
         text += f" Not observed, and filled in by the model: {unobserved}."
     return text

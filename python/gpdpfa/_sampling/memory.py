@@ -8,8 +8,8 @@ from gpdpfa._sampling.sampler import n_loadings
 def fit_needs(fit: Fit, threads: int) -> dict[str, float]:
     data, n_factors, n_chains = fit.data, fit.prior.n_factors, len(fit.chains)
     rows = data.n_steps + len(data.lengths)
-    own_features = n_loadings(data, fit.prior) if fit.prior.tensor else len(data.starts) - 1
-    tokens = float(abs(data.counts).sum()) * (1.5 if fit.prior.binary else 1)
+    own_features = n_loadings(data, fit.prior) if fit.prior.tensor else data.counts.shape[1]
+    tokens = float(data.counts.sum() + data.gaps.nnz) * (1.5 if fit.prior.binary else 1)
     entries = min(own_features * n_factors, tokens)
     # Theta, a copy of it, step counts and weights; the sparse counts with slack, and a copy.
     steps = 28 * rows * (n_factors + 8) + 128 * threads * int(data.lengths.max())
@@ -29,7 +29,7 @@ def fit_needs(fit: Fit, threads: int) -> dict[str, float]:
         * features,
         "an index of the cells (lower n_chains, or shard with MPI)": n_chains
         * (10 if data.n_features >= 256 else 2)
-        * len(data.counts),
+        * data.n_entries,
         "kept draws (lower max_draw_memory)": 2 * one_draw
         + min(draws * one_draw, max(fit.max_draw_memory, n_chains * one_draw)),
         "traces (lower n_samples and raise thin)": draws * (16 * (rates + 2 * n_factors) + 800),

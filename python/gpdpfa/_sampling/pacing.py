@@ -36,8 +36,10 @@ class Pacer:
         self.start = fit.sweeps
         self.marks = [(self.start, time.monotonic())]
         if fit.stops_early:
-            self.n_counts = max(sum(fit.shards.everyones(int(abs(fit.data.counts).sum()))), 1)
-            cells = sum(fit.shards.everyones(len(fit.data.counts)))
+            self.n_counts = max(
+                sum(fit.shards.everyones(int(fit.data.counts.sum()) + fit.data.gaps.nnz)), 1
+            )
+            cells = sum(fit.shards.everyones(fit.data.n_entries))
             work = cells + STRENGTH_WORK * fit.data.n_steps * fit.prior.n_factors
             self.fewest_sweeps = LEAST_WORK / work
 

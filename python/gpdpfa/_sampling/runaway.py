@@ -17,7 +17,7 @@ class RunawayWatch:
         self.fit = fit
         self.is_watching = fit.prior.binary and fit.data.n_features > 1
         # A missing cell has latent counts too.
-        self.n_ones = sum(fit.shards.everyones(len(fit.data.counts))) if self.is_watching else 0
+        self.n_ones = sum(fit.shards.everyones(fit.data.n_entries)) if self.is_watching else 0
 
     def next_check(self, sweep: int) -> int:
         """The counts grow exponentially, so a long round of sweeps must not hide their start."""

@@ -70,19 +70,22 @@ def make_sampler(
 
 def _cells(data: Data) -> dict[str, Array]:
     """A partly seen cell is stored twice: what was seen, and the rest as missing."""
-    if data.unseen is None or data.unseen.nnz == 0:
+    cells = data.marked_counts()
+    rest = data.partial_gaps()
+    starts = cells.indptr.astype(np.int64) + rest.indptr
+    if rest.nnz == 0:
         return {
-            "starts": data.starts,
-            "steps": data.steps,
-            "counts": data.counts,
+            "starts": starts,
+            "steps": cells.indices.astype(np.int32, copy=False),
+            "counts": cells.data,
             "coverage": np.zeros(0, np.float32),
         }
-    own, rest = data.columns().tocoo(), data.unseen.tocoo()
-    seen = 1 - data.unseen[own.row, own.col] if own.nnz else np.zeros(0)
-    order = np.argsort(np.concatenate([own.col, rest.col]), kind="stable")
+    own = cells.tocoo()
+    seen = 1 - rest[own.row, own.col] if own.nnz else np.zeros(0)
+    order = np.argsort(np.concatenate([own.col, rest.tocoo().col]), kind="stable")
     return {
-        "starts": data.starts + data.unseen.indptr,
-        "steps": np.concatenate([own.row, rest.row])[order],
+        "starts": starts,
+        "steps": np.concatenate([own.row, rest.indices])[order],
         "counts": np.concatenate([own.data, np.full(rest.nnz, MISSING)])[order],
         "coverage": np.maximum(np.concatenate([seen, rest.data]), 1e-30)[order],
     }

@@ -12,7 +12,8 @@ from scipy import sparse
 
 from gpdpfa._checks import MAX_COUNT, positive, switch, whole
 from gpdpfa._data.covariates import LARGEST_NUMBER, Covariate, categorical, numeric
-from gpdpfa._data.observations import MISSING, Data
+from gpdpfa._data.observations import MISSING, Data, unmarked
+from gpdpfa._data.reading import Reading
 from gpdpfa._data.validation import check_exposure, check_lengths
 from gpdpfa._machine import require_memory
 from gpdpfa._reading.formats.npz import UNREADABLE, StoredArray
@@ -197,20 +198,21 @@ class _Reader:
             )
         return tuple(result)
 
-    def _partly_seen(self, observed: Array) -> dict[str, Any]:
-        found: dict[str, Any] = {}
-        if "data/coverage.npy" in self.members:
-            found["coverage"] = self._array("data/coverage", observed.shape, low=1e-300)
-            _require(_within(found["coverage"], 0, 1), "data/coverage")
-        if "data/unseen/sizes.npy" in self.members:
-            sizes, rows, shares = self._runs(
-                "data/unseen", len(observed), {"steps": "iu", "shares": "f"}, self.n_features
-            )
-            _require(_within(shares, 1e-30, 1) and observed[rows].all(), "data/unseen")
-            found["unseen"] = sparse.csc_array(
-                (shares, rows, _starts(sizes)), (len(observed), len(sizes))
-            )
-        return found
+    def _coverage(self, observed: Array) -> Array:
+        if "data/coverage.npy" not in self.members:
+            return 1.0 * observed
+        coverage = self._array("data/coverage", observed.shape, low=1e-300)
+        _require(_within(coverage, 0, 1), "data/coverage")
+        return np.asarray(coverage * observed)
+
+    def _partial_gaps(self, observed: Array) -> sparse.csc_array | None:
+        if "data/unseen/sizes.npy" not in self.members:
+            return None
+        sizes, rows, shares = self._runs(
+            "data/unseen", len(observed), {"steps": "iu", "shares": "f"}, self.n_features
+        )
+        _require(_within(shares, 1e-30, 1) and observed[rows].all(), "data/unseen")
+        return sparse.csc_array((shares, rows, _starts(sizes)), (len(observed), len(sizes)))
 
     def _data(self) -> Data:
         steps, features = (
@@ -226,12 +228,13 @@ class _Reader:
         )
         _require(_within(counts, MISSING, 1 if self.prior.binary else MAX_COUNT), "data/counts")
         _require(observed[rows].all() and exposure[observed].all(), "data/observed")
+        marked = sparse.csc_array(
+            (counts.astype(np.int64, copy=False), rows, _starts(sizes)), (n_steps, len(sizes))
+        )
         return Data(
-            starts=_starts(sizes),
-            steps=rows.astype(np.int32, copy=False),
-            counts=counts.astype(np.int64, copy=False),
+            **unmarked(marked, self._partial_gaps(observed)),
+            coverage=self._coverage(observed),
             given_exposure=exposure,
-            observed=observed,
             lengths=check_lengths(StoredArray(self.archive, "data/lengths", "i").read(), n_steps),
             step_labels=steps,
             feature_labels=features[self.own.start : self.own.stop],
@@ -241,8 +244,7 @@ class _Reader:
             covariates=self._covariates(n_steps),
             is_log=bool(self.header["is_log"]),
             notes=tuple(map(str, self.header["notes"])),
-            reading=self.header["reading"] and dict(self.header["reading"]),
-            **self._partly_seen(observed),
+            reading=Reading.of(self.header["reading"]),
         )
 
     def _chain(self, folder: str, entry: dict[str, Any]) -> Chain:

@@ -7,6 +7,7 @@ from dataclasses import asdict
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from gpdpfa._data.labels import joined
 from gpdpfa._sampling.chain import BY_FEATURE, Chain
@@ -70,7 +71,7 @@ def _header(fit: Fit, estimator: str, parameters: dict[str, Any]) -> dict[str, A
         "unit": fit.data.unit,
         "is_log": fit.data.is_log,
         "notes": fit.data.notes,
-        "reading": fit.data.reading,
+        "reading": fit.data.reading.stored(),
         "covariates": [
             {
                 "name": c.name,
@@ -99,17 +100,14 @@ def _arrays(fit: Fit) -> Iterator[tuple[str, Array, bool]]:
     yield "data/exposure", data.given_exposure, False
     yield "data/observed", data.observed, False
     yield "data/lengths", data.lengths, False
-    yield "data/sizes", np.diff(data.starts), True
-    yield "data/steps", data.steps, True
-    yield "data/counts", data.counts, True
+    yield from _columns("data", "counts", data.marked_counts())
     for number, covariate in enumerate(data.covariates):
         yield f"data/covariate{number}", covariate.codes, False
-    if data.coverage is not None:
-        yield "data/coverage", data.coverage, False
-    if data.unseen is not None:
-        yield "data/unseen/sizes", np.diff(data.unseen.indptr).astype(np.int64), True
-        yield "data/unseen/steps", data.unseen.indices.astype(np.int32), True
-        yield "data/unseen/shares", data.unseen.data, True
+    if (data.step_coverage < 1).any():
+        yield "data/coverage", data.step_coverage, False
+    unseen = data.partial_gaps()
+    if any(fit.shards.everyones(unseen.nnz)):
+        yield from _columns("data/unseen", "shares", unseen)
     for number, chain in enumerate(fit.chains):
         for name, array in _chain_arrays(chain):
             last = name.rpartition("/")[2]
@@ -118,6 +116,12 @@ def _arrays(fit: Fit) -> Iterator[tuple[str, Array, bool]]:
             is_needed = is_sharded or array.size or last == "strengths"
             if fit.prior.bursts if last == "log_dispersions" else is_needed:
                 yield f"chain{number}/{name}", array, is_sharded
+
+
+def _columns(folder: str, name: str, cells: sparse.csc_array) -> Iterator[tuple[str, Array, bool]]:
+    yield f"{folder}/sizes", np.diff(cells.indptr).astype(np.int64), True
+    yield f"{folder}/steps", cells.indices.astype(np.int32, copy=False), True
+    yield f"{folder}/{name}", cells.data, True
 
 
 def _chain_arrays(chain: Chain) -> Iterator[tuple[str, Array]]:

@@ -47,7 +47,7 @@ def naive_forecasts(X: Any, floor: float = 0.01) -> dict[str, Array]:
 def _naive(data: Data, floor: float) -> dict[str, Array]:
     fraction("floor", floor)
     steps = np.flatnonzero(data.observed)
-    counts, gaps = data.seen().tocsr()[steps], data.gaps().tocsr()[steps]
+    counts, gaps = data.counts.tocsr()[steps], data.gaps.tocsr()[steps]
     forecasts = {}
     for name, rate in _SMOOTHING_RATES.items():
         weights = (1 - rate) ** np.arange(len(steps))[::-1]
@@ -148,7 +148,7 @@ def _fold(model: Estimator, data: Data, origin: int, settings: _Settings) -> lis
             name: future.exposure[:, None] * rows
             for name, rows in _seasonal(past, phases, steps, floor).items()
         }
-    counts, parts_seen = coming.seen().toarray(), 1 - coming.gaps().toarray()
+    counts, parts_seen = coming.counts.toarray(), 1 - coming.gaps.toarray()
     lower, upper = forecast.total_interval(settings.level)
 
     rows = []

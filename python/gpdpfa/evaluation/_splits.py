@@ -6,7 +6,6 @@ import numpy as np
 from scipy import sparse
 
 from gpdpfa import _checks
-from gpdpfa._data.observations import MISSING
 from gpdpfa._data.validation import prepare
 from gpdpfa._machine import require_memory
 from gpdpfa._types import Array, Seed
@@ -14,10 +13,7 @@ from gpdpfa._types import Array, Seed
 
 def complete_counts(X: Any) -> sparse.csr_array:
     """X as checked sparse rows, with any missing value as zero."""
-    counts = prepare(X, binary=False).columns().tocsr()
-    counts.data[counts.data == MISSING] = 0
-    counts.eliminate_zeros()
-    return counts
+    return prepare(X, binary=False).counts.tocsr()
 
 
 def hold_out_tokens(

@@ -48,7 +48,7 @@ def given_step(posterior: Posterior, cells: HeldOut) -> Array:
     # A negative binomial's rate is a gamma, which the count updates.
     odds = np.maximum(cells.noise.around(means).variance / (means + TINY) - 1, 0)
     counts, gaps = history.cells_at(cells.steps, cells.features)
-    seen = (1 - gaps) * (data.step_coverage * data.observed)[cells.steps]
+    seen = (1 - gaps) * data.coverage[cells.steps]
     return np.asarray((means + odds * counts) / (1 + odds * seen))
 
 

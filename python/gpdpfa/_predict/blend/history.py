@@ -63,11 +63,11 @@ class History:
     @classmethod
     def of(cls, posterior: Posterior, view: View) -> Self:
         data = posterior.fit.data
-        counts = sparse.csc_array(data.seen(), dtype=float)
+        counts = sparse.csc_array(data.counts, dtype=float)
         firsts = counts.indptr[:-1][np.diff(counts.indptr) > 0]
         whole = cls(
             counts,
-            data.gaps(),
+            data.gaps,
             np.bincount(counts.indices[firsts], counts.data[firsts], data.n_steps),
             data.exposure,
             data.covariates,
