@@ -9,7 +9,7 @@ import pandas as pd
 from gpdpfa._checks import warn
 from gpdpfa._choices import UNDIRECTED
 from gpdpfa._data import covariates
-from gpdpfa._data.axis import Axis, as_dates, following, sequences, wall_seconds
+from gpdpfa._data.axis import Axis, as_dates, following, sequences, starts_of
 from gpdpfa._data.dataset import counted
 from gpdpfa._data.labels import are_years, as_text, is_default
 from gpdpfa._data.observations import Data
@@ -123,10 +123,7 @@ def without_fitted_steps(fitted: Data, more: Data) -> Data | None:
 
 def last_time(data: Data, more: Data) -> int:
     """Up to when `data`, which end with the batch `more`, have seen their records."""
-    axis = Axis(data.step_labels)
-    edges = data.step_labels[-1:].append(axis.following(1))
-    dates = as_dates(edges)
-    start, end = edges.to_numpy() if dates is None else wall_seconds(dates)
+    start, end = starts_of(data.step_labels[-1:].append(following(data.step_labels, 1)))
     times = [one.reading.last_time for one in (data, more)]
     return int(
         max((time for time in times if time is not None and start <= time < end), default=end - 1)

@@ -10,11 +10,17 @@ import pandas as pd
 from pandas.tseries import offsets
 from pandas.tseries.frequencies import to_offset
 
+from gpdpfa._data.spacing import (
+    DAY,
+    WEEKDAYS,
+    YEAR,
+    months_of,
+    usual_spacing,
+    wall_seconds,
+    weekdays_of,
+)
 from gpdpfa._types import Array
 
-DAY = 86_400
-YEAR = 365.25 * DAY
-WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 LONGEST_GRID = 20_000_000
 _ISO = r"\d{4}-\d\d(?:-\d\d(?:[ T]\d\d:\d\d.*)?)?$"
 
@@ -41,47 +47,10 @@ def as_dates(labels: pd.Index) -> pd.DatetimeIndex | None:
     return None
 
 
-def wall_seconds(dates: pd.DatetimeIndex) -> Array:
-    """Since 1970 by the local clock."""
-    return dates.tz_localize(None).to_numpy().astype("datetime64[s]").view(np.int64)
-
-
-def months_of(seconds: Array) -> Array:
-    return seconds.astype("datetime64[s]").astype("datetime64[M]").astype(np.int64)
-
-
-def month_starts(months: Array) -> Array:
-    return months.astype("datetime64[M]").astype("datetime64[s]").astype(np.int64)
-
-
-def weekdays_of(seconds: Array) -> Array:
-    return (seconds // DAY + 3) % 7  # 1970 began on a Thursday.
-
-
-def months_apart(distinct: Array) -> int:
-    """For sorted times that keep one place in their months; otherwise 0."""
-    months = months_of(distinct)
-    gaps = np.diff(months)
-    if len(gaps) == 0 or not gaps.all():
-        return 0
-    before_end = month_starts(months + 1) - distinct
-    from_start = distinct - month_starts(months)
-    # The last working day, or the 15th or the Monday after it, moves by a few days.
-    slack = 3 * DAY if len(distinct) >= 6 else 0
-    return int(np.gcd.reduce(gaps)) if min(np.ptp(before_end), np.ptp(from_start)) <= slack else 0
-
-
-def working_days(distinct: Array) -> str | None:
-    """The days of the week that daily dates keep to, if weeks of them leave some out."""
-    days = np.unique(distinct // DAY)
-    used = np.unique(weekdays_of(distinct))
-    weeks = (days[-1] - days[0] + 1) / 7
-    is_full = len(days) >= 0.8 * len(used) * weeks
-    return (
-        " ".join(WEEKDAYS[d] for d in used)
-        if 2 <= len(used) < 7 and weeks >= 3 and is_full
-        else None
-    )
+def starts_of(labels: pd.Index) -> Array:
+    """Of steps that are dates, in seconds by the local clock, or that are plain numbers."""
+    dates = as_dates(labels)
+    return labels.to_numpy() if dates is None else wall_seconds(dates)
 
 
 class Axis:
@@ -110,26 +79,9 @@ class Axis:
         dates = dates.dropna().unique().sort_values()
         if len(dates) < 2:
             return None
-        with warnings.catch_warnings(
-            action="ignore"
-        ):  # pandas is changing the type; either serves.
-            if len(dates) > 2 and (inferred := dates.inferred_freq):
-                return to_offset(inferred)
-        seconds = wall_seconds(dates)
-        if apart := months_apart(seconds):
-            if dates.is_month_end.all():
-                return offsets.MonthEnd(apart)
-            return (
-                offsets.MonthBegin(apart)
-                if dates.is_month_start.all()
-                else pd.DateOffset(months=apart)
-            )
-        usual = int(pd.Series(np.diff(seconds)).mode().iloc[0])
-        if np.ptp(seconds % DAY) > 0 or usual == 0:
-            return to_offset(pd.Series(dates[1:] - dates[:-1]).mode().iloc[0])
-        if usual < 7 * DAY and (mask := working_days(seconds)):
-            return offsets.CustomBusinessDay(weekmask=mask)
-        return offsets.Day(usual // DAY)
+        with warnings.catch_warnings(action="ignore"):  # pandas is changing its type.
+            inferred = dates.inferred_freq
+        return to_offset(inferred) if inferred else usual_spacing(dates)
 
     @cached_property
     def width(self) -> float | None:

@@ -9,11 +9,12 @@ import pandas as pd
 
 from gpdpfa._checks import warn
 from gpdpfa._choices import MONTH
-from gpdpfa._data.axis import DAY, YEAR, Axis, as_dates, first_steps
+from gpdpfa._data.axis import Axis, as_dates, first_steps
 from gpdpfa._data.frames import as_pandas
 from gpdpfa._data.holidays import holiday_names
 from gpdpfa._data.labels import as_text, shortened
 from gpdpfa._data.side_tables import lined_up
+from gpdpfa._data.spacing import DAY, YEAR
 from gpdpfa._types import Array
 
 BLANK = "(none)"

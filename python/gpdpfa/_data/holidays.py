@@ -9,7 +9,8 @@ import pandas as pd
 
 from gpdpfa import _extras
 from gpdpfa._checks import warn
-from gpdpfa._data.axis import DAY, Axis, as_dates
+from gpdpfa._data.axis import Axis, as_dates
+from gpdpfa._data.spacing import DAY
 from gpdpfa._types import Array
 
 ENGLISH = "en_US"

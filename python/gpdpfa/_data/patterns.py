@@ -8,9 +8,10 @@ from scipy import sparse
 from scipy.ndimage import uniform_filter1d
 
 from gpdpfa._choices import MONTH
-from gpdpfa._data.axis import DAY, Axis
+from gpdpfa._data.axis import Axis
 from gpdpfa._data.covariates import season
 from gpdpfa._data.observations import Data
+from gpdpfa._data.spacing import DAY
 from gpdpfa._types import Array
 
 CUSTOMARY_PERIODS = (4, 7, 12, 24, 52, 168, 365)

@@ -9,13 +9,14 @@ import pandas as pd
 from scipy import sparse
 
 from gpdpfa._checks import MAX_COUNT, warn
-from gpdpfa._data.axis import DAY, Axis
+from gpdpfa._data.axis import Axis
 from gpdpfa._data.conversion import as_columns, as_dataset, check_counts, place_of
 from gpdpfa._data.covariates import Covariate, from_table, holidays
 from gpdpfa._data.dataset import Dataset
 from gpdpfa._data.observations import MISSING, Data, unmarked
 from gpdpfa._data.reading import Reading
 from gpdpfa._data.side_tables import lined_up
+from gpdpfa._data.spacing import DAY
 from gpdpfa._types import Array
 
 

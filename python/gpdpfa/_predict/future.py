@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from gpdpfa._checks import whole
-from gpdpfa._data.axis import DAY, Axis, following
+from gpdpfa._data.axis import Axis, following
 from gpdpfa._data.covariates import Covariate, continued, from_table, numeric_names, season
 from gpdpfa._data.observations import Data
+from gpdpfa._data.spacing import DAY
 from gpdpfa._data.validation import check_exposure
 from gpdpfa._types import Array
 

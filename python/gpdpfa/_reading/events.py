@@ -6,13 +6,14 @@ from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from gpdpfa._checks import switch
 from gpdpfa._data.dataset import Dataset
-from gpdpfa._reading.cells import Cells, assemble
+from gpdpfa._reading.assembly import assemble
 from gpdpfa._reading.formats.rows import as_label, folded
 from gpdpfa._reading.formats.source import Source, open_source
-from gpdpfa._reading.notes import keeping_notes, note, settle
+from gpdpfa._reading.log import Log
 from gpdpfa._reading.options import Names, Options, checked, listed
 from gpdpfa._reading.table.body import data_rows
 from gpdpfa._reading.table.copies import copied_rows
@@ -40,13 +41,13 @@ class _Labels:
         ]
         self.codes.append(np.array(numbers, np.int32)[codes])
 
-    def finish(self) -> tuple[pd.Index, Array]:
+    def finish(self, log: Log) -> tuple[pd.Index, Array]:
         """Sorted, so that the order of the rows makes no difference."""
         ordered = sorted(self.known)
         seen: dict[str, str] = {}
         for label in ordered:
             if (twin := seen.setdefault(label.casefold(), label)) != label:
-                note(
+                log.warn(
                     f"the features {twin!r} and {label!r} differ only in letter case, and are "
                     "kept apart"
                 )
@@ -57,11 +58,11 @@ class _Labels:
 
 
 def _features(
-    columns: Sequence[_Labels], names: Sequence[str], n_rows: int
+    columns: Sequence[_Labels], names: Sequence[str], n_rows: int, log: Log
 ) -> tuple[pd.Index, Array]:
     if not columns:
         return pd.Index(["count"]), np.zeros(n_rows, np.int64)
-    levels, by_level = zip(*(column.finish() for column in columns), strict=True)
+    levels, by_level = zip(*(column.finish(log) for column in columns), strict=True)
     codes = by_level[0]
     if len(columns) == 1:
         return levels[0], codes
@@ -72,11 +73,13 @@ def _features(
     return pd.MultiIndex(levels, [own[examples] for own in by_level], names=names), codes
 
 
-def _without_direction(labels: pd.MultiIndex, codes: Array) -> tuple[pd.MultiIndex, Array]:
-    settle(undirected=True)
+def _without_direction(
+    labels: pd.MultiIndex, codes: Array, log: Log
+) -> tuple[pd.MultiIndex, Array]:
+    log.reading.undirected = True
     n_rows, mirrors = np.bincount(codes), labels.get_indexer(labels.swaplevel())
     if len(labels) > FEW_PAIRS and (mirrors >= 0).all() and (n_rows[mirrors] == n_rows).all():
-        note(
+        log.warn(
             "each pair has as many rows in both orders; if they repeat each other, the counts are "
             "doubled"
         )
@@ -105,7 +108,20 @@ def _chosen(labels: pd.Index, options: Options) -> Array:
     return np.asarray(kept)
 
 
-@keeping_notes
+def _chosen_cells(
+    counts: Array, codes: Array, labels: pd.Index, options: Options
+) -> tuple[sparse.coo_array, pd.Index]:
+    """Rows x the chosen features, and their labels."""
+    rows = np.arange(len(codes))
+    if options.get("columns") is None and options.get("drop") is None:
+        return sparse.coo_array((counts, (rows, codes)), (len(rows), len(labels))), labels
+    kept = _chosen(labels, options)
+    rows = rows[kept[codes]]
+    places = (rows, (np.cumsum(kept) - 1)[codes[rows]])
+    labels = labels[kept].remove_unused_levels() if labels.nlevels > 1 else labels[kept]
+    return sparse.coo_array((counts[rows], places), (len(codes), len(labels))), labels
+
+
 def read_events(
     source: Any,
     time: Names,
@@ -131,50 +147,49 @@ def read_events(
         raise ValueError(
             "undirected (--undirected) needs two feature columns, and no running totals"
         )
-    times, columns, cells = TimeReader(options), [_Labels() for _ in names], Cells()
+    log = Log()
+    times = TimeReader(options, log)
+    columns = [_Labels() for _ in names]
     amounts: list[Array] = []
-    with open_source(source, [*when, *names, *listed(count)], options) as table:
+    covariates: list[pd.DataFrame] = []
+    with open_source(source, [*when, *names, *listed(count)], options, log) as table:
         at, named, counted, beside = (
             [table.column(name) for name in group] for group in (when, names, listed(count), extras)
         )
         unread = {} if counted else _numeric_columns(table, {*at, *named, *beside})
-        for chunk in data_rows(table, at, [*named, *counted, *beside]):
-            times.add(joined(chunk[at], when, options.get("time_format")))
+        for chunk in data_rows(table, at, [*named, *counted, *beside], log):
+            times.add(joined(chunk[at], when, options.get("time_format"), log))
             for labels, place in zip(columns, named, strict=True):
                 labels.add(chunk[place])
             if counted:
-                amounts.append(
-                    parse_counts(chunk[counted], [count], options, table.separator).ravel()
-                )
+                amounts.append(parse_counts(chunk[counted], [count], options, table.separator, log))
             if beside:
-                cells.covariates.append(parse_covariates(chunk[beside], options, table.separator))
+                covariates.append(parse_covariates(chunk[beside], options, table.separator))
         parsed = times.finish()
-        found, codes = _features(columns, names, len(parsed.values))
-        rows, counts = (
-            np.arange(len(codes)),
-            np.concatenate(amounts) if counted else np.ones(len(codes), np.int8),
-        )
-        is_copy = copied_rows(parsed, counts, codes) if counted else np.zeros(len(codes), bool)
+        found, codes = _features(columns, names, len(parsed.values), log)
+        counts = np.concatenate(amounts).ravel() if counted else np.ones(len(codes), np.int8)
+        is_copy = copied_rows(parsed, counts, codes, log) if counted else np.zeros(len(codes), bool)
         if undirected:
-            found, codes = _without_direction(found, codes)
-        if options.get("columns") is not None or options.get("drop") is not None:
-            kept = _chosen(found, options)
-            rows = rows[kept[codes]]
-            found, codes, counts = found[kept], (np.cumsum(kept) - 1)[codes[rows]], counts[rows]
-            found = found.remove_unused_levels() if len(names) > 1 else found
-        cells.rows, cells.features, cells.counts = [rows], [codes], [counts]
-        cells.drop_rows(is_copy)
+            found, codes = _without_direction(found, codes, log)
+        cells, found = _chosen_cells(counts[~is_copy], codes[~is_copy], found, options)
         result = assemble(
-            cells, parsed.without(is_copy), found, options, is_log=True, has_counts=bool(counted)
+            cells,
+            parsed.without(is_copy),
+            found,
+            options,
+            log,
+            is_log=True,
+            has_counts=bool(counted),
+            covariates=pd.concat(covariates)[~is_copy] if covariates else None,
         )
     # A long table has one row for each step and feature, and most of those are there.
     is_long = result.X.nnz == len(codes) > max(np.prod(result.shape) / 2, 2 * len(found))
     if suspects := [name for name, is_named in unread.items() if is_named or is_long]:
-        note(
+        log.warn(
             f"each row counts as one event; if the column {suspects[0]!r} holds counts, name it "
             f"with count= (--count)"
         )
-    return result
+    return log.attached_to(result)
 
 
 def _numeric_columns(table: Source, used: set[int]) -> dict[str, bool]:

@@ -17,6 +17,7 @@ from gpdpfa._data.dataset import Dataset, with_narrow_indices
 from gpdpfa._machine import require_memory
 from gpdpfa._reading.formats.decoding import first_bytes, read_lines
 from gpdpfa._reading.formats.npz import UNREADABLE
+from gpdpfa._reading.log import Log
 from gpdpfa._types import PathLike
 
 
@@ -61,7 +62,9 @@ def with_whole_counts(found: Dataset) -> Dataset:
 
 def _matrix_market(path: Path) -> Any:
     # Only comments can be more than ASCII, so their code page does not matter.
-    text = "".join(f"{line.strip()}\n" for line in read_lines(path, "latin-1") if line.strip())
+    text = "".join(
+        f"{line.strip()}\n" for line in read_lines(path, "latin-1", Log()) if line.strip()
+    )
     # Asked for integers, SciPy would read 1.5 as 1.
     banner, _, body = text.partition("\n")
     banner = " ".join(banner.lower().split()).replace("%%matrixmarket", "%%MatrixMarket")

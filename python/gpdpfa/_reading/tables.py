@@ -6,14 +6,15 @@ from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from gpdpfa._checks import one_of
 from gpdpfa._data.dataset import Dataset
-from gpdpfa._reading.cells import Cells, assemble
+from gpdpfa._reading.assembly import assemble
 from gpdpfa._reading.formats.rows import as_label, clean
 from gpdpfa._reading.formats.source import Source, open_source
 from gpdpfa._reading.limits import NoRowsError
-from gpdpfa._reading.notes import keeping_notes, settle
+from gpdpfa._reading.log import Log
 from gpdpfa._reading.options import Names, Options, checked, listed
 from gpdpfa._reading.table.body import data_rows
 from gpdpfa._reading.table.columns import Columns, count_columns, label_columns
@@ -25,7 +26,6 @@ from gpdpfa._reading.time.times import TimeReader, Times
 from gpdpfa._types import Array
 
 
-@keeping_notes
 def read_table(
     source: Any, time: Names | None = None, *, time_in: str = "rows", **options: Unpack[Options]
 ) -> Dataset:
@@ -36,14 +36,14 @@ def read_table(
     """
     by_column = one_of("time_in", time_in, ("rows", "columns")) == "columns"
     options = checked(options, gaps="missing", refused=["covariates", "numeric"] * by_column)
-    with open_source(source, listed(time), options, is_wide=True) as table:
+    log = Log()
+    with open_source(source, listed(time), options, log, is_wide=True) as table:
         if len(table.names) == 1 and not time:
-            return _read_lone_column(table, options)
-        at = [table.column(name) for name in listed(time)] or label_columns(table, by_column)
-        return _read_wide(table, at, options, by_column=by_column)
+            return _read_lone_column(table, options, log)
+        at = [table.column(name) for name in listed(time)] or label_columns(table, by_column, log)
+        return _read_wide(table, at, options, log, by_column=by_column)
 
 
-@keeping_notes
 def read_series(
     source: Any, time: Names | None = None, value: str | None = None, **options: Unpack[Options]
 ) -> Dataset:
@@ -56,14 +56,15 @@ def read_series(
             )
         return dataset
     options = checked(options, gaps="missing", refused=["columns"])
-    with open_source(source, [value, *listed(time)], options) as table:
-        at = [table.column(name) for name in listed(time)] or label_columns(table, False)
+    log = Log()
+    with open_source(source, [value, *listed(time)], options, log) as table:
+        at = [table.column(name) for name in listed(time)] or label_columns(table, False, log)
         if at == [table.column(value)]:
-            return _read_lone_column(table, options)
-        return _read_wide(table, at, options | {"columns": [value]})
+            return _read_lone_column(table, options, log)
+        return _read_wide(table, at, options | {"columns": [value]}, log)
 
 
-def _read_lone_column(table: Source, options: Options) -> Dataset:
+def _read_lone_column(table: Source, options: Options, log: Log) -> Dataset:
     """Each line of the first column is a step, and a blank line is an unobserved one."""
     name, chunks, first = table.names[0], table.chunks, table.header_line + 1
     if table.header_line and clean(name).isdigit():
@@ -72,13 +73,13 @@ def _read_lone_column(table: Source, options: Options) -> Dataset:
     numbered = (pd.DataFrame({0: chunk.index - first, 1: chunk[0]}) for chunk in chunks)
     source = replace(table, names=["", name], chunks=numbered)
     options = options | {"every": options.get("every") or 1, "time_unit": "step", "columns": [name]}
-    found = _read_wide(source, [0], options)
-    settle(last_time=None)  # A later file numbers its lines anew.
-    return found
+    found = _read_wide(source, [0], options, log)
+    log.reading.last_time = None  # A later file numbers its lines anew.
+    return log.attached_to(found)
 
 
 def _read_wide(
-    table: Source, at: list[int], options: Options, *, by_column: bool = False
+    table: Source, at: list[int], options: Options, log: Log, *, by_column: bool = False
 ) -> Dataset:
     beside = [table.column(name) for name in listed(options.get("covariates"))]
     dropped = {*at, *(table.column(name) for name in listed(options.get("drop")))}
@@ -86,50 +87,60 @@ def _read_wide(
         len(table.names)
     )
     chunks = data_rows(
-        table, at, [i for i in used if i not in dropped], labels_are_times=not by_column
+        table, at, [i for i in used if i not in dropped], log, labels_are_times=not by_column
     )
     first = next((chunk for chunk in chunks if len(chunk)), None)
     if first is None:
         raise NoRowsError
-    columns = count_columns(table, at + beside, first, options, by_column)
+    columns = count_columns(table, at + beside, first, options, by_column, log)
     names = [clean(table.names[i]) for i in columns.counts]
-    times, cells, size = TimeReader(options, "column" if by_column else "line"), Cells(), 0
+    times = TimeReader(options, log, "column" if by_column else "line")
+    blocks: list[sparse.csr_array] = []
+    covariates: list[pd.DataFrame] = []
     row_labels: list[str] = []
     digests: list[Array] = []
     for chunk in chain([first], chunks):
         _check_others(table, chunk, columns)
-        counts = parse_counts(chunk[columns.counts], names, options, table.separator)
+        counts = parse_counts(chunk[columns.counts], names, options, table.separator, log)
         if options["gaps"] == "zero" and not options.get("cumulative"):
             counts = np.nan_to_num(counts)
-        rows, places = np.nonzero(counts)
+        blocks.append(sparse.csr_array(counts))
         if by_column:
-            cells.add(places, size + rows, counts[rows, places])
-            labels = chunk[at].itertuples(index=False, name=None)
-            row_labels += [
-                " / ".join(filter(None, map(as_label, row))) or "(blank)" for row in labels
-            ]
+            row_labels += map(_row_label, chunk[at].itertuples(index=False, name=None))
         else:
-            cells.add(size + rows, places, counts[rows, places])
             digests.append(_digests(counts))
-            times.add(joined(chunk[at], [table.names[i] for i in at], options.get("time_format")))
+            time_names = [table.names[i] for i in at]
+            times.add(joined(chunk[at], time_names, options.get("time_format"), log))
         if beside:
-            cells.covariates.append(parse_covariates(chunk[beside], options, table.separator))
-        size += len(chunk)
+            covariates.append(parse_covariates(chunk[beside], options, table.separator))
+    cells = sparse.vstack(blocks, format="csr")
+    del blocks
     if by_column:
         times.add(pd.Series(names, np.add(columns.counts, 1), dtype=object))
+        cells = cells.T
     parsed = times.finish()
-    is_copy = (
-        np.zeros(len(parsed.values), bool)
-        if by_column
-        else copied_rows(parsed, np.concatenate(digests))
-    )
-    cells.drop_rows(is_copy)
-    parsed = parsed.without(is_copy)
+    is_copy = np.zeros(len(parsed.values), bool)
+    if not by_column:
+        is_copy = copied_rows(parsed, np.concatenate(digests), None, log)
+    if is_copy.any():
+        cells = cells[~is_copy]
+        parsed = parsed.without(is_copy)
     if options.get("every") is None or options.get("cumulative"):
         _refuse_repeats(parsed)
-    return assemble(
-        cells, parsed, pd.Index(row_labels if by_column else names), options, is_log=False
+    found = assemble(
+        cells.tocoo(copy=False),
+        parsed,
+        pd.Index(row_labels if by_column else names),
+        options,
+        log,
+        is_log=False,
+        covariates=pd.concat(covariates)[~is_copy] if covariates else None,
     )
+    return log.attached_to(found)
+
+
+def _row_label(cells: tuple[object, ...]) -> str:
+    return " / ".join(filter(None, map(as_label, cells))) or "(blank)"
 
 
 def _digests(counts: Array) -> Array:

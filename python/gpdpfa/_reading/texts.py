@@ -13,12 +13,12 @@ import pandas as pd
 from gpdpfa._checks import whole
 from gpdpfa._data.conversion import as_dataset, check_counts
 from gpdpfa._data.dataset import Dataset
-from gpdpfa._reading.cells import Cells, assemble
+from gpdpfa._reading.assembly import assemble
 from gpdpfa._reading.formats.decoding import read_lines
 from gpdpfa._reading.formats.rows import as_label, clean
 from gpdpfa._reading.formats.source import Source, open_source
 from gpdpfa._reading.limits import NoRowsError
-from gpdpfa._reading.notes import keeping_notes, note, settle
+from gpdpfa._reading.log import Log
 from gpdpfa._reading.options import Names, Options, checked, listed
 from gpdpfa._reading.table.body import data_rows
 from gpdpfa._reading.time.parts import joined
@@ -78,7 +78,7 @@ class _Words:
         words = [run for run in runs if 2 <= len(run) <= 4]  # Those that were segmented already
         return words + regex.findall(_WORD, regex.sub(_UNSPACED_RUN, " ", text) if runs else text)
 
-    def review(self) -> None:
+    def review(self, log: Log) -> None:
         advice = (
             "pass a tokeniser, as in vectorizer=CountVectorizer(tokenizer=jieba.lcut, "
             "token_pattern=None), "
@@ -87,10 +87,9 @@ class _Words:
         if self.unspaced > 0.3 * self.letters:
             raise ValueError(f"the texts are in a script without spaces between words: {advice}")
         if self.unspaced > 0.01 * self.letters:
-            note(f"passages in a script without spaces are left out: to count them, {advice}")
+            log.warn(f"passages in a script without spaces are left out: to count them, {advice}")
 
 
-@keeping_notes
 def read_texts(
     source: Any,
     time: Names = "time",
@@ -113,29 +112,32 @@ def read_texts(
         options, gaps="missing", refused=["columns", "drop", "covariates", "numeric", "cumulative"]
     )
     whole("min_count", min_count)
-    settle(is_text=True)
+    log = Log()
+    log.reading.is_text = True
     default = CountVectorizer(stop_words="english", tokenizer=_Words(), token_pattern=None)
     counter = default if vectorizer is None else clone(vectorizer)
     if isinstance(source, str | os.PathLike) and Path(source).is_dir():
-        times = TimeReader(options, "file")
-        texts = _folder_texts(Path(source), times, options)
-        return _count(texts, times, counter, min_count, options)
-    with open_source(source, [*listed(time), text], options) as table:
-        times = TimeReader(options)
-        texts = _table_texts(table, listed(time), table.column(text), times)
-        return _count(texts, times, counter, min_count, options)
+        times = TimeReader(options, log, "file")
+        texts = _folder_texts(Path(source), times, options, log)
+        return _count(texts, times, counter, min_count, options, log)
+    with open_source(source, [*listed(time), text], options, log) as table:
+        times = TimeReader(options, log)
+        texts = _table_texts(table, listed(time), table.column(text), times, log)
+        return _count(texts, times, counter, min_count, options, log)
 
 
-def _table_texts(table: Source, time: list[str], text: int, times: TimeReader) -> Iterator[str]:
+def _table_texts(
+    table: Source, time: list[str], text: int, times: TimeReader, log: Log
+) -> Iterator[str]:
     at = [table.column(name) for name in time]
-    for chunk in data_rows(table, at, [text]):
-        times.add(joined(chunk[at], time, times.options.get("time_format")))
+    for chunk in data_rows(table, at, [text], log):
+        times.add(joined(chunk[at], time, times.options.get("time_format"), log))
         yield from map(as_label, chunk[text])
     if not times.lines:
         raise NoRowsError
 
 
-def _folder_texts(folder: Path, times: TimeReader, options: Options) -> Iterator[str]:
+def _folder_texts(folder: Path, times: TimeReader, options: Options, log: Log) -> Iterator[str]:
     names = sorted(
         path.relative_to(folder)
         for path in folder.rglob("*")
@@ -147,7 +149,7 @@ def _folder_texts(folder: Path, times: TimeReader, options: Options) -> Iterator
     dates = [_date_in(name, options.get("time_format")) for name in names]
     times.add(pd.Series(dates, list(map(str, names)), dtype=object))
     for name in names:
-        yield "".join(read_lines(folder / name, options.get("encoding")))
+        yield "".join(read_lines(folder / name, options.get("encoding"), log))
 
 
 def _date_in(name: Path, spelling: str | None) -> str:
@@ -163,20 +165,23 @@ def _date_in(name: Path, spelling: str | None) -> str:
 
 
 def _count(
-    texts: Iterable[str], times: TimeReader, counter: Any, min_count: int, options: Options
+    texts: Iterable[str],
+    times: TimeReader,
+    counter: Any,
+    min_count: int,
+    options: Options,
+    log: Log,
 ) -> Dataset:
     try:
         found = as_dataset(counter.fit_transform(map(clean, texts)))
     finally:  # Its reason is better than "empty vocabulary".
         if isinstance(words := getattr(counter, "tokenizer", None), _Words):
-            words.review()
+            words.review(log)
     check_counts(found, binary=False)
     common = np.flatnonzero(found.X.sum(axis=0) >= min_count)
     if len(common) == 0:
         raise ValueError(f"no word occurs {min_count} times; lower min_count (--min-count)")
-    entries = found.X[:, common].tocoo()
-    cells, labels = (
-        Cells([entries.row], [entries.col], [entries.data]),
-        counter.get_feature_names_out()[common],
-    )
-    return assemble(cells, times.finish(), pd.Index(labels), options, is_log=True, has_counts=False)
+    cells = found.X[:, common].tocoo()
+    labels = pd.Index(counter.get_feature_names_out()[common])
+    binned = assemble(cells, times.finish(), labels, options, log, is_log=True, has_counts=False)
+    return log.attached_to(binned)

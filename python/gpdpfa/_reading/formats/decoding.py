@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from gpdpfa._reading.limits import LINE_OVERHEAD, LONGEST_LINE, check_unpacked
-from gpdpfa._reading.notes import note
+from gpdpfa._reading.log import Log
 
 _COMPRESSIONS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -62,7 +62,7 @@ def _encoding(path: Path, start: bytes, given: str | None) -> str:
     return "utf-8"
 
 
-def read_lines(path: Path, encoding: str | None) -> Generator[str, None, None]:
+def read_lines(path: Path, encoding: str | None, log: Log) -> Generator[str, None, None]:
     magic = first_bytes(path)
     opener = next((f for mark, f in _COMPRESSIONS.items() if magic.startswith(mark)), open)
     if packing := next((n for mark, n in _OTHER_PACKINGS.items() if magic.startswith(mark)), None):
@@ -92,7 +92,7 @@ def read_lines(path: Path, encoding: str | None) -> Generator[str, None, None]:
                             )
                         if strays and not warned:
                             warned = True
-                            note(
+                            log.warn(
                                 f"{path}, line {number}: not UTF-8, so read as Windows-1252; if "
                                 "labels look wrong, name the code page with encoding= (--encoding)"
                             )

@@ -29,7 +29,7 @@ from gpdpfa._reading.formats.rows import (
 )
 from gpdpfa._reading.formats.workbook import sheet_rows
 from gpdpfa._reading.limits import NoRowsError
-from gpdpfa._reading.notes import note
+from gpdpfa._reading.log import Log
 from gpdpfa._reading.options import Options
 
 CHUNK_CELLS = 500_000
@@ -65,7 +65,7 @@ class Source:
 
 @contextmanager
 def open_source(
-    source: Any, names: Sequence[str], options: Options, *, is_wide: bool = False
+    source: Any, names: Sequence[str], options: Options, log: Log, *, is_wide: bool = False
 ) -> Iterator[Source]:
     """`names` are columns that must be there. Errors in the body gain the file's name."""
     source = as_pandas(source)
@@ -83,18 +83,19 @@ def open_source(
                 parquet = _extras.require("pyarrow.parquet", "parquet").ParquetFile(path)
                 yield _from_parquet(stack.enter_context(parquet))
             elif magic.startswith(b"PK\x03\x04"):
-                rows = sheet_rows(path, options.get("sheet"), names)
+                rows = sheet_rows(path, options.get("sheet"), names, log)
                 yield replace(
-                    _from_rows(stack.enter_context(closing(rows)), ",", names), is_workbook=True
+                    _from_rows(stack.enter_context(closing(rows)), ",", names, log),
+                    is_workbook=True,
                 )
             else:
-                lines = stack.enter_context(closing(read_lines(path, options.get("encoding"))))
+                lines = stack.enter_context(closing(read_lines(path, options.get("encoding"), log)))
                 head = list(islice(lines, 20))
                 if is_json(head):
                     yield Source(*json_table(chain(head, lines), all_fields=is_wide))
                 else:
                     yield _from_rows(
-                        *text_rows(chain(head, lines), names, options.get("separator")), names
+                        *text_rows(chain(head, lines), names, options.get("separator")), names, log
                     )
     except ValueError as error:
         kind = NoRowsError if isinstance(error, NoRowsError) else ValueError
@@ -154,7 +155,7 @@ def _from_arrow(column: Any) -> pd.Series:
         return pd.Series(f"unreadable {column.type}", range(len(column)))
 
 
-def _from_rows(rows: Iterator[Row], separator: str, names: Sequence[str]) -> Source:
+def _from_rows(rows: Iterator[Row], separator: str, names: Sequence[str], log: Log) -> Source:
     head = list(islice(rows, PREAMBLE))
     if not head:
         raise NoRowsError("the file is empty")
@@ -173,16 +174,18 @@ def _from_rows(rows: Iterator[Row], separator: str, names: Sequence[str]) -> Sou
         # Columns named by their numbers mean that there is no header.
         head = [row for row in head if not row[1][0].startswith(("#", "%"))] or head
         header = [str(i + 1) for i in range(len(head[0][1]))]
-        return Source(header, _chunks(chain(head, rows), len(header), None), 0, separator)
+        return Source(header, _chunks(chain(head, rows), len(header), None, log), 0, separator)
     at = widest_row(head) if at is None else at
     line, header = head[at]
     # Repeats of a header come from joining files; in a log without one they are data.
     repeated = header if any(cell[:1].isalpha() for cell in header) else None
     body = head[at + 1 :]
-    return Source(header, _chunks(chain(body, rows), len(header), repeated), line, separator)
+    return Source(header, _chunks(chain(body, rows), len(header), repeated, log), line, separator)
 
 
-def _chunks(rows: Iterator[Row], width: int, skip: list[str] | None) -> Iterator[pd.DataFrame]:
+def _chunks(
+    rows: Iterator[Row], width: int, skip: list[str] | None, log: Log
+) -> Iterator[pd.DataFrame]:
     while True:
         lines: list[int] = []
         cells: list[str] = []
@@ -190,7 +193,7 @@ def _chunks(rows: Iterator[Row], width: int, skip: list[str] | None) -> Iterator
             if len(row) != width:
                 if filled(row[width:]):
                     if _FOOTER.match(row[0]):
-                        note(f"line {line} is a note, so it is left out: {row[0][:40]!r}")
+                        log.warn(f"line {line} is a note, so it is left out: {row[0][:40]!r}")
                         continue
                     raise ValueError(
                         f"line {line} has {len(row)} fields, but the header has {width}; quote "

@@ -21,7 +21,7 @@ from gpdpfa._reading.formats.rows import (
     names_row,
 )
 from gpdpfa._reading.limits import check_unpacked
-from gpdpfa._reading.notes import note
+from gpdpfa._reading.log import Log
 
 # openpyxl's streaming reader shows neither, so they are sought in the sheet's XML.
 _MERGED = re.compile(rb'<(?:\w+:)?mergeCell [^>]*?ref="([A-Z]+\d+:[A-Z]+\d+)"')
@@ -96,7 +96,9 @@ def _holds_data(page: Any, names: Sequence[str]) -> bool:
     return any(cell.isdigit() for _, cells in head for cell in cells)
 
 
-def sheet_rows(path: Path, sheet: str | None, names: Sequence[str]) -> Generator[Row, None, None]:
+def sheet_rows(
+    path: Path, sheet: str | None, names: Sequence[str], log: Log
+) -> Generator[Row, None, None]:
     """Without `sheet`, the first that has the named columns, or if there are none, a count."""
     openpyxl = _extras.require("openpyxl", "excel")
     try:
@@ -112,7 +114,7 @@ def sheet_rows(path: Path, sheet: str | None, names: Sequence[str]) -> Generator
             title = chosen[0]
             if len(chosen) > 1:
                 title = next((one for one in chosen if _holds_data(book[one], names)), title)
-                note(
+                log.warn(
                     f"{path}: reading {title!r} of the sheets {titles}; sheet= (--sheet) picks one"
                 )
             yield from _completed(book[title])

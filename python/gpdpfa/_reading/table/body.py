@@ -9,7 +9,7 @@ import pandas as pd
 from gpdpfa._reading.formats.rows import as_label
 from gpdpfa._reading.formats.source import Source
 from gpdpfa._reading.formats.workbook import NO_VALUE
-from gpdpfa._reading.notes import note
+from gpdpfa._reading.log import Log
 from gpdpfa._reading.table.counts import is_remark, may_be_count
 from gpdpfa._reading.table.totals import is_total
 
@@ -24,7 +24,12 @@ _OF_A_TIME = re.compile(
 
 
 def data_rows(
-    table: Source, labels: Sequence[int], used: Sequence[int], *, labels_are_times: bool = True
+    table: Source,
+    labels: Sequence[int],
+    used: Sequence[int],
+    log: Log,
+    *,
+    labels_are_times: bool = True,
 ) -> Iterator[pd.DataFrame]:
     """`labels` and `used` are columns: those that name a row, and the others that will be read."""
     held: pd.DataFrame | None = None
@@ -35,9 +40,9 @@ def data_rows(
         if table.is_workbook:
             _refuse_formulas(chunk[[*labels, *used]])
         if held is None:
-            chunk = _without_units(chunk, [*labels, *used] if labels_are_times else used)
+            chunk = _without_units(chunk, [*labels, *used] if labels_are_times else used, log)
         if labels_are_times:
-            chunk = _without_totals(chunk, labels)
+            chunk = _without_totals(chunk, labels, log)
         if held is not None and len(held):  # A footer may begin in one chunk and end in the next.
             chunk = pd.concat([held, chunk])
         end, least = len(chunk), max(len(chunk) - LONGEST_FOOTER, 0)
@@ -47,7 +52,7 @@ def data_rows(
         yield chunk.iloc[:end]
     if held is not None and len(held):
         text = next(filter(None, map(as_label, held.iloc[0])), "")
-        note(f"from line {held.index[0]} on is a footer, so it is left out: {text[:40]!r}")
+        log.warn(f"from line {held.index[0]} on is a footer, so it is left out: {text[:40]!r}")
 
 
 def _without_blanks(chunk: pd.DataFrame, columns: Sequence[int]) -> pd.DataFrame:
@@ -93,7 +98,7 @@ def _is_note(row: pd.Series, label: int, beside: Sequence[int], labels_are_times
     return not text.isalnum() or text.lower() in {"note", "notes", "source", "sources"}
 
 
-def _without_units(chunk: pd.DataFrame, columns: Sequence[int]) -> pd.DataFrame:
+def _without_units(chunk: pd.DataFrame, columns: Sequence[int], log: Log) -> pd.DataFrame:
     """Under the header, rows of words with no number, where the next row has one."""
 
     def is_words(row: int) -> bool:
@@ -109,11 +114,11 @@ def _without_units(chunk: pd.DataFrame, columns: Sequence[int]) -> pd.DataFrame:
     ):
         return chunk
     for line in chunk.index[:start]:
-        note(f"line {line} holds units or remarks and no count, so it is left out")
+        log.warn(f"line {line} holds units or remarks and no count, so it is left out")
     return chunk.iloc[start:]
 
 
-def _without_totals(chunk: pd.DataFrame, labels: Sequence[int]) -> pd.DataFrame:
+def _without_totals(chunk: pd.DataFrame, labels: Sequence[int], log: Log) -> pd.DataFrame:
     totals = np.zeros(len(chunk), bool)
     for label in (label for label in labels if chunk[label].dtype.kind == "O"):
         # Most times begin and end with a digit, which spares a long log the closer look.
@@ -128,5 +133,7 @@ def _without_totals(chunk: pd.DataFrame, labels: Sequence[int]) -> pd.DataFrame:
             totals |= chunk[label].isin(named).to_numpy()
     if not totals.any():
         return chunk
-    note(f"line {chunk.index[np.argmax(totals)]} holds totals, so it is left out, with any like it")
+    log.warn(
+        f"line {chunk.index[np.argmax(totals)]} holds totals, so it is left out, with any like it"
+    )
     return chunk[~totals]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from gpdpfa._reading.formats.rows import as_label, clean, folded
 from gpdpfa._reading.formats.source import Source
-from gpdpfa._reading.notes import note
+from gpdpfa._reading.log import Log
 from gpdpfa._reading.options import Options, listed
 from gpdpfa._reading.table.counts import remark_columns
 from gpdpfa._reading.time.parts import role_of
@@ -45,7 +45,7 @@ def _is_row_index(table: Source, rows: pd.DataFrame, column: int) -> bool:
     )
 
 
-def label_columns(table: Source, by_column: bool) -> list[int]:
+def label_columns(table: Source, by_column: bool, log: Log) -> list[int]:
     """The first column in use, unless only a later one can hold the labels."""
     names, chunk = [clean(name) for name in table.names], table.first_chunk()
     rows = [[as_label(cell) for cell in chunk.iloc[i]] for i in range(min(len(chunk), 3))] or [
@@ -69,7 +69,7 @@ def label_columns(table: Source, by_column: bool) -> list[int]:
             i for i in used if _PART_OF_A_DATE.fullmatch(folded(names[i])) and role_of(names[i])
         ]
         if not fitting and len(parts) > 1 and "year" in {role_of(names[i]) for i in parts}:
-            note(f"the time is read from the columns {[names[i] for i in parts]}", warning=False)
+            log.note(f"the time is read from the columns {[names[i] for i in parts]}")
             return parts
         if not fitting and used and parts and _is_row_index(table, chunk, used[0]):
             fitting = parts
@@ -83,7 +83,12 @@ def label_columns(table: Source, by_column: bool) -> list[int]:
 
 
 def count_columns(
-    table: Source, taken: Sequence[int], first_rows: pd.DataFrame, options: Options, by_column: bool
+    table: Source,
+    taken: Sequence[int],
+    first_rows: pd.DataFrame,
+    options: Options,
+    by_column: bool,
+    log: Log,
 ) -> Columns:
     """Among those that are not `taken` for labels or covariates."""
     dropped = {table.column(name) for name in listed(options.get("drop"))} | set(taken)
@@ -97,7 +102,7 @@ def count_columns(
     def leave_out(unwanted: list[int], why: str) -> None:
         if unwanted and len(unwanted) < len(columns):
             shown = ", ".join(repr(clean(table.names[i])) for i in unwanted[:10])
-            note(f"left out, {why.format(shown)}")
+            log.warn(f"left out, {why.format(shown)}")
             columns[:] = sorted(set(columns) - set(unwanted))
 
     leave_out(

@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 
 from gpdpfa._data.dataset import counted
-from gpdpfa._reading.notes import note
+from gpdpfa._reading.log import Log
 from gpdpfa._reading.time.times import Times
 from gpdpfa._types import Array
 
 FEWEST_IN_A_LOG = 3  # Fewer equal rows may well be equal events.
 
 
-def copied_rows(times: Times, contents: Array, features: Array | None = None) -> Array:
+def copied_rows(times: Times, contents: Array, features: Array | None, log: Log) -> Array:
     """A mask of the later copies. They count as such only if no time and feature has two different
     rows, and each time is repeated whole. `contents` has a number for each row's counts."""
     instants = times.values if times.offsets is None else times.values - times.offsets
@@ -26,7 +26,7 @@ def copied_rows(times: Times, contents: Array, features: Array | None = None) ->
         or np.isin(instants[~is_twice], instants[repeats]).any()
     ):
         return none
-    note(
+    log.warn(
         f"left out, as exact copies of earlier rows: {counted(repeats.sum(), 'row')}, from "
         f"{times.place} {times.lines[np.argmax(repeats)]} on"
     )

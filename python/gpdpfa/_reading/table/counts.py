@@ -11,7 +11,7 @@ import pandas as pd
 from gpdpfa._checks import MAX_COUNT
 from gpdpfa._data.conversion import fault
 from gpdpfa._reading.formats.rows import MERGED, PLAIN_NUMBER, as_label, clean
-from gpdpfa._reading.notes import note
+from gpdpfa._reading.log import Log
 from gpdpfa._reading.options import Options, listed
 from gpdpfa._types import Array
 
@@ -22,13 +22,13 @@ _GROUPED = re.compile(r"-?[1-9]\d{0,2}(?:,\d\d)*([,. '\u2019])\d{3}(?:\1\d{3})*(
 
 
 def parse_counts(
-    cells: pd.DataFrame, names: Sequence[Any], options: Options, separator: str
+    cells: pd.DataFrame, names: Sequence[Any], options: Options, separator: str, log: Log
 ) -> Array:
     """Floats, with NaN for a blank. Errors name the line, the column and the value."""
     values, texts, problems = _read(cells, options, separator)
     negative = (values < 0) & np.isfinite(values)
     if (rule := options.get("negative")) in {"zero", "missing"} and negative.any():
-        note(f"negative counts are taken as {rule}", warning=False)
+        log.note(f"negative counts are taken as {rule}")
         values[negative] = 0 if rule == "zero" else np.nan
     if (
         wrong := np.argwhere((values < 0) | (values > MAX_COUNT) | (values > np.floor(values)))

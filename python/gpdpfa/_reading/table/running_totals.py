@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpdpfa._data.axis import working_days
 from gpdpfa._data.dataset import counted
 from gpdpfa._data.labels import as_text
+from gpdpfa._data.spacing import working_days
 from gpdpfa._machine import chunks, require_memory
-from gpdpfa._reading.notes import note
+from gpdpfa._reading.log import Log
 from gpdpfa._reading.options import Options
 from gpdpfa._types import Array
 
@@ -21,6 +21,7 @@ def differences(
     labels: pd.Index,
     options: Options,
     is_log: bool,
+    log: Log,
 ) -> sparse.csr_array:
     """A rise is known only between two records that follow each other."""
     require_memory({"the running totals": 40.0 * len(distinct) * len(labels)})
@@ -33,9 +34,8 @@ def differences(
     gaps = np.diff(distinct)
     if options["gaps"] == "missing" and len(gaps) and not working_days(distinct):
         rises[1 + np.flatnonzero(gaps > 1.4 * np.median(gaps))] = np.nan
-    note(
-        "the running totals are differenced; the first time, and any after a gap, are unobserved",
-        warning=False,
+    log.note(
+        "the running totals are differenced; the first time, and any after a gap, are unobserved"
     )
     if (falls := np.argwhere(rises < 0)).size:
         row, column = falls[0]
@@ -49,12 +49,12 @@ def differences(
                 f"{-rises[row, column]:.0f} at {when}: "
                 "for such negative corrections, pass negative='zero' or 'missing' (--negative)"
             )
-        note(f"{counted(len(falls), 'fall')} in the running totals taken as {rule}", warning=False)
+        log.note(f"{counted(len(falls), 'fall')} in the running totals taken as {rule}")
         rises[rises < 0] = 0 if rule == "zero" else np.nan
     return sparse.csr_array(rises)
 
 
-def warn_if_cumulative(records: sparse.csr_array) -> None:
+def warn_if_cumulative(records: sparse.csr_array, log: Log) -> None:
     """Counts that grow still fall now and then by chance; running totals all but never do."""
     if records.shape[0] < 6:
         return
@@ -68,7 +68,7 @@ def warn_if_cumulative(records: sparse.csr_array) -> None:
         changes = np.diff(values)
         rises, falls = rises + (changes > 0).sum(), falls + (changes < 0).sum()
     if rises >= 8 and falls <= 0.03 * rises:
-        note(
+        log.warn(
             "the counts hardly ever fall, so they may be running totals: if so pass "
             "cumulative=True "
             "(--cumulative), and if not, cumulative=False (--not-cumulative)"

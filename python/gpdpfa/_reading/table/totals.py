@@ -8,7 +8,7 @@ from scipy import sparse
 
 from gpdpfa._data.labels import as_text
 from gpdpfa._reading.formats.rows import folded
-from gpdpfa._reading.notes import note, settle
+from gpdpfa._reading.log import Log
 from gpdpfa._reading.options import Options
 from gpdpfa._types import Array
 
@@ -25,7 +25,11 @@ def is_total(label: object) -> bool:
 
 
 def not_totals(
-    records: sparse.csr_array, blanks: sparse.csr_array, labels: pd.Index, options: Options
+    records: sparse.csr_array,
+    blanks: sparse.csr_array,
+    labels: pd.Index,
+    options: Options,
+    log: Log,
 ) -> Array:
     """A mask over the features of times x features. Those that were chosen by name all stay."""
     every = np.ones(len(labels), bool)
@@ -42,11 +46,11 @@ def not_totals(
     if not dropped.any() or dropped.all():
         return every
     shown = ", ".join(repr(as_text(label)) for label in labels[dropped][:5])
-    note(
+    log.warn(
         f"left out, since each holds totals: {shown}{' and more' * int(dropped.sum() > 5)}; "
         "columns= (--columns) names the features to keep"
     )
-    settle(totals=[as_text(label) for label in labels[dropped]])
+    log.reading.totals = [as_text(label) for label in labels[dropped]]
     return ~dropped
 
 

@@ -4,10 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpdpfa._data.axis import DAY, month_starts, months_apart, months_of, weekdays_of, working_days
 from gpdpfa._data.dataset import counted
 from gpdpfa._data.labels import as_text
-from gpdpfa._reading.notes import note
+from gpdpfa._data.spacing import (
+    DAY,
+    month_starts,
+    months_apart,
+    months_of,
+    weekdays_of,
+    working_days,
+)
+from gpdpfa._reading.log import Log
 from gpdpfa._reading.time.bins import Bins
 from gpdpfa._reading.time.times import Times
 from gpdpfa._types import Array
@@ -20,7 +27,14 @@ class Coverage:
 
 
 def measure_coverage(
-    times: Times, distinct: Array, bins: Bins, *, gaps: str, is_log: bool, is_rebinned: bool
+    times: Times,
+    distinct: Array,
+    bins: Bins,
+    log: Log,
+    *,
+    gaps: str,
+    is_log: bool,
+    is_rebinned: bool,
 ) -> Coverage:
     """Records that keep a beat cover their beats.
 
@@ -44,7 +58,7 @@ def measure_coverage(
         part = np.where(due > 0, np.minimum(seen / np.maximum(due, 1), 1), 1)
     if gaps == "missing":
         part[records == 0] = 0
-    _tell(part, bins)
+    _tell(part, bins, log)
     return Coverage(part, records)
 
 
@@ -53,8 +67,9 @@ def _beats(times: Times, distinct: Array, edges: Array, is_log: bool) -> Array |
     if len(distinct) < 3 and (is_log or len(distinct) < 2):
         return None
     if times.are_dates and (apart := months_apart(distinct)):
-        first, start, end = months_of(np.array([distinct[0], edges[0], edges[-1]]))
-        months = np.arange(start + (first - start) % apart, end, apart)
+        first, last = months_of(distinct[[0, -1]])
+        start, end = months_of(edges[[0, -1]])
+        months = np.arange(start + (first - start) % apart, max(end, last + 1), apart)
         beats = month_starts(months)
         beats[np.searchsorted(months, months_of(distinct))] = distinct
         return beats
@@ -98,19 +113,18 @@ def _ends_of_events(distinct: Array, edges: Array) -> tuple[float, float]:
     return first, last
 
 
-def _tell(part: Array, bins: Bins) -> None:
+def _tell(part: Array, bins: Bins, log: Log) -> None:
     is_partial = (part > 0) & (part < 1)
     for name, end in {"first": 0, "last": -1}.items():
         if is_partial[end]:
-            note(
+            log.warn(
                 f"the {name} {bins.unit}, {as_text(bins.labels[end])}, is partial: the data cover "
                 f"{part[end]:.0%} of it, which a fit takes as its exposure"
             )
             is_partial[end] = False
     if is_partial.any():
-        note(
+        log.note(
             f"records are absent from {counted(is_partial.sum(), bins.unit)}, first "
             f"{as_text(bins.labels[np.argmax(is_partial)])}; a fit takes the part that they "
-            "cover as its exposure",
-            warning=False,
+            "cover as its exposure"
         )

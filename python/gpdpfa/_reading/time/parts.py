@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gpdpfa._reading.formats.rows import as_label, folded
-from gpdpfa._reading.notes import settle
+from gpdpfa._reading.log import Log
 
 _ROLES = {
     "year": r"year|yr|jahr|ann[eé]e|año|ano|^y+$",
@@ -40,12 +40,14 @@ def role_of(name: object) -> str | None:
     return next((role for role in order if re.search(_ROLES[role], text)), None)
 
 
-def joined(parts: pd.DataFrame, names: Sequence[object], spelling: str | None) -> pd.Series:
+def joined(
+    parts: pd.DataFrame, names: Sequence[object], spelling: str | None, log: Log
+) -> pd.Series:
     """With a format, the parts are joined by spaces; without, their names say what they are."""
     if parts.shape[1] == 1:
         for edge, words in _EDGES.items():
             if re.search(words, folded(names[0])):
-                settle(dated_by=edge)
+                log.reading.dated_by = edge
         return parts.iloc[:, 0]
     codes = np.zeros(len(parts), np.int64)
     for _, column in parts.items():

@@ -1,13 +1,12 @@
-"""A file that goes on from an earlier one: its bins continue that one's, and old records are
-skipped.
-"""
+"""A file that goes on from an earlier one: it continues that one's axis, and skips old records."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from gpdpfa._data.axis import DAY, Axis, as_dates, wall_seconds
+from gpdpfa._data.axis import Axis, as_dates, starts_of
+from gpdpfa._data.spacing import DAY
 from gpdpfa._reading.time.bins import MAX_STEPS, Bins
 from gpdpfa._reading.time.coverage import Coverage
 from gpdpfa._reading.time.times import Times
@@ -17,11 +16,6 @@ from gpdpfa._types import Array
 GAP_FACTOR = 3  # Times the longest gap so far
 ORDINARY_STEPS = 6
 ORDINARY_BREAK = 100  # In days, or without dates in steps
-
-
-def _edges(labels: pd.Index) -> Array:
-    dates = as_dates(labels)
-    return labels.to_numpy() if dates is None else wall_seconds(dates)
 
 
 class NothingNewError(Exception):
@@ -43,7 +37,7 @@ class Sequel:
             as_dates(self.steps) is not None
         ):
             raise ValueError(f"{times.describe(0)}, which cannot follow the fitted steps")
-        last = _edges(self.steps[:1])[0] - 1 if self.last_time is None else self.last_time
+        last = starts_of(self.steps[:1])[0] - 1 if self.last_time is None else self.last_time
         return int(np.searchsorted(distinct, last, side="right"))
 
     def _refuse_jumps(self, times: Times, distinct: Array, width: float) -> None:
@@ -63,17 +57,13 @@ class Sequel:
         axis = Axis(self.steps)
         width = axis.width or axis.spacing
         self._refuse_jumps(times, distinct, width)
-        count = int(max(distinct[-1] - _edges(self.steps[-1:])[0], 0) / (0.7 * width)) + 5
+        count = int(max(distinct[-1] - starts_of(self.steps[-1:])[0], 0) / (0.7 * width)) + 5
         if count > MAX_STEPS:
             raise ValueError(
                 f"{times.describe(int(np.argmax(times.values)))}, far after the fitted steps"
             )
         labels = self.steps.append(axis.following(count))
-        edges = _edges(labels)
-        first, last = np.searchsorted(edges, distinct[[0, -1]], side="right") - 1
-        edges = edges[first : last + 2]
-        steps = np.searchsorted(edges, times.values, side="right") - 1
-        return Bins(np.maximum(steps, 0), edges, labels[first : last + 1], self.unit)
+        return Bins.along(labels, starts_of(labels), times, distinct[[0, -1]], self.unit)
 
     def coverage(
         self, distinct: Array, bins: Bins, *, counts_records: bool, are_dates: bool

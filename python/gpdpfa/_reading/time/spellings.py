@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from gpdpfa._data.axis import DAY, weekdays_of
+from gpdpfa._data.spacing import DAY, weekdays_of
 from gpdpfa._types import Array
 
 NAT = np.iinfo(np.int64).min

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from gpdpfa._data.axis import DAY, weekdays_of
+from gpdpfa._data.spacing import DAY, weekdays_of
 from gpdpfa._reading.formats.rows import as_label
 from gpdpfa._reading.limits import NoRowsError
-from gpdpfa._reading.notes import note, settle
+from gpdpfa._reading.log import Log
 from gpdpfa._reading.options import Options
 from gpdpfa._reading.time import spellings
 from gpdpfa._reading.time.spellings import NAMED_ZONE, NAT, Parsed, seconds_of, unambiguous
@@ -47,8 +47,10 @@ class Times:
 class TimeReader:
     """Takes a column in chunks. Whatever is ambiguous is settled by the whole of it."""
 
-    def __init__(self, options: Options, place: str = "line") -> None:
-        self.options, self.place = options, place
+    def __init__(self, options: Options, log: Log, place: str = "line") -> None:
+        self.options = options
+        self.log = log
+        self.place = place
         self.lines: list[Array] = []
         self.numbers: list[Array] = []
         self.weeks: list[Array] = []
@@ -147,7 +149,7 @@ class TimeReader:
             raise NoRowsError
         times = Times(np.zeros(0), True, np.concatenate(self.lines), self.place)
         if self.weeks:
-            return _from_weeks(replace(times, values=np.concatenate(self.weeks)))
+            return _from_weeks(replace(times, values=np.concatenate(self.weeks)), self.log)
         if self.numbers:
             return self._from_numbers(
                 replace(times, values=np.concatenate(self.numbers), are_dates=False)
@@ -170,8 +172,8 @@ class TimeReader:
                     "first: pass dayfirst=True or False (--dayfirst or --monthfirst)"
                 )
             choice = bool(impossible[True].sum() <= impossible[False].sum())
-            note(f"dates are read with the {'day' if choice else 'month'} first", warning=False)
-        settle(dayfirst=bool(choice))
+            self.log.note(f"dates are read with the {'day' if choice else 'month'} first")
+        self.log.reading.dayfirst = bool(choice)
         if impossible[bool(choice)].any():
             raise ValueError(
                 f"{self.place} {lines[impossible[bool(choice)]][0]} has a date that cannot have "
@@ -194,7 +196,7 @@ class TimeReader:
         if zone is None:
             if _are_one_zone(instants[zoned], offsets[zoned]):
                 return replace(times, offsets=offsets if np.ptp(offsets[zoned]) else None)
-            note(
+            self.log.warn(
                 "the times come from several zones, so they are binned in UTC; timezone= "
                 "(--timezone) picks another"
             )
@@ -210,15 +212,13 @@ class TimeReader:
         """Numbers are steps, unless their size or an option says that they are dates."""
         values, unit = times.values, self.options.get("time_unit")
         first = f"{self.place} {times.lines[0]} has {self.first}"
-        if unit is None and (compact := _compact_dates(times, first, self.first)):
+        if unit is None and (compact := _compact_dates(times, first, self.first, self.log)):
             return compact
         if unit is None and (typical := np.median(np.abs(values))) >= 1e8:
             unit = ("s", "ms", "us", "ns")[int(np.digitize(typical, [1e11, 1e14, 1e17]))]
             clock = self.options.get("timezone") or "UTC"
-            note(
-                f"the times are read as Unix times in {unit}, and binned in {clock}", warning=False
-            )
-        settle(time_unit=unit)
+            self.log.note(f"the times are read as Unix times in {unit}, and binned in {clock}")
+        self.log.reading.time_unit = unit
         if unit == "excel":
             seconds = np.round((values - _SERIALS[0]) * DAY)
         elif unit in _PER_SECOND:
@@ -235,7 +235,7 @@ class TimeReader:
                 f"time_unit='excel' or 'step' (--time-unit), or for digits of a date {_FORMAT}"
             )
         else:
-            settle(time_unit="step")
+            self.log.reading.time_unit = "step"
             return replace(times, values=values.astype(np.int64))
         if (outside := np.flatnonzero((seconds < -6.2e10) | (seconds > 2.5e11))).size:
             raise ValueError(
@@ -266,7 +266,7 @@ def _are_one_zone(instants: Array, offsets: Array) -> bool:
     return bool(np.ptp(offsets) <= 7200 and (spells > 20 * DAY).all())
 
 
-def _from_weeks(times: Times) -> Times:
+def _from_weeks(times: Times, log: Log) -> Times:
     coded = times.values
     starts = spellings.week_starts(coded // 1000, coded // 10 % 100)
     if (wrong := np.flatnonzero(starts == NAT)).size:
@@ -279,7 +279,7 @@ def _from_weeks(times: Times) -> Times:
     kind = (
         "ISO weeks, from Monday" if weekdays_of(starts[:1]) == 0 else "epidemiological, from Sunday"
     )
-    note(f"the weeks are read as {kind}", warning=False)
+    log.note(f"the weeks are read as {kind}")
     days = coded % 10
     return replace(
         times,
@@ -289,7 +289,7 @@ def _from_weeks(times: Times) -> Times:
     )
 
 
-def _compact_dates(times: Times, first: str, spelled: str) -> Times | None:
+def _compact_dates(times: Times, first: str, spelled: str, log: Log) -> Times | None:
     """20240131 or 202401, if nearly all the numbers read that way and no other."""
     if not 1e4 <= (typical := np.median(times.values)) < 1e14 or (times.values % 1).any():
         return None
@@ -326,8 +326,8 @@ def _compact_dates(times: Times, first: str, spelled: str) -> Times | None:
     if digits in _COMPACT and (reading(_COMPACT[digits]) != NAT).mean() > 0.7:
         if digits == 7 or (digits == 10 and len(numbers) < 3):
             raise refuse("the digits of a date", _COMPACT[digits])
-        note(f"the times are read as {_COMPACT[digits]}", warning=False)
-        settle(time_format=_COMPACT[digits])
+        log.note(f"the times are read as {_COMPACT[digits]}")
+        log.reading.time_format = _COMPACT[digits]
         seconds = reading(_COMPACT[digits], len(numbers))[codes]
         if (wrong := np.flatnonzero(seconds == NAT)).size:
             raise ValueError(
