@@ -208,7 +208,10 @@ def _add_reading(add: Callable[..., object]) -> None:
     )
     add("--max-steps", type=_COUNT, metavar="N", help="allow a longer or emptier time axis")
     add("--encoding", help="as in cp1251; UTF-8 and UTF-16 are recognised")
-    add("--separator", metavar="CHARACTER", help="between fields (recognised)")
+    add("--separator", metavar="TEXT", help="between fields (recognised)")
+    either = argparse.BooleanOptionalAction
+    add("--header", action=either, help="whether a row names the columns (recognised)")
+    add("--quoting", action=either, help="whether quotation marks enclose cells")
     add("--thousands", choices=(",", "."), metavar="MARK", help="a comma or a point")
     add("--sheet", metavar="NAME", help="of a workbook (the first with data)")
     add("--transpose", action="store_true", help="a matrix file has its steps in columns")

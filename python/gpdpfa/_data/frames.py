@@ -3,6 +3,7 @@
 from typing import Any
 
 import narwhals.stable.v2 as nw
+import numpy as np
 import pandas as pd
 
 from gpdpfa import _extras
@@ -13,6 +14,8 @@ def as_pandas(table: Any, *, index_dates: bool = False) -> Any:
 
     With `index_dates`, a lone column of dates is the index.
     """
+    if isinstance(table, pd.DataFrame | pd.Series):
+        return _with_numpy_dates(table)
     if type(table).__module__.partition(".")[0] in {
         "pandas",
         "numpy",
@@ -41,6 +44,30 @@ def as_pandas(table: Any, *, index_dates: bool = False) -> Any:
     if index_dates and len(dates) == 1:
         return frame.set_index(pd.DatetimeIndex(frame.pop(dates[0])))
     return frame
+
+
+def _with_numpy_dates(table: Any) -> Any:
+    """pandas can hold dates in Arrow's types too, which lack most of its calendar."""
+    if _are_arrow_dates(table.index.dtype):
+        table = table.set_axis(_as_numpy_dates(table.index))
+    if isinstance(table, pd.Series):
+        if not _are_arrow_dates(table.dtype):
+            return table
+        return pd.Series(_as_numpy_dates(table), table.index, name=table.name)
+    if any(map(_are_arrow_dates, set(table.dtypes))):
+        table = table.copy(deep=False)
+        for place in np.flatnonzero(table.dtypes.map(_are_arrow_dates)):
+            table.isetitem(place, _as_numpy_dates(table.iloc[:, place]))
+    return table
+
+
+def _are_arrow_dates(dtype: Any) -> bool:
+    return isinstance(dtype, pd.ArrowDtype) and dtype.kind == "M"
+
+
+def _as_numpy_dates(values: Any) -> pd.DatetimeIndex:
+    arrow = _extras.require("pyarrow", "parquet").array(values.array)
+    return pd.DatetimeIndex(arrow.to_pandas(date_as_object=False), name=values.name)
 
 
 def register_pandas_types() -> None:

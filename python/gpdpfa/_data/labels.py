@@ -1,5 +1,6 @@
 """Labels of steps and features: showing them, and choosing by them."""
 
+import re
 from numbers import Integral
 from typing import Any
 
@@ -8,6 +9,9 @@ import pandas as pd
 
 from gpdpfa._data.axis import Axis
 from gpdpfa._types import Array
+
+# Not `str.isprintable`, which refuses joiners and whatever is newer than Python's tables.
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 def is_default(labels: pd.Index) -> bool:
@@ -25,8 +29,8 @@ def as_text(label: object) -> str:
 
 
 def printable(text: str) -> str:
-    """A label must not send control codes to a terminal."""
-    return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)
+    """A label must not send control codes to a terminal, nor turn a line's direction."""
+    return _CONTROL.sub(" ", text)
 
 
 def shortened(label: object, size: int) -> str:

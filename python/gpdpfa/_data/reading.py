@@ -13,6 +13,7 @@ class Reading:
     dayfirst: bool | None = None
     time_unit: str | None = None
     time_format: str | None = None
+    header: bool | None = None
 
     dated_by: str | None = None  # The "start" or the "end" of a step, where that is known
     last_time: int | None = None  # Of the records: seconds by the local clock, or a plain number
@@ -39,7 +40,7 @@ class Reading:
     @property
     def dialect(self) -> dict[str, Any]:
         """As options for a reader."""
-        names = ("dayfirst", "time_unit", "time_format")
+        names = ("dayfirst", "time_unit", "time_format", "header")
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     @property

@@ -19,6 +19,7 @@ from gpdpfa._reading.table.body import data_rows
 from gpdpfa._reading.table.copies import copied_rows
 from gpdpfa._reading.table.counts import parse_counts
 from gpdpfa._reading.table.covariates import parse_covariates
+from gpdpfa._reading.table.labels import LabelReader
 from gpdpfa._reading.time.parts import joined
 from gpdpfa._reading.time.times import TimeReader
 from gpdpfa._types import Array
@@ -27,42 +28,12 @@ FEW_PAIRS = 6  # So few may mirror each other by chance.
 _COUNT_NAME = re.compile(r"[ny]|counts?|qty|quantity|units|freq(uency)?|(num|n)_\w+|\w+_count")
 
 
-class _Labels:
-    """Numbers one column's labels as they come."""
-
-    def __init__(self) -> None:
-        self.known: dict[str, int] = {}
-        self.codes: list[Array] = []
-
-    def add(self, column: pd.Series) -> None:
-        codes, distinct = pd.factorize(column, use_na_sentinel=False)
-        numbers = [
-            self.known.setdefault(as_label(x) or "(blank)", len(self.known)) for x in distinct
-        ]
-        self.codes.append(np.array(numbers, np.int32)[codes])
-
-    def finish(self, log: Log) -> tuple[pd.Index, Array]:
-        """Sorted, so that the order of the rows makes no difference."""
-        ordered = sorted(self.known)
-        seen: dict[str, str] = {}
-        for label in ordered:
-            if (twin := seen.setdefault(label.casefold(), label)) != label:
-                log.warn(
-                    f"the features {twin!r} and {label!r} differ only in letter case, and are "
-                    "kept apart"
-                )
-                break
-        return pd.Index(ordered), np.argsort([self.known[x] for x in ordered])[
-            np.concatenate(self.codes)
-        ]
-
-
 def _features(
-    columns: Sequence[_Labels], names: Sequence[str], n_rows: int, log: Log
+    columns: Sequence[LabelReader], names: Sequence[str], n_rows: int
 ) -> tuple[pd.Index, Array]:
     if not columns:
         return pd.Index(["count"]), np.zeros(n_rows, np.int64)
-    levels, by_level = zip(*(column.finish(log) for column in columns), strict=True)
+    levels, by_level = zip(*(column.finish() for column in columns), strict=True)
     codes = by_level[0]
     if len(columns) == 1:
         return levels[0], codes
@@ -149,13 +120,13 @@ def read_events(
         )
     log = Log()
     times = TimeReader(options, log)
-    columns = [_Labels() for _ in names]
     amounts: list[Array] = []
     covariates: list[pd.DataFrame] = []
     with open_source(source, [*when, *names, *listed(count)], options, log) as table:
         at, named, counted, beside = (
             [table.column(name) for name in group] for group in (when, names, listed(count), extras)
         )
+        columns = [LabelReader(name, log, is_workbook=table.is_workbook) for name in names]
         unread = {} if counted else _numeric_columns(table, {*at, *named, *beside})
         for chunk in data_rows(table, at, [*named, *counted, *beside], log):
             times.add(joined(chunk[at], when, options.get("time_format"), log))
@@ -166,7 +137,7 @@ def read_events(
             if beside:
                 covariates.append(parse_covariates(chunk[beside], options, table.separator))
         parsed = times.finish()
-        found, codes = _features(columns, names, len(parsed.values), log)
+        found, codes = _features(columns, names, len(parsed.values))
         counts = np.concatenate(amounts).ravel() if counted else np.ones(len(codes), np.int8)
         is_copy = copied_rows(parsed, counts, codes, log) if counted else np.zeros(len(codes), bool)
         if undirected:

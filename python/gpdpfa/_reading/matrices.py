@@ -5,7 +5,6 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,8 @@ from scipy import sparse
 from gpdpfa._data.conversion import as_columns, as_dataset, check_counts
 from gpdpfa._data.dataset import Dataset, with_narrow_indices
 from gpdpfa._machine import require_memory
-from gpdpfa._reading.formats.decoding import first_bytes, read_lines
+from gpdpfa._reading.formats.decoding import read_lines
+from gpdpfa._reading.formats.input_file import InputFile, opened
 from gpdpfa._reading.formats.npz import UNREADABLE
 from gpdpfa._reading.log import Log
 from gpdpfa._types import PathLike
@@ -23,15 +23,20 @@ from gpdpfa._types import PathLike
 
 def read_matrix(path: PathLike, *, transpose: bool = False) -> Dataset:
     """A SciPy .npz, NumPy .npy or Matrix Market file, with steps in rows unless `transpose`."""
-    magic = first_bytes(Path(path))
+    with opened(path) as source:
+        return _read(source, transpose)
+
+
+def _read(path: InputFile, transpose: bool) -> Dataset:
+    magic = path.first_bytes()
     with naming(path):
         if magic.startswith(b"PK"):
-            with Path(path).open("rb") as file:
+            with path.content.open("rb") as file:
                 X = sparse.load_npz(file)
         elif magic.startswith(b"\x93NUMPY"):
-            X = np.load(path, allow_pickle=False)
+            X = np.load(path.content, allow_pickle=False)
         else:
-            X = _matrix_market(Path(path))
+            X = _matrix_market(path)
         found = as_dataset(as_columns(X, "X").T if transpose else X)
         if 0 in found.shape:
             raise ValueError("the matrix is empty")
@@ -60,14 +65,14 @@ def with_whole_counts(found: Dataset) -> Dataset:
     return replace(found, X=with_narrow_indices(counts), missing=missing)
 
 
-def _matrix_market(path: Path) -> Any:
+def _matrix_market(path: InputFile) -> Any:
     # Only comments can be more than ASCII, so their code page does not matter.
     text = "".join(
         f"{line.strip()}\n" for line in read_lines(path, "latin-1", Log()) if line.strip()
     )
     # Asked for integers, SciPy would read 1.5 as 1.
     banner, _, body = text.partition("\n")
-    banner = " ".join(banner.lower().split()).replace("%%matrixmarket", "%%MatrixMarket")
+    banner = re.sub("^%+ ?matrixmarket", "%%MatrixMarket", " ".join(banner.lower().split()))
     banner = re.sub(r" (unsigned-integer|integer|double)\b", " real", banner)
     body = re.sub(r"(?<=[\d.])[dD](?=[+-]?\d)", "e", body)  # As Fortran writes an exponent
     content = f"{banner}\n{body}".encode()

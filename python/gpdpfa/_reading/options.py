@@ -5,7 +5,7 @@ from typing import Any, TypedDict
 
 import pandas as pd
 
-from gpdpfa._checks import one_of, whole
+from gpdpfa._checks import one_of, switch, whole
 from gpdpfa._choices import NEGATIVES, TIME_UNITS
 
 Names = str | Sequence[str]
@@ -28,6 +28,8 @@ class Options(TypedDict, total=False):
     cumulative: bool | None
     encoding: str | None
     separator: str | None
+    quoting: bool | None
+    header: bool | None
     thousands: str | None
     sheet: str | None
 
@@ -46,6 +48,9 @@ def checked(options: Options, *, gaps: str, refused: Sequence[str] = ()) -> Opti
     for name, choices in (("time_unit", TIME_UNITS), ("thousands", ",."), ("negative", NEGATIVES)):
         if options.get(name) is not None:
             one_of(name, options.get(name), tuple(choices))
+    for name in ("quoting", "header"):
+        if options.get(name) is not None:
+            switch(name, options.get(name))
     if options.get("max_steps") is not None:
         whole("max_steps", options["max_steps"], 1, 2**31 - 1)
     if (zone := options.get("timezone")) is not None:

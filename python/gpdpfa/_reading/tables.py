@@ -21,6 +21,7 @@ from gpdpfa._reading.table.columns import Columns, count_columns, label_columns
 from gpdpfa._reading.table.copies import copied_rows
 from gpdpfa._reading.table.counts import may_be_count, parse_counts
 from gpdpfa._reading.table.covariates import parse_covariates
+from gpdpfa._reading.table.labels import tell_of_twins
 from gpdpfa._reading.time.parts import joined
 from gpdpfa._reading.time.times import TimeReader, Times
 from gpdpfa._types import Array
@@ -127,10 +128,12 @@ def _read_wide(
         parsed = parsed.without(is_copy)
     if options.get("every") is None or options.get("cumulative"):
         _refuse_repeats(parsed)
+    labels = row_labels if by_column else names
+    tell_of_twins(labels, log)
     found = assemble(
         cells.tocoo(copy=False),
         parsed,
-        pd.Index(row_labels if by_column else names),
+        pd.Index(labels),
         options,
         log,
         is_log=False,

@@ -15,6 +15,7 @@ from gpdpfa._data.conversion import as_dataset, check_counts
 from gpdpfa._data.dataset import Dataset
 from gpdpfa._reading.assembly import assemble
 from gpdpfa._reading.formats.decoding import read_lines
+from gpdpfa._reading.formats.input_file import opened
 from gpdpfa._reading.formats.rows import as_label, clean
 from gpdpfa._reading.formats.source import Source, open_source
 from gpdpfa._reading.limits import NoRowsError
@@ -40,6 +41,7 @@ _UNSPACED = r"\p{Han}\p{Hiragana}\p{Katakana}\u30fc\p{Thai}\p{Lao}\p{Khmer}\p{My
 _WORD = r"(?<![\w\u200c])(?:\p{L}[\p{L}\p{M}\u200c\u200d]{2,}|\p{Hangul}{2})(?![\w\u200c])"
 _ASCII_WORD = re.compile(r"\b[a-z]{3,}\b")
 _UNSPACED_RUN = f"[{_UNSPACED}]+"
+_PRINTOUT = re.compile(r"""\[(\s*['"][^'"]*['"]){3}\s+\.\.\.(\s+['"][^'"]*['"]){3}\]""")
 # Each is sought only in a text that has its key.
 _DEBRIS = {
     "<": re.compile(r"<(script|style)\b[^<>]*>[^<]*</\1>|</?[a-z!][^<>]*>"),
@@ -130,11 +132,28 @@ def _table_texts(
     table: Source, time: list[str], text: int, times: TimeReader, log: Log
 ) -> Iterator[str]:
     at = [table.column(name) for name in time]
+    printouts = []
     for chunk in data_rows(table, at, [text], log):
         times.add(joined(chunk[at], time, times.options.get("time_format"), log))
-        yield from map(as_label, chunk[text])
+        for line, cell in chunk[text].items():
+            found = _as_text(cell)
+            if found.startswith("[") and _PRINTOUT.fullmatch(found):
+                printouts.append(line)
+            yield found
+    if printouts:
+        log.warn(
+            f"line {printouts[0]} holds the printout of an array of tokens, which leaves most of "
+            "them out: join the tokens with spaces before saving them"
+        )
     if not times.lines:
         raise NoRowsError
+
+
+def _as_text(cell: Any) -> str:
+    """Tokens, and lists of them, are joined by spaces."""
+    if isinstance(cell, str) or not pd.api.types.is_list_like(cell):
+        return as_label(cell)
+    return " ".join(map(_as_text, cell.values() if isinstance(cell, dict) else cell))
 
 
 def _folder_texts(folder: Path, times: TimeReader, options: Options, log: Log) -> Iterator[str]:
@@ -149,7 +168,8 @@ def _folder_texts(folder: Path, times: TimeReader, options: Options, log: Log) -
     dates = [_date_in(name, options.get("time_format")) for name in names]
     times.add(pd.Series(dates, list(map(str, names)), dtype=object))
     for name in names:
-        yield "".join(read_lines(folder / name, options.get("encoding"), log))
+        with opened(folder / name) as file:
+            yield "".join(read_lines(file, options.get("encoding"), log))
 
 
 def _date_in(name: Path, spelling: str | None) -> str:

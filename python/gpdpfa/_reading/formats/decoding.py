@@ -9,9 +9,9 @@ import re
 import zlib
 from collections.abc import Callable, Generator
 from functools import partial
-from pathlib import Path
 from typing import Any
 
+from gpdpfa._reading.formats.input_file import InputFile
 from gpdpfa._reading.limits import LINE_OVERHEAD, LONGEST_LINE, check_unpacked
 from gpdpfa._reading.log import Log
 
@@ -38,13 +38,8 @@ _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{4}")
 _CONTROL = re.compile(b"[\x01-\x08\x0e-\x19]")
 
 
-def first_bytes(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return file.read(8)
-
-
 # Not charset-normalizer: on a table with a few accents it guesses, and a wrong guess is silent.
-def _encoding(path: Path, start: bytes, given: str | None) -> str:
+def _encoding(path: InputFile, start: bytes, given: str | None) -> str:
     for mark, name in _MARKS.items():
         if start.startswith(mark):
             return name
@@ -62,14 +57,14 @@ def _encoding(path: Path, start: bytes, given: str | None) -> str:
     return "utf-8"
 
 
-def read_lines(path: Path, encoding: str | None, log: Log) -> Generator[str, None, None]:
-    magic = first_bytes(path)
+def read_lines(path: InputFile, encoding: str | None, log: Log) -> Generator[str, None, None]:
+    magic = path.first_bytes()
     opener = next((f for mark, f in _COMPRESSIONS.items() if magic.startswith(mark)), open)
     if packing := next((n for mark, n in _OTHER_PACKINGS.items() if magic.startswith(mark)), None):
         raise ValueError(f"{path} is packed with {packing}: unpack it, or use gzip, bzip2 or xz")
-    number, warned, size, packed_size = 0, False, 0, path.stat().st_size
+    number, warned, size, packed_size = 0, False, 0, path.content.stat().st_size
     try:
-        with opener(path, "rb") as raw:
+        with opener(path.content, "rb") as raw:
             name = _encoding(path, raw.read(1024), encoding)
             raw.seek(0)
             errors = "surrogateescape" if name == "utf-8" and encoding is None else "strict"

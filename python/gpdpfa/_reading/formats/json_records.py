@@ -22,13 +22,19 @@ def is_json(head: Sequence[str]) -> bool:
     return text[:1] in ("{", "[") and text[1:].lstrip()[:1] in ('"', "{", "[", "]")
 
 
+def _printed(values: list[Any]) -> str:
+    """With no escapes, whose letters would join the words beside them."""
+    spaced = [" ".join(one.split()) if isinstance(one, str) else one for one in values]
+    return json.dumps(spaced, ensure_ascii=False)
+
+
 def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     result: dict[str, Any] = {}
     for name, value in record.items():
         if isinstance(value, dict):
             result |= _flat(value, f"{prefix}{name}.")
         else:
-            result[prefix + name] = json.dumps(value) if isinstance(value, list) else value
+            result[prefix + name] = _printed(value) if isinstance(value, list) else value
     return result
 
 

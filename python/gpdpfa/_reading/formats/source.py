@@ -4,9 +4,8 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import chain, islice
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,18 +14,12 @@ import pandas as pd
 from gpdpfa import _extras
 from gpdpfa._data.frames import as_pandas, register_pandas_types
 from gpdpfa._data.labels import as_text, is_default, shortened
-from gpdpfa._reading.formats.decoding import first_bytes, read_lines
+from gpdpfa._reading.formats.decoding import read_lines
+from gpdpfa._reading.formats.delimited import text_rows
+from gpdpfa._reading.formats.header import find_header
+from gpdpfa._reading.formats.input_file import InputFile, opened
 from gpdpfa._reading.formats.json_records import is_json, json_table
-from gpdpfa._reading.formats.rows import (
-    PREAMBLE,
-    Row,
-    clean,
-    filled,
-    folded,
-    names_row,
-    text_rows,
-    widest_row,
-)
+from gpdpfa._reading.formats.rows import Row, clean, filled, folded
 from gpdpfa._reading.formats.workbook import sheet_rows
 from gpdpfa._reading.limits import NoRowsError
 from gpdpfa._reading.log import Log
@@ -35,7 +28,7 @@ from gpdpfa._reading.options import Options
 CHUNK_CELLS = 500_000
 LONGEST_MESSAGE = 1500
 UNNAMED_INDEX = "index"
-_FOOTER = re.compile(r"\s*(#|\*|©|(sources?|notes?|footnotes?|quelle)\b ?:)", re.IGNORECASE)
+_FOOTER = re.compile(r"\s*(\*|©|(sources?|notes?|footnotes?|quelle)\b ?:)", re.IGNORECASE)
 
 
 @dataclass
@@ -74,34 +67,45 @@ def open_source(
         return
     if not isinstance(source, str | os.PathLike):
         raise ValueError(f"the source must be a path or a DataFrame, not {type(source).__name__}")
-    path = Path(source)
-    magic = first_bytes(path)
-    try:
-        with ExitStack() as stack:
-            if magic.startswith(b"PAR1"):
-                register_pandas_types()
-                parquet = _extras.require("pyarrow.parquet", "parquet").ParquetFile(path)
-                yield _from_parquet(stack.enter_context(parquet))
-            elif magic.startswith(b"PK\x03\x04"):
-                rows = sheet_rows(path, options.get("sheet"), names, log)
-                yield replace(
-                    _from_rows(stack.enter_context(closing(rows)), ",", names, log),
-                    is_workbook=True,
-                )
-            else:
-                lines = stack.enter_context(closing(read_lines(path, options.get("encoding"), log)))
-                head = list(islice(lines, 20))
-                if is_json(head):
-                    yield Source(*json_table(chain(head, lines), all_fields=is_wide))
-                else:
-                    yield _from_rows(
-                        *text_rows(chain(head, lines), names, options.get("separator")), names, log
-                    )
-    except ValueError as error:
-        kind = NoRowsError if isinstance(error, NoRowsError) else ValueError
-        raise kind(
-            shortened(error if str(path) in str(error) else f"{path}: {error}", LONGEST_MESSAGE)
-        ) from None
+    with opened(source) as path:
+        try:
+            with ExitStack() as stack:
+                yield _from_file(path, stack, names, options, log, is_wide)
+        except ValueError as error:
+            kind = NoRowsError if isinstance(error, NoRowsError) else ValueError
+            is_named = str(error).startswith(str(path))
+            message = error if is_named else f"{path}: {error}"
+            raise kind(shortened(message, LONGEST_MESSAGE)) from None
+
+
+def _from_file(
+    path: InputFile,
+    stack: ExitStack,
+    names: Sequence[str],
+    options: Options,
+    log: Log,
+    is_wide: bool,
+) -> Source:
+    magic = path.first_bytes()
+    if magic.startswith(b"PAR1"):
+        register_pandas_types()
+        parquet = _extras.require("pyarrow.parquet", "parquet").ParquetFile(path.content)
+        return _from_parquet(stack.enter_context(parquet))
+    rows: Iterator[Row]
+    if is_workbook := magic.startswith(b"PK\x03\x04"):
+        rows = stack.enter_context(closing(sheet_rows(path, options.get("sheet"), names, log)))
+        separator = ","
+    else:
+        lines = stack.enter_context(closing(read_lines(path, options.get("encoding"), log)))
+        head = list(islice(lines, 20))
+        if is_json(head):
+            return Source(*json_table(chain(head, lines), all_fields=is_wide))
+        rows, separator = text_rows(chain(head, lines), names, options)
+    table = find_header(rows, separator, names, options, log, is_wide=is_wide)
+    # Repeats of a header come from joining files; in a log without one they are data.
+    repeated = table.names if any(name[:1].isalpha() for name in table.names) else None
+    chunks = _chunks(table.rows, len(table.names), repeated, log)
+    return Source(table.names, chunks, table.line, separator, is_workbook)
 
 
 def _plain(frame: pd.DataFrame, first_line: int) -> pd.DataFrame:
@@ -153,34 +157,6 @@ def _from_arrow(column: Any) -> pd.Series:
         return column.to_pandas(integer_object_nulls=True)
     except (ValueError, OverflowError, NotImplementedError):
         return pd.Series(f"unreadable {column.type}", range(len(column)))
-
-
-def _from_rows(rows: Iterator[Row], separator: str, names: Sequence[str], log: Log) -> Source:
-    head = list(islice(rows, PREAMBLE))
-    if not head:
-        raise NoRowsError("the file is empty")
-    first_cells = {cells[0] for _, cells in head[1:]}
-    one_more = all(len(cells) == len(head[0][1]) + 1 and cells[-1].strip() for _, cells in head[1:])
-    is_named = all(cell[:1].isalpha() for cell in head[0][1]) and len(head[0][1]) > 1
-    if (
-        one_more
-        and is_named
-        and len(first_cells) == len(head) - 1 > 1
-        and all(map(str.isdigit, first_cells))
-    ):
-        head[0] = (head[0][0], ["", *head[0][1]])  # R writes no name over its row numbers.
-    at = names_row(head, names) if names else None
-    if names and all(str(name).isdigit() for name in names) and at != 0:
-        # Columns named by their numbers mean that there is no header.
-        head = [row for row in head if not row[1][0].startswith(("#", "%"))] or head
-        header = [str(i + 1) for i in range(len(head[0][1]))]
-        return Source(header, _chunks(chain(head, rows), len(header), None, log), 0, separator)
-    at = widest_row(head) if at is None else at
-    line, header = head[at]
-    # Repeats of a header come from joining files; in a log without one they are data.
-    repeated = header if any(cell[:1].isalpha() for cell in header) else None
-    body = head[at + 1 :]
-    return Source(header, _chunks(chain(body, rows), len(header), repeated, log), line, separator)
 
 
 def _chunks(

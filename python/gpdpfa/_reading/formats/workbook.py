@@ -6,11 +6,11 @@ import warnings
 import zipfile
 from collections.abc import Generator, Iterator, Sequence
 from itertools import islice
-from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import ParseError
 
 from gpdpfa import _extras
+from gpdpfa._reading.formats.input_file import InputFile
 from gpdpfa._reading.formats.rows import (
     MERGED,
     PLAIN_NUMBER,
@@ -97,14 +97,14 @@ def _holds_data(page: Any, names: Sequence[str]) -> bool:
 
 
 def sheet_rows(
-    path: Path, sheet: str | None, names: Sequence[str], log: Log
+    path: InputFile, sheet: str | None, names: Sequence[str], log: Log
 ) -> Generator[Row, None, None]:
     """Without `sheet`, the first that has the named columns, or if there are none, a count."""
     openpyxl = _extras.require("openpyxl", "excel")
     try:
-        with path.open("rb") as file:
+        with path.content.open("rb") as file:
             members = zipfile.ZipFile(file).infolist()
-            check_unpacked(sum(member.file_size for member in members), path.stat().st_size)
+            check_unpacked(sum(member.file_size for member in members), path.content.stat().st_size)
             with warnings.catch_warnings(action="ignore"):  # They concern styles.
                 book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             titles = [page.title for page in book.worksheets]

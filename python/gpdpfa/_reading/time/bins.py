@@ -15,6 +15,7 @@ from gpdpfa._reading.time.times import Times
 from gpdpfa._types import Array
 
 MAX_STEPS = 2_000_000
+MANY_STEPS = 10_000
 LONGEST_LONE_GAP = 1000
 
 
@@ -43,6 +44,8 @@ def make_bins(times: Times, distinct: Array, options: Options, log: Log, *, is_l
     bins = binned(times, distinct[[0, -1]], every, options.get("max_steps"))
     if every.unit == "working day":
         _tell_of_working_days(times, bins, given is None, log)
+    if given is None and options.get("time_unit") != "step":
+        _tell_if_too_fine(times, len(distinct), every, bins, is_log, log)
     return bins
 
 
@@ -86,6 +89,22 @@ def _tell_of_working_days(times: Times, bins: Bins, is_inferred: bool, log: Log)
             "the steps are working days, since the other days never occur; every='day' "
             "(--every day) adds those"
         )
+
+
+def _tell_if_too_fine(
+    times: Times, n_distinct: int, every: Every, bins: Bins, is_log: bool, log: Log
+) -> None:
+    """Times that are precise, such as seconds from a start, are seldom meant as the steps."""
+    n_steps = len(bins.labels)
+    is_mostly_empty = n_steps > max(LONGEST_LONE_GAP, 5 * n_distinct)
+    advice = "every= (--every) makes them wider"
+    if times.are_dates:
+        is_too_fine = is_mostly_empty and every.width < DAY
+    else:
+        is_too_fine = is_mostly_empty or (is_log and n_steps > MANY_STEPS)
+        advice += ", and time_unit= (--time-unit) says what the numbers count"
+    if is_too_fine:
+        log.warn(f"{n_distinct:,} different times make {n_steps:,} steps; {advice}")
 
 
 def _check_length(times: Times, origin: int, width: float, max_steps: int | None) -> None:

@@ -20,12 +20,17 @@ _QUARTER = re.compile(
 )
 _MONTH = re.compile(r"(\d{4})[ -]?M(\d\d?)|(\d\d?)[-/.](\d{4})")
 _RANGE = re.compile(r"(\d{4}-\d\d-\d\d)(?:/| - | to )\d{4}-\d\d-\d\d")
-_ACCESS_LOG = re.compile(r"(\d\d?)/([A-Za-z]{3})/(\d{4}):(.*)")
+_ACCESS_LOG = re.compile(r"(\d\d?)/([A-Za-z]{3})/(\d{4})")
 _IDEOGRAPHS = re.compile(r"(\d{4}) ?[年년] ?(\d\d?) ?[月월](?: ?(\d\d?) ?[日일])?(.*)")
 _ZONE = re.compile(
     r"(.*\d:\d\d(?:[.,]\d+)?(?: ?[AaPp][Mm])?|\d{8}T\d{4,6}) ?"
     r"(?:(?:GMT|UTC)? ?([+-])(\d\d?)(?::?(\d\d))?(?: [A-Z]{3,4})?|(Z|UTC|GMT)|([A-Z]{2,3}T))"
     r"(?: ?\(.*\)|\[.*\])?( \d{4})?"
+)
+_HINT_OF_A_ZONE = re.compile(r"[+ZT]|:.*-")  # Far quicker to seek
+_CLOCK = re.compile(
+    r"(?:,? +(?:at )?|(?<=\d)T|(?<=/\d{4}):)(\d\d?):([0-5]\d)(?::([0-5]\d)(?:[.,]\d+)?)?"
+    r"(?: ?([AaPp])\.?[Mm]\.?)?( \d{4})?$"
 )
 # Without a year, the date parser would fill in the current one.
 _HAS_YEAR = re.compile(r".*\b\d{4}\b|\d{1,2}[ -][A-Za-z]{3,}[ -]\d\d\b|\d{8}T\d")
@@ -85,7 +90,7 @@ def week_starts(years: Array, weeks: Array) -> Array:
 
 def _without_zone(text: str) -> tuple[str, int]:
     """A zone's abbreviation can mean several offsets, so it gives none."""
-    if not (parts := _ZONE.fullmatch(text)):
+    if not (_HINT_OF_A_ZONE.search(text) and (parts := _ZONE.fullmatch(text))):
         return text, NO_OFFSET
     clock, sign, hours, minutes, utc, _, year = parts.groups()
     offset = int(f"{sign}1") * (3600 * int(hours) + 60 * int(minutes or 0)) if sign else 0
@@ -114,15 +119,27 @@ def _in_order(text: str, day: int) -> str:
     return f"{year}-{parts[3 - day]:0>2}-{parts[day]:0>2}{parts[4]}"
 
 
+def _without_clock(text: str) -> tuple[str, int]:
+    """The date, and the seconds into it. 24:00 is the midnight that ends a day."""
+    if not (parts := _CLOCK.search(text)):
+        return text, 0
+    hours, minutes, seconds, half, year = parts.groups()
+    hour = int(hours)
+    if half and hour <= 12:
+        hour = hour % 12 + 12 * (half in "Pp")
+    within = 3600 * hour + 60 * int(minutes) + int(seconds or 0)
+    if within > DAY:
+        return text, 0
+    return text[: parts.start()] + (year or ""), within
+
+
 def _parse_any(texts: pd.Series) -> Array:
-    late = texts.str.contains("[ T]24:00(?::00)?$").to_numpy(bool)  # The midnight that ends a day
-    texts = texts.mask(late, texts[late].str.replace("24:00", "00:00"))
     seconds = _to_seconds(texts, "ISO8601")
     rest = seconds == NAT
     # An ISO date that failed is a mistake, not one with its day and month swapped.
     rest[rest] = ~texts[rest].str.match(r"\d{4}[-/.](1[3-9]|[2-9]\d)").to_numpy(bool)
     seconds[rest] = _to_seconds(texts[rest], "mixed")
-    return np.where(late & (seconds != NAT), seconds + DAY, seconds)
+    return seconds
 
 
 def parse_plain(texts: pd.Series) -> Parsed | None:
@@ -139,24 +156,28 @@ def parse_plain(texts: pd.Series) -> Parsed | None:
 
 
 def parse_dates(texts: pd.Series) -> Parsed:
-    clocks, offsets = zip(
+    local, offsets = zip(
         *(_without_zone(text.strip("[]") if text[:1] == "[" else text) for text in texts),
         strict=True,
     )
-    spelled = pd.Series(map(_as_iso, clocks), dtype=object)
-    day_first, month_first = (
-        spelled.map(lambda text, day=day: _in_order(text, day)) for day in (1, 2)
-    )
-    seconds = _parse_any(day_first)
-    other = seconds if day_first.equals(month_first) else _parse_any(month_first)
-    grain = (
-        "quarter"
-        if _QUARTER.fullmatch(clocks[0])
-        else "month"
-        if _MONTH.fullmatch(clocks[0])
-        else ""
-    )
-    return Parsed(seconds, other, np.array(offsets, np.int32), grain)
+    # A long log has few dates, and only those need the slow parser.
+    dates, clocks = zip(*map(_without_clock, local), strict=True)
+    codes, distinct = pd.factorize(np.array(dates, object))
+    spelled = [_as_iso(date) for date in distinct]
+
+    def in_order(day: int) -> Array:
+        found = _parse_any(pd.Series([_in_order(text, day) for text in spelled], dtype=object))
+        return np.where(found[codes] == NAT, NAT, found[codes] + np.array(clocks))
+
+    day_first = in_order(1)
+    month_first = in_order(2) if any(map(_DAY_AND_MONTH.fullmatch, spelled)) else day_first
+    return Parsed(day_first, month_first, np.array(offsets, np.int32), _grain(local[0]))
+
+
+def _grain(text: str) -> str:
+    if _QUARTER.fullmatch(text):
+        return "quarter"
+    return "month" if _MONTH.fullmatch(text) else ""
 
 
 def year_and_week(texts: pd.Series, spelling: str | None) -> Array | None:
