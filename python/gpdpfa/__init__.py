@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from gpdpfa import distributions, evaluation, io
     from gpdpfa import mpi as mpi
     from gpdpfa import plot as plot
+    from gpdpfa._data.choosing import by_label, by_position
     from gpdpfa._estimators.gpar import GPAR
     from gpdpfa._estimators.model import Model
     from gpdpfa._estimators.restore import load
@@ -15,12 +16,25 @@ if TYPE_CHECKING:
 
     __version__: str
 
-__all__ = ["GPAR", "Model", "distributions", "evaluation", "io", "load", "simulate", "suggest"]
+__all__ = [
+    "GPAR",
+    "Model",
+    "by_label",
+    "by_position",
+    "distributions",
+    "evaluation",
+    "io",
+    "load",
+    "simulate",
+    "suggest",
+]
 
 _MODULES = ("distributions", "evaluation", "io", "mpi", "plot")
 _HOMES = {
     "GPAR": "_estimators.gpar",
     "Model": "_estimators.model",
+    "by_label": "_data.choosing",
+    "by_position": "_data.choosing",
     "load": "_estimators.restore",
     "suggest": "_estimators.suggestion",
     "simulate": "_sampling.simulation",

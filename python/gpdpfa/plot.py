@@ -12,7 +12,8 @@ import pandas as pd
 
 from gpdpfa import _extras
 from gpdpfa._checks import one_of, whole
-from gpdpfa._data.labels import positions, shortened
+from gpdpfa._data.choosing import positions
+from gpdpfa._data.labels import shortened
 from gpdpfa._estimators.gpar import GPAR
 from gpdpfa._estimators.inside import Inside
 from gpdpfa._estimators.model import Model

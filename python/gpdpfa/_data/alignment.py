@@ -1,5 +1,6 @@
 """Heeds labels: puts steps in order, and lines a new batch up with the fitted data."""
 
+import re
 import warnings
 from dataclasses import replace
 
@@ -11,13 +12,17 @@ from gpdpfa._choices import UNDIRECTED
 from gpdpfa._data import covariates
 from gpdpfa._data.axis import Axis, as_dates, following, sequences, starts_of
 from gpdpfa._data.dataset import counted
-from gpdpfa._data.labels import are_years, as_text, is_default
+from gpdpfa._data.labels import are_years, as_text, is_default, respelled
 from gpdpfa._data.observations import Data
 from gpdpfa._data.pairs import as_undirected, unordered
 from gpdpfa._data.reading import Reading
 from gpdpfa._types import Array
 
 MOST_SKIPPED = 1_000_000
+_TIME_NAME = re.compile(
+    r"(?i)(.*[_ ])?(year|yr|jahr|ann[eé]e|a[nñ]o|quarter|month|week|day|hour|date|time|timestamp"
+    r"|period|step|index|t|ds)"
+)
 
 
 def in_time_order(data: Data, *, allows_holes: bool = False) -> tuple[Data, Array]:
@@ -36,6 +41,7 @@ def in_time_order(data: Data, *, allows_holes: bool = False) -> tuple[Data, Arra
                     "as "
                     "the next step: unstack the series into columns, or use gpdpfa.io.read_events"
                 )
+    _warn_of_time_columns(data)
     if dates is None and not are_years(labels):
         if data.n_features > 1 and as_dates(data.feature_labels) is not None:
             warn("X has dates in its columns, but steps belong in rows: transpose it, as in X.T")
@@ -60,6 +66,24 @@ def in_time_order(data: Data, *, allows_holes: bool = False) -> tuple[Data, Arra
     if not allows_holes:
         _warn_of_holes(data)
     return data, order
+
+
+def _warn_of_time_columns(data: Data) -> None:
+    """One that is named as a time is, and that keeps a steady pace. Readers leave those out."""
+    if data.n_features == 1 or data.n_steps < 4 or data.reading != Reading():
+        return
+    for column in np.flatnonzero(np.diff(data.counts.indptr) >= 0.8 * data.n_steps):
+        label = data.feature_labels[column]
+        if not (isinstance(label, str) and _TIME_NAME.fullmatch(label)):
+            continue
+        moves = np.diff(data.counts[:, [column]].toarray()[:, 0])
+        moves = moves[moves != 0]
+        if len(moves) and np.unique(moves, return_counts=True)[1].max() >= 0.75 * len(moves):
+            warn(
+                f"the column {label!r} of X looks like a time, but is taken as counts: make it the "
+                f"index, or read the table with gpdpfa.io.read_table(X, time={label!r})"
+            )
+            return
 
 
 def _warn_of_holes(data: Data) -> None:
@@ -188,12 +212,14 @@ def with_shared_features(
     if quiet:
         with warnings.catch_warnings(action="ignore"):
             return with_shared_features(fitted, more, grow=grow, tensor=tensor)
-    if tensor == UNDIRECTED and not is_default(more.feature_labels):
-        more = replace(more, feature_labels=as_undirected(more.feature_labels))
-    ours, theirs = more.feature_labels, fitted.feature_labels
+    theirs = fitted.feature_labels
+    ours = more.feature_labels
+    if not is_default(ours):
+        ours = respelled(ours, theirs)
+        ours = as_undirected(ours) if tensor == UNDIRECTED else ours
     if (
         is_default(ours)
-        or is_default(theirs)
+        or (is_default(theirs) and not (ours.is_unique and ours.isin(theirs).all()))
         or ours.equals(theirs)
         or (len(ours) == len(theirs) == 1 and not more.is_log)
     ):

@@ -21,6 +21,7 @@ BLANK = "(none)"
 BARE = "covariate"  # The name of one that came as a plain list
 ONE_MORE = "+1"  # The level at which a number's effect is given
 MOST_NUMBERED_LEVELS = 60
+FEW_STEPS = 12  # So few may each have a label of their own.
 LARGEST_LOG_EFFECT = 30  # Of the numbers at one step, as in the sampler
 LARGEST_NUMBER = 1e100
 
@@ -175,19 +176,26 @@ def from_table(
         frame = pd.DataFrame(table)
     except (TypeError, ValueError) as error:
         raise ValueError(f"covariates must be a table with a row for each step: {error}") from None
-    frame = lined_up(frame, "covariates", steps)
+    frame = lined_up(frame, "covariates", steps, values=numbers)
     if len(frame) != len(steps):
         raise ValueError(
             f"covariates need a row for each of {len(steps)} steps, not {len(frame)} rows"
         )
     if len(set(map(str, frame.columns))) < frame.shape[1]:
         raise ValueError("covariates have two columns of one name; rename one")
-    return [
+    found = [
         _of_numbers(str(name), column, steps, observed)
         if str(name) in numbers or _has_fractions(column)
         else _of_labels(str(name), column)
         for name, column in frame.items()
     ]
+    for covariate in categorical(found):
+        if len(covariate.levels) == len(steps) > FEW_STEPS:
+            warn(
+                f"the covariate {covariate.name!r} has another label at every step, so no effect "
+                "can be learned; if those are its dates, convert them with pandas.to_datetime"
+            )
+    return found
 
 
 def interpolated(values: Array) -> Array:
@@ -222,7 +230,7 @@ def _of_labels(name: str, column: pd.Series) -> Covariate:
     codes, levels = pd.factorize(column, sort=column.dtype != object)
     numbers = levels.infer_objects()
     if numbers.dtype.kind in "iufMm" and not isinstance(column.dtype, pd.CategoricalDtype):
-        is_few = len(levels) <= min(MOST_NUMBERED_LEVELS, max(12, len(column) // 2))
+        is_few = len(levels) <= min(MOST_NUMBERED_LEVELS, max(FEW_STEPS, len(column) // 2))
         if numbers.dtype.kind in "Mm" or not is_few:
             raise ValueError(
                 f"the covariate {name!r} has continuous values: if it is a number, name it in "

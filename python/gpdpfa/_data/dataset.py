@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpdpfa._data.labels import as_text, is_default, positions
+from gpdpfa._data.choosing import by_position, positions
+from gpdpfa._data.labels import as_text, is_default
 from gpdpfa._data.reading import Reading
 from gpdpfa._types import Array
 
@@ -46,13 +47,17 @@ class Dataset:
         """`data[steps]` or `data[steps, features]`, chosen as in `Model.rate`, with all that
         belongs to them."""
         steps, features = chosen if isinstance(chosen, tuple) else (chosen, ...)
-        rows = step_positions(steps, self.steps, Reading.of(self.reading))
+        # scikit-learn takes its folds as `data[rows, ...]`.
+        is_fold = isinstance(chosen, tuple) and features is ... and isinstance(steps, np.ndarray)
+        rows = step_positions(
+            by_position(steps) if is_fold else steps, self.steps, Reading.of(self.reading)
+        )
         columns = positions(None if features is ... else features, self.features, "features")
 
         def taken(values: Any) -> Any:
             if values is None or np.ndim(values) == 1:
                 return values if values is None else np.asarray(values)[rows]
-            return sparse.csr_array(values)[rows][:, columns]
+            return with_narrow_indices(sparse.csr_array(values)[rows][:, columns])
 
         labels = self.features if features is ... else self.features[columns]
         covariates = self.covariates

@@ -1,7 +1,10 @@
 """Which holiday each step has, from the holidays library."""
 
+import datetime
 import re
+from collections import Counter
 from collections.abc import Collection
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,7 +18,38 @@ from gpdpfa._types import Array
 
 ENGLISH = "en_US"
 # A day off in place of a holiday has that holiday's effect.
-_QUALIFIER = re.compile(r" \((?:observed|estimated)[^()]*\)")
+_QUALIFIER = re.compile(
+    r"^(?:Alternative holiday|Day off) for "
+    r"| \((?:observed|estimated|in lieu|substitute day|additional holiday)[^()]*\)"
+)
+_UNNAMED_SUBSTITUTE = re.compile(r".*(Substitute|Replacement) Holiday|Day off \(substituted.*")
+SUBSTITUTE_REACH = 10  # Days
+MOST_REGIONS = 0.75  # A holiday that so many of a country's regions keep is the country's.
+
+
+@dataclass(frozen=True)
+class _Calendar:
+    own: Any
+    regions: list[Any]  # Of a whole country, whose own calendar has only what all of them share
+
+    def name(self, day: datetime.date) -> str:
+        """Of the holiday that the day is or stands for; empty for none."""
+        name = self._listed(day)
+        if _UNNAMED_SUBSTITUTE.fullmatch(name):
+            for distance in sorted(range(-SUBSTITUTE_REACH, SUBSTITUTE_REACH + 1), key=abs):
+                near = self._listed(day + datetime.timedelta(distance))
+                if near and not _UNNAMED_SUBSTITUTE.fullmatch(near):
+                    return near
+            return name.partition(" (")[0]
+        return name
+
+    def _listed(self, day: datetime.date) -> str:
+        names = self.own.get_list(day)
+        if not names:
+            kept = Counter(name for region in self.regions for name in region.get_list(day)[:1])
+            if kept.total() >= MOST_REGIONS * len(self.regions):
+                names = [name for name, _ in kept.most_common(1)]
+        return _QUALIFIER.sub("", names[0]) if names else ""
 
 
 def holiday_names(
@@ -33,15 +67,16 @@ def holiday_names(
         raise ValueError("holidays (--holidays) need dated steps of a week or less")
     codes, days = pd.factorize(dates.tz_localize(None).normalize())
     calendar = _calendar(country, set(known))
-    if days.min().year < calendar.start_year or days.max().year > calendar.end_year:
+    first, last = calendar.own.start_year, calendar.own.end_year
+    if days.min().year < first or days.max().year > last:
         warn(
-            f"the calendar of {country} covers {calendar.start_year} to {calendar.end_year}, so "
+            f"the calendar of {country} covers {first} to {last}, so "
             "steps in other years have no holiday"
         )
     span = pd.to_timedelta(np.arange(max(1, round((width or DAY) / DAY))), unit="D")
     span = span - span[-1] * int(by_last_day)
-    names = [next(filter(None, map(calendar.get_list, (day + span).date)), [""])[0] for day in days]
-    return np.array([_QUALIFIER.sub("", name) for name in names])[codes]
+    names = [next(filter(None, map(calendar.name, (day + span).date)), "") for day in days]
+    return np.array(names)[codes]
 
 
 def is_near_holiday(country: str, steps: pd.Index, reach: int) -> Array:
@@ -52,10 +87,10 @@ def is_near_holiday(country: str, steps: pd.Index, reach: int) -> Array:
     codes, days = pd.factorize(dates.tz_localize(None).normalize())
     calendar = _calendar(country, set())
     span = pd.to_timedelta(np.arange(-reach, reach + 1), unit="D")
-    return np.array([any(map(calendar.get, (day + span).date)) for day in days])[codes]
+    return np.array([any(map(calendar.name, (day + span).date)) for day in days])[codes]
 
 
-def _calendar(country: str, known: set[Any]) -> Any:
+def _calendar(country: str, known: set[Any]) -> _Calendar:
     make = _extras.require("holidays", "holidays").country_holidays
     code, _, region = country.partition("-")
     try:
@@ -73,4 +108,6 @@ def _calendar(country: str, known: set[Any]) -> Any:
     def recognised(calendar: Any) -> int:
         return len(known.intersection(map(calendar.get, calendar["2019-01-01":"2020-01-01"])))
 
-    return max(calendars, key=recognised)
+    own = max(calendars, key=recognised)
+    parts = () if region else whole.subdivisions
+    return _Calendar(own, [make(code.upper(), subdiv=one, language=own.language) for one in parts])

@@ -1,17 +1,17 @@
-"""Labels of steps and features: showing them, and choosing by them."""
+"""Labels of steps and features: showing them, and matching them."""
 
 import re
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gpdpfa._data.axis import Axis
-from gpdpfa._types import Array
+from gpdpfa._data.axis import as_dates
 
 # Not `str.isprintable`, which refuses joiners and whatever is newer than Python's tables.
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+_TEXT_NUMBER = re.compile(r"(-?)(\d+)(?:\.0)?")
+_PADDED_NUMBER = re.compile(r"(-?)0*(\d+)(?:\.0)?")  # Read as a number, "007" is 7.
 
 
 def is_default(labels: pd.Index) -> bool:
@@ -44,11 +44,16 @@ def are_years(labels: pd.Index) -> bool:
     return bool(is_whole and len(labels) > 2 and labels.min() >= 1500 and labels.max() <= 2200)
 
 
-def as_coordinate(labels: pd.Index) -> Any:
-    """In a form that netCDF can hold."""
-    if isinstance(labels, pd.PeriodIndex):
-        return labels.to_timestamp().to_numpy()
-    return [as_text(label) for label in labels] if labels.nlevels > 1 else labels.to_numpy()
+def as_coordinate(dimension: str, labels: pd.Index) -> tuple[str, Any, dict[str, str]]:
+    """For xarray, in a form that netCDF can hold. It has no time zones, so those go into UTC."""
+    if isinstance(labels, pd.PeriodIndex) or labels.inferred_type in {"date", "datetime"}:
+        labels = as_dates(labels)
+    if zone := getattr(labels, "tz", None):
+        return dimension, labels.tz_convert(None).to_numpy(), {"time_zone": str(zone)}
+    values = labels.to_numpy()
+    if values.dtype == object and labels.inferred_type != "string":
+        values = np.array([as_text(label) for label in labels], object)
+    return dimension, values, {}
 
 
 def joined(parts: list[pd.Index]) -> pd.Index:
@@ -57,125 +62,39 @@ def joined(parts: list[pd.Index]) -> pd.Index:
     return first.append(rest) if rest else first
 
 
-def positions(
-    chosen: Any,
-    labels: pd.Index,
-    axis: str,
-    *,
-    name: str = "",
-    advice: str = "",
-    by_last_day: bool = False,
-) -> Array:
-    """Integers, slices and masks choose by position, and anything else by label. So does a year,
-    where it can be no position. Errors have the argument's `name`, and for a label `advice`."""
-    size, name = len(labels), name or axis
-    if getattr(chosen, "ndim", 1) > 1:
-        raise ValueError(
-            f"{name} chooses among the fitted {axis}, so it cannot be a matrix; for new data use "
-            "forecast, transform or partial_fit"
-        )
-    if isinstance(chosen, slice):
-        ends = [_as_year(end, labels) for end in (chosen.start, chosen.stop)]
-        if any(end is not None and not isinstance(end, Integral) for end in ends):
-            return _between(ends[0], ends[1], labels, axis)[:: chosen.step]
-    if chosen is None or isinstance(chosen, slice):
-        return np.arange(*(chosen or slice(None)).indices(size))
-    several = pd.api.types.is_list_like(chosen) and not (
-        isinstance(chosen, tuple) and labels.nlevels > 1
-    )
-    wanted = pd.Index(chosen if several else [chosen])
-    if wanted.dtype == bool:
-        if len(wanted) != size:
-            raise ValueError(f"a mask over {axis} needs {size} values, not {len(wanted)}")
-        return np.flatnonzero(wanted)
-    if (
-        wanted.dtype.kind in "iu"
-        and len(wanted)
-        and isinstance(_as_year(wanted.min(), labels), str)
-    ):
-        return np.concatenate([_year(year, labels, axis) for year in wanted])
-    if wanted.empty or wanted.dtype.kind in "iu":
-        found = wanted.to_numpy(np.int64)
-        if (outside := found[(found < -size) | (found >= size)]).size:
-            raise ValueError(
-                f"{name}: position {outside[0]} is outside 0..{size - 1} (whole numbers are "
-                f"positions; {axis}_.get_indexer turns labels into positions)"
-            )
-        return found % size
-    if isinstance(labels, pd.PeriodIndex | pd.DatetimeIndex) or are_years(labels):
-        try:
-            wanted = wanted.astype(labels.dtype)
-        except (ValueError, TypeError) as error:
-            raise ValueError(f"{name}: the labels are times, and this is none: {error}") from None
-    if labels.is_unique:
-        found = labels.get_indexer(wanted)
-        if axis == "steps" and (found < 0).any():
-            found[found < 0] = Axis(labels).containing(wanted[found < 0], by_last_day=by_last_day)
-        unknown = np.flatnonzero(found < 0)
-    else:
-        found, unknown = labels.get_indexer_non_unique(wanted)
-    if unknown.size:
-        label = wanted[unknown[:1]].tolist()[0]
-        shown = as_text(label) if isinstance(label, pd.Timestamp | pd.Period) else repr(label)
-        raise ValueError(f"{name}: there is no label {shown}{advice}")
-    return np.asarray(found)
+def respelled(given: pd.Index, known: pd.Index) -> pd.Index:
+    """With each label as `known` spells it, since a reader's are text where a frame's are numbers:
+    7, 7.0, "7" and "7.0" are one. New labels take the type of the known ones where they can."""
+    if given.nlevels != known.nlevels or given.empty or known.empty:
+        return given
+    if isinstance(given, pd.MultiIndex):
+        levels = [respelled(*pair) for pair in zip(given.levels, known.levels, strict=True)]
+        return given.set_levels(levels)
+    are_texts = [pd.api.types.is_string_dtype(labels) for labels in (given, known)]
+    if given.dtype == known.dtype and not any(are_texts) and given.dtype != object:
+        return given
+    if given.isin(known).all():
+        return given
+    if all(are_texts) and not any(x.str.endswith(".0").any() for x in (given, known)):
+        return given
+    spelling = _TEXT_NUMBER if all(are_texts) else _PADDED_NUMBER
 
+    def key(label: object) -> str:
+        text = as_text(label)
+        return "".join(number.groups()) if (number := spelling.fullmatch(text)) else text
 
-def _as_year(value: Any, labels: pd.Index) -> Any:
-    """As text, if it is too large for a position among labels that are years or dates."""
-    is_dated = isinstance(labels, pd.PeriodIndex | pd.DatetimeIndex) or are_years(labels)
-    return (
-        str(value)
-        if is_dated and isinstance(value, Integral) and max(len(labels), 1499) < int(value) <= 2200
-        else value
-    )
+    def as_new(label: object) -> object:
+        if are_texts[1] and isinstance(label, int | float):
+            return key(label)
+        is_whole = isinstance(label, str) and _TEXT_NUMBER.fullmatch(label) and label[0] != "0"
+        return int(key(label)) if is_whole and known.dtype.kind in "iu" else label
 
-
-def _between(first: Any, last: Any, labels: pd.Index, axis: str) -> Array:
-    """Both ends are included, as in pandas."""
-    ends = [
-        int(end) if isinstance(end, str) and are_years(labels) else end for end in (first, last)
+    spare = {key(label): label for label in known[~known.isin(given)].tolist()}
+    codes, distinct = pd.factorize(given, use_na_sentinel=False)
+    is_known = distinct.isin(known)
+    labels = [
+        label if is_there else spare.pop(key(label), as_new(label))
+        for label, is_there in zip(distinct.tolist(), is_known, strict=True)
     ]
-    try:
-        return np.arange(len(labels))[labels.slice_indexer(*ends)]
-    except (KeyError, TypeError) as error:
-        raise ValueError(f"{axis}: cannot choose from {first!r} to {last!r}: {error}") from None
-
-
-def _year(year: int, labels: pd.Index, axis: str) -> Array:
-    if not len(found := _between(str(year), str(year), labels, axis)):
-        raise ValueError(f"{axis}: there is no label {year}")
-    return found
-
-
-def combinations(chosen: Any, labels: pd.MultiIndex, name: str) -> Array | None:
-    """Tuples of labels as rows of codes; None if they are chosen in another way."""
-    is_one = isinstance(chosen, tuple) and chosen and not isinstance(chosen[0], tuple)
-    wanted = [chosen] if is_one else chosen
-    if not pd.api.types.is_list_like(wanted) or not isinstance(next(iter(wanted), None), tuple):
-        return None
-    wanted = wanted if isinstance(wanted, pd.MultiIndex) else pd.MultiIndex.from_tuples(wanted)
-    if wanted.nlevels != labels.nlevels:
-        raise ValueError(f"{name}: each needs {labels.nlevels} labels, not {wanted.nlevels}")
-    codes = np.column_stack(
-        [level.get_indexer(wanted.get_level_values(m)) for m, level in enumerate(labels.levels)]
-    )
-    if (unknown := np.argwhere(codes < 0)).size:
-        row, mode = unknown[0]
-        label = wanted[[row]].tolist()[0][mode]
-        raise ValueError(
-            f"{name}: there is no label {label!r} in mode {labels.names[mode] or mode}"
-        )
-    return codes
-
-
-def level_number(labels: pd.Index, by: Any, or_else: str = "") -> int:
-    """Of the level that `by` names."""
-    if labels.nlevels > 1 and pd.api.types.is_hashable(by) and by in labels.names:
-        return int(labels.names.index(by))
-    if labels.nlevels > 1 and isinstance(by, int) and 0 <= by < labels.nlevels:
-        return by
-    known = f"one of {list(labels.names)}" if labels.nlevels > 1 else "but the features have none"
-    raise ValueError(
-        f"by must name a level of the features' MultiIndex ({known}){or_else}, not {by!r}"
-    )
+    found = pd.Index(labels, name=given.name, tupleize_cols=False)
+    return found[codes] if found.is_unique else given

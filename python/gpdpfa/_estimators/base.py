@@ -11,7 +11,7 @@ import pandas as pd
 from sklearn.utils import estimator_html_repr
 
 from gpdpfa import _extras
-from gpdpfa._checks import switch, whole
+from gpdpfa._checks import switch, warn, whole
 from gpdpfa._data import alignment
 from gpdpfa._data.dataset import step_positions
 from gpdpfa._data.observations import Data
@@ -70,6 +70,12 @@ class Estimator(Fitter):
         -------
         float, in nats
         """
+        if missing is None and self._has_masked_zeros:
+            warn(
+                "the fit had its missing cells as zeros under a mask, and this call has no mask, "
+                "so all zeros are scored: pass missing=, which in cross-validation takes metadata "
+                "routing, or put NaN in X"
+            )
         given = {"missing": missing, "exposure": exposure, "covariates": covariates}
         return float(self.score_samples(X, lengths=lengths, blend=blend, **given).sum())
 
@@ -221,6 +227,11 @@ class Estimator(Fitter):
             n_factors=n_factors,
         )
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = tags.input_tags.allow_nan = tags.input_tags.positive_only = True
+        return tags
+
     def _repr_html_(self) -> str:
         if self.__sklearn_is_fitted__() and self._fit.n_draws and self._fit.shards.size == 1:
             return page.summary(self._posterior, self._kind)
@@ -258,6 +269,10 @@ class Estimator(Fitter):
     def steps_(self) -> pd.Index:
         """The labels of the fitted steps."""
         return self._fitted.data.step_labels
+
+    @property
+    def n_features_in_(self) -> int:
+        return self._fitted.data.n_features
 
     @property
     def n_sweeps_(self) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gpdpfa._checks import switch, whole
-from gpdpfa._data.labels import level_number
+from gpdpfa._data.choosing import level_number
 from gpdpfa._estimators.base import Estimator
 from gpdpfa._posterior.similar import similar
 from gpdpfa._predict import gaps, recommend

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import time
+import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -15,6 +18,7 @@ from sklearn.exceptions import NotFittedError
 
 from gpdpfa._checks import positive, seed_from, switch, warn, whole
 from gpdpfa._data import alignment
+from gpdpfa._data.conversion import as_dataset
 from gpdpfa._data.covariates import numeric, numeric_names
 from gpdpfa._data.observations import Data
 from gpdpfa._data.pairs import as_undirected
@@ -58,6 +62,7 @@ class Fitter(BaseEstimator, ABC):  # type: ignore[misc]
     _fit: Fit
     _summaries: Posterior | None
     _given_rows: Array  # The row of X that each step came from
+    _has_masked_zeros = False  # Whether `missing` hid nothing but placeholders
 
     @abstractmethod
     def _prior(self) -> Prior: ...
@@ -111,6 +116,7 @@ class Fitter(BaseEstimator, ABC):  # type: ignore[misc]
         data = self._prepare(
             X, missing=missing, exposure=exposure, lengths=lengths, covariates=covariates
         )
+        self._has_masked_zeros = missing is not None and _hides_only_zeros(self._as_matrix(X), data)
         data, self._given_rows = alignment.in_time_order(data)
         return self._run(self._plan(data, Shards()), controls)
 
@@ -147,10 +153,12 @@ class Fitter(BaseEstimator, ABC):  # type: ignore[misc]
         """Add steps that follow the fitted ones, and refit from where the chains stand.
 
         It takes a tenth of `n_burnin` and a fifth of `thin`. Factors keep their order. Labelled
-        features may be new, or absent, and steps that were fitted before are left out.
+        features may be new, or absent, and steps that were fitted before are left out. After
+        Ctrl-C or an error the model is as it was, so the call can be made again.
         """
         if not self.__sklearn_is_fitted__():
-            return self.fit(X, missing=missing, exposure=exposure, covariates=covariates)
+            with self._all_or_nothing():
+                return self.fit(X, missing=missing, exposure=exposure, covariates=covariates)
         self._warn_of_omitted(exposure)
         more = self._prepare(
             X, fitted=True, missing=missing, exposure=exposure, covariates=covariates
@@ -231,10 +239,18 @@ class Fitter(BaseEstimator, ABC):  # type: ignore[misc]
             data = replace(data, reading=reading)
         longer = new_steps.extend(self._posterior, data, full)
         longer.ceiling = None if self.max_time is None else longer.schedule
-        try:
+        with self._all_or_nothing():
             return self._run(longer, controls)
-        except FloatingPointError:
-            self._adopt(fit)
+
+    @contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
+        before = dict(vars(self))
+        try:
+            yield
+        except BaseException as error:
+            self.__dict__ = before
+            if isinstance(error, KeyboardInterrupt):
+                error.__notes__ = ["The model is as it was before this call."]
             raise
 
     def _warn_of_omitted(self, exposure: Any) -> None:
@@ -317,6 +333,12 @@ class Fitter(BaseEstimator, ABC):  # type: ignore[misc]
         if fit.sweeps >= fit.schedule.last_sweep and fit.shards.rank == 0:
             self._review()
         return self
+
+
+def _hides_only_zeros(X: Any, data: Data) -> bool:
+    """With NaN in X the sum is NaN, and X needs no mask."""
+    with warnings.catch_warnings(action="ignore"):  # `prepare` has given them.
+        return bool(as_dataset(X).X.sum() == data.counts.sum())
 
 
 def _storable(value: Any) -> object:

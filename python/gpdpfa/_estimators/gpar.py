@@ -3,8 +3,11 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from sklearn.base import TransformerMixin
 
-from gpdpfa._checks import one_of, positive
+from gpdpfa._checks import one_of, positive, warn
+from gpdpfa._data.axis import as_dates
 from gpdpfa._data.conversion import series_as_matrix
 from gpdpfa._data.labels import as_coordinate
 from gpdpfa._estimators.base import Estimator
@@ -18,7 +21,7 @@ from gpdpfa._types import Array, Seed
 _ONLY = np.zeros(1, np.intp)
 
 
-class GPAR(Estimator):
+class GPAR(TransformerMixin, Estimator):  # type: ignore[misc]
     """The gamma-Poisson autoregression: `Model` with one factor, one feature and a steady trend.
 
     The rate at step t is lambda * theta[t], with theta[t] ~ Gam(theta[t - 1], c). A small lambda
@@ -94,7 +97,7 @@ class GPAR(Estimator):
     @property
     def draws_(self) -> dict[str, Array]:
         """Arrays of shape (chain, draw, ...). `c` is the trend; each sequence has its own."""
-        traces = self._posterior.traces
+        traces = {name: values.copy() for name, values in self._posterior.traces.items()}
         trends = (
             traces["pool_mean"][..., None] if "pool_mean" in traces else traces["c_t"][..., 1::2]
         )
@@ -134,8 +137,22 @@ class GPAR(Estimator):
         return self._posterior.total_rate()[self._steps(steps)]
 
     def predict(self, steps: Any = None) -> Array:
-        """The expected count, or for a binary fit the probability of a 1."""
+        """At fitted steps: the expected count, or for a binary fit the probability of a 1."""
+        if self._may_be_counts(steps):
+            warn(
+                "predict takes the positions or labels of fitted steps, and these look like "
+                "counts: call predict() for all steps, transform(y) for later ones, or pass "
+                "gpdpfa.by_position(...)"
+            )
         return self._posterior.expected(self._steps(steps), _ONLY)[:, 0]
+
+    def _may_be_counts(self, steps: Any) -> bool:
+        if np.ndim(steps) != 1 or (values := np.asarray(steps)).dtype.kind not in "biuf":
+            return False
+        if np.array_equal(values, self._fitted.data.counts.toarray()[:, 0]):
+            return True
+        is_dated = isinstance(steps, pd.Series) and as_dates(steps.index) is not None
+        return values.dtype != bool and (is_dated or len(np.unique(values)) < len(values))
 
     def interval(
         self, level: float = 0.9, *, of: str = "rate", steps: Any = None
@@ -168,6 +185,23 @@ class GPAR(Estimator):
         more, steps = self._following(X, missing=missing, exposure=exposure, covariates=covariates)
         return strengths(self._posterior, more, 1, _ONLY)[steps, 0]
 
+    def fit_transform(self, X: Any, y: None = None, **options: Any) -> Array:
+        """`fit`, then `rate`.
+
+        Returns
+        -------
+        array with a value for each row of X
+        """
+        return self.fit(X, **options).rate()[np.argsort(self._given_rows)]
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        return np.array(["rate"], object)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.one_d_array = True
+        return tags
+
     def _as_matrix(self, values: Any) -> Any:
         values = series_as_matrix(values)
         if values.shape[1:] != (1,):
@@ -194,7 +228,7 @@ class GPAR(Estimator):
         )
 
     def _labelled(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        return {"rate": ("step", self.rate())}, {"step": as_coordinate(self.steps_)}
+        return {"rate": ("step", self.rate())}, {"step": as_coordinate("step", self.steps_)}
 
 
 def _gamma_prior(name: str, pair: Any) -> tuple[float, float]:

@@ -7,7 +7,8 @@ import pandas as pd
 from sklearn.base import TransformerMixin
 
 from gpdpfa._checks import one_of, switch, warn
-from gpdpfa._data.labels import as_coordinate, positions
+from gpdpfa._data.choosing import positions
+from gpdpfa._data.labels import as_coordinate
 from gpdpfa._estimators.cells import CellAnswers
 from gpdpfa._posterior import new_steps
 from gpdpfa._posterior.consensus import Consensus, listed
@@ -52,7 +53,8 @@ class Model(TransformerMixin, CellAnswers):  # type: ignore[misc]
 
     Wherever a method takes `steps` or `features`, integers, slices and boolean masks choose by
     position, and anything else by label. So does a year that can be no position. A date chooses
-    the step that it lies in.
+    the step that it lies in, and a month's name all its steps. `by_label` and `by_position` say
+    which is meant where labels are whole numbers.
     """
 
     _kind = "Model"
@@ -120,27 +122,27 @@ class Model(TransformerMixin, CellAnswers):  # type: ignore[misc]
     @property
     def weights_(self) -> Array:
         """The posterior mean of each active factor's lambda."""
-        return self._posterior.weights
+        return self._posterior.weights.copy()
 
     @property
     def shares_(self) -> Array:
         """Each active factor's share of the counts."""
-        return self._posterior.factors.shares
+        return self._posterior.factors.shares.copy()
 
     @property
     def components_(self) -> Array:
         """Active factors x features: the posterior mean of phi."""
-        return self._posterior.factors.components
+        return self._posterior.factors.components.copy()
 
     @property
     def strengths_(self) -> Array:
         """Steps x active factors: the posterior mean of lambda * theta."""
-        return self._posterior.factors.strengths
+        return self._posterior.factors.strengths.copy()
 
     @property
     def factor_ids_(self) -> Array:
         """Each active factor's place on the last axis of `draws_["lambda"]`."""
-        return self._posterior.factors.slots
+        return self._posterior.factors.slots.copy()
 
     @property
     def reported_chain_(self) -> int:
@@ -153,27 +155,23 @@ class Model(TransformerMixin, CellAnswers):  # type: ignore[misc]
         return self._fitted.data.feature_labels
 
     @property
-    def n_features_in_(self) -> int:
-        return self._fitted.data.n_features
-
-    @property
     def feature_names_in_(self) -> Array:
         """As in scikit-learn, only where all the features' labels are text."""
         if self.features_.inferred_type != "string":
             raise AttributeError("feature_names_in_ needs features that are named by text")
-        return np.asarray(self.features_, object)
+        return np.array(self.features_, object)
 
     @property
     def dispersion_(self) -> Array:
         """Each feature's variance over its mean, given its rate; 1 without bursts."""
-        return self._posterior.dispersions
+        return self._posterior.dispersions.copy()
 
     @property
     def transitions_(self) -> Array:
         """Active factors x active factors: the part of a row's strength that a column gets next."""
         if not self._fitted.prior.transitions:
             raise AttributeError("transitions_ needs a fit with transitions=True")
-        return self._posterior.factors.transitions
+        return self._posterior.factors.transitions.copy()
 
     @property
     def mode_components_(self) -> dict[Any, pd.DataFrame]:
@@ -185,7 +183,7 @@ class Model(TransformerMixin, CellAnswers):  # type: ignore[misc]
     @property
     def draws_(self) -> dict[str, Array]:
         """Arrays of shape (chain, draw, ...)."""
-        traces = dict(self._posterior.traces)
+        traces = {name: values.copy() for name, values in self._posterior.traces.items()}
         traces |= {name: self._posterior.in_counts(name) for name in ("lambda", "totals")}
         totals = traces.pop("totals")
         return traces | {"factor_counts": totals, "n_active_factors": (totals > 0).sum(axis=-1)}
@@ -287,24 +285,33 @@ class Model(TransformerMixin, CellAnswers):  # type: ignore[misc]
         """
         self._warn_of_omitted(exposure)
         if switch("independent", independent):
-            rows = self._prepare(X, fitted=True, missing=missing, exposure=exposure)
-            rows = self._with_fitted_features(rows)
-            mixture = Mixture.of_factors(self._posterior.factors)
-            return mixture.strengths(rows, self._posterior.columns_of(rows))
+            return self._of_each_row(X, missing, exposure)
         more, steps = self._following(X, missing=missing, exposure=exposure, covariates=covariates)
         return new_steps.strengths(self._posterior, more, self._threads())[steps]
 
-    def fit_transform(self, X: Any, y: None = None, **options: Any) -> Array:
-        """`fit`, then `strengths_`, in the order of X's rows."""
-        return self.fit(X, **options).strengths_[np.argsort(self._given_rows)]
+    def fit_transform(
+        self, X: Any, y: None = None, *, independent: bool = False, **options: Any
+    ) -> Array:
+        """`fit`, then `strengths_`, or with `independent` what `transform` makes of each row.
+
+        Returns
+        -------
+        array of shape (rows of X, active factors)
+        """
+        switch("independent", independent)
+        self.fit(X, **options)
+        if not independent:
+            return self.strengths_[np.argsort(self._given_rows)]
+        return self._of_each_row(X, options.get("missing"), options.get("exposure"))
+
+    def _of_each_row(self, X: Any, missing: Any, exposure: Any) -> Array:
+        rows = self._prepare(X, fitted=True, missing=missing, exposure=exposure)
+        rows = self._with_fitted_features(rows)
+        mixture = Mixture.of_factors(self._posterior.factors)
+        return mixture.strengths(rows, self._posterior.columns_of(rows))
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         return np.array([f"factor{k}" for k in range(self.n_active_factors_)], object)
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = tags.input_tags.allow_nan = tags.input_tags.positive_only = True
-        return tags
 
     def _prior(self) -> Prior:
         return Prior(
@@ -329,8 +336,8 @@ class Model(TransformerMixin, CellAnswers):  # type: ignore[misc]
         }
         return means, {
             "factor": np.arange(self.n_active_factors_),
-            "step": as_coordinate(self.steps_),
-            "feature": as_coordinate(self.features_),
+            "step": as_coordinate("step", self.steps_),
+            "feature": as_coordinate("feature", self.features_),
         }
 
     def _review(self) -> None:

@@ -112,8 +112,12 @@ class Consensus:
         self._groups, self.pooled = groups, PooledFactors(members, groups)
         self.numbers = [groups[:, members.owners == i].argmax(axis=0) for i in range(len(chains))]
 
-    @cached_property
+    @property
     def stability(self) -> Array:
+        return self._stability.copy()
+
+    @cached_property
+    def _stability(self) -> Array:
         if not all(map(len, self._posterior.factors_by_chain)):
             return np.zeros(len(self.pooled))
         members = self._posterior.members
@@ -138,17 +142,17 @@ class Consensus:
     @property
     def components(self) -> Array:
         """Factors x features."""
-        return self.pooled.components
+        return self.pooled.components.copy()
 
     @property
     def strengths(self) -> Array:
         """Steps x factors."""
-        return self.pooled.strengths
+        return self.pooled.strengths.copy()
 
     @property
     def shares(self) -> Array:
         """Of the counts."""
-        return self.pooled.shares
+        return self.pooled.shares.copy()
 
     @property
     def stable(self) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpdpfa._data.labels import positions
+from gpdpfa._data.choosing import positions
 from gpdpfa._machine import chunks
 from gpdpfa._posterior.loadings import averaged
 from gpdpfa._posterior.summaries import Posterior

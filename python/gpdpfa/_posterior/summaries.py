@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import pandas as pd
 
-from gpdpfa._data.labels import combinations, positions
+from gpdpfa._data.choosing import combinations, positions
 from gpdpfa._data.observations import Data
 from gpdpfa._data.pairs import SelfLoops, oriented
 from gpdpfa._machine import chunks

@@ -7,8 +7,10 @@ rhythm. So it is a quasi-Poisson regression of the steps' totals on the levels a
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.sparse.linalg import SuperLU, splu
 
 from gpdpfa._data.covariates import Covariate
+from gpdpfa._data.dataset import with_narrow_indices
 from gpdpfa._posterior.draws import band
 from gpdpfa._posterior.factors import EFFECT_LEVEL
 from gpdpfa._posterior.summaries import Posterior
@@ -18,7 +20,9 @@ from gpdpfa._types import Array
 COLUMNS = ["name", "level", "mean", "lower", "upper"]
 KNOT_SPACING, MOST_KNOTS = 28, 200  # Of the trend, which bends at most once in two cycles
 PRIOR_DEVIATION = 3.0  # Of a logarithm; it keeps a level without counts finite.
-NEWTON_STEPS, DRAWS = 30, 2000
+NEWTON_STEPS = 30
+TOLERANCE = 1e-7
+DRAWS = 2000
 
 
 def overall_effects(posterior: Posterior) -> pd.DataFrame:
@@ -33,13 +37,9 @@ def overall_effects(posterior: Posterior) -> pd.DataFrame:
         # A day's season lies within the week's, so neither is held fixed for the other.
         others = [c for c in covariates if not _are_nested(c, own)]
         design = sparse.hstack([*map(_columns, [own, *others]), trend], format="csr")
-        logs, covariance = _regress(
-            design, history.totals[steps], history.exposure_of_totals[steps]
-        )
+        logs, precision = _regress(design, history.totals[steps], history.exposure_of_totals[steps])
         n = len(own.effect_levels)
-        draws = np.random.default_rng(0).multivariate_normal(
-            logs[:n], covariance[:n, :n], DRAWS, method="eigh", check_valid="ignore"
-        )
+        draws = logs[:n] + _normal_errors(precision)[:, :n]
         effects = _effects(own, np.vstack([logs[:n], draws]))
         values = (own.name, own.effect_levels, effects[0], *band(effects[1:], EFFECT_LEVEL))
         tables.append(pd.DataFrame(dict(zip(COLUMNS, values, strict=True))))
@@ -82,16 +82,37 @@ def _trend(steps: Array, spacing: int) -> sparse.csr_array:
     )
 
 
-def _regress(design: sparse.csr_array, totals: Array, exposure: Array) -> tuple[Array, Array]:
-    """The coefficients and their covariance."""
-    offsets, logs = exposure * totals.sum() / exposure.sum(), np.zeros(design.shape[1])
-    spare, is_near = max(len(totals) - len(logs), 1), False
+def _regress(design: sparse.csr_array, totals: Array, exposure: Array) -> tuple[Array, SuperLU]:
+    """The coefficients, and the factors of their precision."""
+    offsets = exposure * totals.sum() / exposure.sum()
+    logs = np.zeros(design.shape[1])
+    spare = max(len(totals) - len(logs), 1)
+    prior = sparse.eye_array(len(logs)) / PRIOR_DEVIATION**2
+    is_near = False
     for _ in range(NEWTON_STEPS):
         means = offsets * np.exp(design @ logs)
         dispersion = max(((totals - means) ** 2 / means).sum() / spare, 1) if is_near else 1
-        ridge = dispersion / PRIOR_DEVIATION**2
-        information = (design.T @ (design * means[:, None])).toarray() + ridge * np.eye(len(logs))
-        step = np.linalg.solve(information, design.T @ (totals - means) - ridge * logs)
+        precision = _factored(design.T @ (design * means[:, None]) / dispersion + prior)
+        step = precision.solve(design.T @ (totals - means) / dispersion - prior @ logs)
         logs += step / max(abs(step).max(), 1)
+        if is_near and abs(step).max() < TOLERANCE:
+            break
         is_near |= abs(step).max() < 1
-    return logs, dispersion * np.linalg.inv(information)
+    return logs, precision
+
+
+def _factored(precision: sparse.sparray) -> SuperLU:
+    """As L D L', with U = D L'. The levels of one season do not meet, so L stays sparse."""
+    return splu(
+        with_narrow_indices(sparse.csc_array(precision)),
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0,
+        options={"SymmetricMode": True},
+    )
+
+
+def _normal_errors(precision: SuperLU) -> Array:
+    """Draws x coefficients. If b has the precision P as its covariance, P^-1 b has P^-1."""
+    noise = np.random.default_rng(0).standard_normal((precision.shape[0], DRAWS))
+    noise *= np.sqrt(abs(precision.U.diagonal()))[:, None]
+    return np.asarray(precision.solve((precision.L @ noise)[precision.perm_r]).T)

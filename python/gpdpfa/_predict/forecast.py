@@ -47,12 +47,12 @@ class Forecast:
     @property
     def total_mean(self) -> Array:
         """Each step's expected total. A tensor's includes combinations that have not occurred."""
-        return self._rule.total_mean
+        return self._rule.total_mean.copy()
 
     @property
     def unseen_mean(self) -> Array:
         """By step: the counts, or ones, expected in features that have not occurred yet."""
-        return self._rule.unseen_mean
+        return self._rule.unseen_mean.copy()
 
     def top(
         self, n: int = 10, *, by: Any = None, new: bool = False, among: Any = None

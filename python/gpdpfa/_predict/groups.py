@@ -9,8 +9,9 @@ import pandas as pd
 from scipy import sparse
 
 from gpdpfa._checks import warn
+from gpdpfa._data.choosing import level_number
 from gpdpfa._data.dataset import counted
-from gpdpfa._data.labels import level_number
+from gpdpfa._data.labels import respelled
 from gpdpfa._machine import chunks
 from gpdpfa._posterior.draws import as_codes
 from gpdpfa._posterior.loadings import Loadings, combined
@@ -80,6 +81,8 @@ def _mapped(posterior: Posterior, by: Any) -> tuple[Array, pd.Index]:
     keys = pd.Index([key for key, _ in pairs], tupleize_cols=False)
     if posterior.fit.prior.tensor and all(isinstance(key, tuple) for key in keys):
         keys = posterior.labels_of(posterior.locate(list(keys), "by")).to_flat_index()
+    elif labels.nlevels == 1:
+        keys = respelled(keys, labels)
     if (unknown := keys[~keys.isin(labels.to_flat_index())]).size:
         raise ValueError(f"by: there is no feature {unknown.tolist()[0]!r}")
     if not keys.is_unique:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gpdpfa._checks import warn
-from gpdpfa._data.labels import level_number
+from gpdpfa._data.choosing import level_number
 from gpdpfa._data.pairs import oriented
 from gpdpfa._posterior.draws import as_codes
 from gpdpfa._posterior.summaries import Posterior

@@ -4,8 +4,12 @@ import contextlib
 import datetime
 import re
 import warnings
+from collections.abc import Callable
+from decimal import Decimal
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
@@ -13,15 +17,50 @@ import pandas as pd
 _CUSTOM_OFFSETS = ("CustomBusinessDay", "CustomBusinessMonthBegin", "CustomBusinessMonthEnd")
 
 
+# Single labels that JSON lacks: the type, and how it comes back from its text. A subclass is first.
+_SPELLED: dict[str, tuple[type, Callable[[str], object]]] = {
+    "datetime": (datetime.datetime, pd.Timestamp),
+    "date": (datetime.date, datetime.date.fromisoformat),
+    "time": (datetime.time, datetime.time.fromisoformat),
+    "timedelta": (datetime.timedelta, pd.Timedelta),
+    "decimal": (Decimal, Decimal),
+    "fraction": (Fraction, lambda text: Fraction(*map(int, text.split("/")))),
+    "uuid": (UUID, UUID),
+}
+
+
 def _plain(label: object) -> object:
+    """A type that is not known here becomes its text, by which later data still match."""
     value = label.item() if isinstance(label, np.generic) else label
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if value is pd.NA or value is pd.NaT:
+        return None
     if isinstance(value, tuple):
         return [_plain(part) for part in value]
-    return value if value is None or isinstance(value, str | int | float) else str(value)
+    if isinstance(value, bytes):
+        return {"bytes": value.hex()}
+    if isinstance(value, pd.Interval):
+        return {"interval": _plain((value.left, value.right, value.closed))}
+    if isinstance(value, pd.Period):
+        return {"period": [value.ordinal, value.freqstr]}
+    name = next((name for name, (kind, _) in _SPELLED.items() if isinstance(value, kind)), None)
+    return str(value) if name is None else {name: str(value)}
 
 
-def _restored(value: object) -> object:
-    return tuple(map(_restored, value)) if isinstance(value, list) else value
+def _restored(value: object) -> Any:
+    if isinstance(value, list):
+        return tuple(map(_restored, value))
+    if not isinstance(value, dict):
+        return value
+    ((name, content),) = value.items()
+    if name == "bytes":
+        return bytes.fromhex(content)
+    if name == "interval":
+        return pd.Interval(*_restored(content))
+    if name == "period":
+        return pd.Period(ordinal=content[0], freq=content[1])
+    return _SPELLED[name][1](content)
 
 
 def _zone_name(dates: pd.DatetimeIndex) -> str | None:
@@ -83,7 +122,7 @@ def to_json(labels: pd.Index) -> dict[str, Any]:
         )
         return {"kind": "multi", "levels": levels, "codes": codes}
     if isinstance(labels, pd.CategoricalIndex):
-        labels = labels.astype(labels.categories.dtype)
+        labels = labels.astype(object if labels.hasnans else labels.categories.dtype)
     body: dict[str, Any]
     if isinstance(labels, pd.RangeIndex):
         body = {"kind": "range", "values": [labels.start, labels.stop, labels.step]}

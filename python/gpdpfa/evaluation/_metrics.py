@@ -4,10 +4,16 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.special import kl_div, xlogy
 
 from gpdpfa._checks import whole
+from gpdpfa._data.choosing import by_position
+from gpdpfa._data.dataset import Dataset
+from gpdpfa._data.frames import as_pandas
+from gpdpfa._data.labels import is_default
+from gpdpfa._data.side_tables import places_of
 from gpdpfa._machine import chunks
 from gpdpfa._types import Array
 from gpdpfa.evaluation._splits import complete_counts
@@ -17,20 +23,60 @@ def _dense(values: Any) -> Array:
     return np.asarray(values.toarray() if sparse.issparse(values) else values, float)
 
 
+def _labels(table: Any) -> list[pd.Index]:
+    """By axis; none if it has none."""
+    if isinstance(table, Dataset):
+        return [table.steps, table.features]
+    if hasattr(table, "rate"):
+        return [table.steps_, table.features_]
+    return table.axes if isinstance(table, pd.DataFrame | pd.Series) else []
+
+
+def _matched(X: Any, rates: Any) -> list[Array | None]:
+    """For each axis, the places in `rates` of X's labels, or None to go by position."""
+    places: list[Array | None] = [None, None]
+    pairs = zip(_labels(X), _labels(rates), strict=False)
+    for axis, (wanted, own) in enumerate(pairs):
+        if not is_default(wanted):
+            kind = ("steps", "features")[axis]
+            places[axis] = places_of(
+                own, wanted, "rates", kind, or_position=len(own) == len(wanted)
+            )
+    return places
+
+
+def _taken(values: Array, places: list[Array | None]) -> Array:
+    for axis, chosen in enumerate(places):
+        values = values if chosen is None else values.take(chosen, axis)
+    return values
+
+
 def _by_steps(X: Any, rates: Any) -> Iterator[tuple[Array, Array]]:
     """Dense runs of the steps that have counts. `rates` is a matrix or a fitted `Model`."""
+    X = as_pandas(X, index_dates=True)
+    rates = as_pandas(rates, index_dates=True)
     counts = complete_counts(X)
-    is_model = hasattr(rates, "rate")
-    rates = rates if is_model else _dense(rates)
-    shape = (len(rates.steps_), rates.n_features_in_) if is_model else rates.shape
+    places = _matched(X, rates)
+    if is_model := hasattr(rates, "rate"):
+        rows, columns = (
+            np.arange(len(labels)) if chosen is None else chosen
+            for chosen, labels in zip(places, _labels(rates), strict=True)
+        )
+        shape = (len(rows), len(columns))
+    else:
+        rates = _taken(_dense(rates), places)
+        shape = rates.shape
     if shape != counts.shape:
         raise ValueError(f"X has shape {counts.shape}, but the rates have {shape}")
     steps = np.flatnonzero(counts.sum(axis=1))
     if len(steps) == 0:
         raise ValueError("X holds no counts to score")
     for part in chunks(len(steps), counts.shape[1]):
-        rows = steps[part]
-        yield counts[rows].toarray(), rates.rate(rows) if is_model else rates[rows]
+        run = steps[part]
+        values = (
+            rates.rate(by_position(rows[run]), by_position(columns)) if is_model else rates[run]
+        )
+        yield counts[run].toarray(), values
 
 
 def perplexity(X: Any, rates: Any) -> float:
@@ -48,7 +94,10 @@ def perplexity(X: Any, rates: Any) -> float:
 
 def poisson_deviance(X: Any, mean: Any) -> float:
     """The sum of 2 (x ln(x / mean) - x + mean) over arrays of one shape, where X is not NaN."""
-    counts, expected = _dense(X), _dense(mean)
+    X = as_pandas(X, index_dates=True)
+    mean = as_pandas(mean, index_dates=True)
+    counts = _dense(X)
+    expected = _taken(_dense(mean), _matched(X, mean))
     if counts.shape != expected.shape:
         raise ValueError(f"X has shape {counts.shape}, but the means have {expected.shape}")
     return float(2 * kl_div(counts, expected)[~np.isnan(counts)].sum())
@@ -61,15 +110,13 @@ def _top(values: Array, m: int) -> Array:
 def precision_at(X: Any, rates: Any, m: int = 50) -> float:
     """The share of a step's m highest rates that are among its m largest counts, over steps.
 
-    Ties among counts go to the earlier feature, and a count of zero is never a hit.
+    A count that ties with the m-th largest is among them, and a count of zero never is.
     """
     scores = []
     for counts, values in _by_steps(X, rates):
-        leading = np.zeros(counts.shape, bool)
-        np.put_along_axis(leading, _top(counts, m), True, axis=1)
-        scores.append(
-            np.take_along_axis(leading & (counts > 0), _top(values, m), axis=1).mean(axis=1)
-        )
+        least = np.take_along_axis(counts, _top(counts, m)[:, -1:], axis=1)
+        chosen = np.take_along_axis(counts, _top(values, m), axis=1)
+        scores.append((chosen >= np.maximum(least, 1)).mean(axis=1))
     return float(np.concatenate(scores).mean())
 
 

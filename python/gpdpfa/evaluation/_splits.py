@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from gpdpfa import _checks
+from gpdpfa._data.dataset import with_narrow_indices
 from gpdpfa._data.validation import prepare
 from gpdpfa._machine import require_memory
 from gpdpfa._types import Array, Seed
@@ -28,7 +29,7 @@ def hold_out_tokens(
     chance = _checks.fraction("fraction", fraction)
     test.data = _checks.generator(random_state).binomial(counts.data, chance)
     test.eliminate_zeros()
-    return counts - test, test
+    return with_narrow_indices(counts - test), test
 
 
 def hold_out_cells(X: Any, fraction: float = 0.1, random_state: Seed = None) -> sparse.csr_array:

@@ -16,7 +16,7 @@ _PIECE_BYTES = 1 << 24
 # What zipfile, zlib, json, NumPy and pandas raise on content that they cannot read.
 UNREADABLE = (
     *(zipfile.BadZipFile, zlib.error, TokenError, SyntaxError, EOFError, OSError),
-    *(LookupError, ValueError, TypeError, AttributeError, OverflowError, RuntimeError),
+    *(LookupError, ValueError, TypeError, AttributeError, ArithmeticError, RuntimeError),
 )
 
 

@@ -127,9 +127,10 @@ def _without_totals(chunk: pd.DataFrame, labels: Sequence[int], log: Log) -> pd.
             for x in pd.unique(chunk[label].to_numpy(object))
             if type(x) is str and (x[:1] > "9" or "9" < x[-1:] != "Z")
         ]
-        if named := [
-            x for x in texts if x.strip().lower() in _SUMMARIES or any(map(is_total, x.split()))
-        ]:
+        words = {word for word in set(" ".join(texts).split()) if not word[0].isdigit()}
+        marks = set(filter(is_total, words))
+        if marks or _SUMMARIES.intersection(map(str.lower, words)):
+            named = [x for x in texts if x.strip().lower() in _SUMMARIES or marks & set(x.split())]
             totals |= chunk[label].isin(named).to_numpy()
     if not totals.any():
         return chunk
