@@ -13,6 +13,7 @@ import pandas as pd
 from gpdpfa import _extras
 from gpdpfa._cli import output
 from gpdpfa._cli.fitting import fit
+from gpdpfa._cli.locking import locked
 from gpdpfa._cli.parser import make_parser
 from gpdpfa._data.dataset import Dataset
 from gpdpfa._estimators.model import Model
@@ -42,9 +43,11 @@ def _speeches(arguments: Namespace, folder: Path) -> None:
     model = Model(dynamics="pooled", n_threads=arguments.threads, progress=True, **run).fit(
         speeches
     )
-    output.clear_results(folder, None)
-    model.save(folder / output.MODEL)
-    output.write_results(model, folder, 5, None, "The State of the Union", SPEECHES_CREDIT)
+    with locked(folder / output.MODEL):
+        model.save(folder / output.MODEL)
+        title = "The State of the Union"
+        written = output.write_results(model, folder, 5, None, title, SPEECHES_CREDIT)
+        output.clear_results(folder, None, written)
 
 
 def _flights(arguments: Namespace, folder: Path) -> None:

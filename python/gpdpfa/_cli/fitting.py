@@ -1,8 +1,10 @@
 """The command `fit`."""
 
-import glob
 from argparse import Namespace
+from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +12,8 @@ import numpy as np
 
 from gpdpfa import mpi
 from gpdpfa._checks import positive, whole
-from gpdpfa._cli import output, reading, settings
+from gpdpfa._cli import alert_file, output, reading, settings
+from gpdpfa._cli.locking import locked
 from gpdpfa._data.dataset import Dataset, describe_shape
 from gpdpfa._data.observations import Data
 from gpdpfa._data.reading import Reading
@@ -19,6 +22,7 @@ from gpdpfa._estimators.gpar import GPAR
 from gpdpfa._estimators.inside import Inside
 from gpdpfa._estimators.model import Model
 from gpdpfa._estimators.restore import load, load_shard
+from gpdpfa._reading.formats.input_file import is_piped, opened
 from gpdpfa._sampling.shards import Shards
 
 _START_AGAIN = "drop --resume and pass --force to start again"
@@ -27,41 +31,70 @@ _START_AGAIN = "drop --resume and pass --force to start again"
 def fit(arguments: Namespace, shards: Shards, credit: str = "") -> None:
     folder: Path = arguments.out
     checkpoint, finished = folder / output.CHECKPOINT, folder / output.MODEL
-    with shards.together():
-        whole("--horizon", arguments.horizon, 1, 10_000)
-        positive("--checkpoint-every", arguments.checkpoint_every, or_zero=True)
-        saved = next((p for p in (checkpoint, finished) if arguments.resume and p.is_file()), None)
-        if saved is None:
-            if arguments.file is None:
-                raise ValueError(
-                    f"there is no run to resume in {folder}"
-                    if arguments.resume
-                    else "name the file to fit"
-                )
-            output.check_folder(folder, arguments.force)
-    saving = {"checkpoint": checkpoint, "checkpoint_every": arguments.checkpoint_every}
-    model = (
-        _start(arguments, shards, saving, credit)
-        if saved is None
-        else _resume(arguments, shards, saved, saving)
-    )
-    if shards.rank > 0:
-        return
-    output.clear_results(folder, arguments.file)
-    checkpoint.replace(finished)
-    for draft in folder.glob(f".{glob.escape(checkpoint.name)}.*.partial"):  # From a killed run.
-        draft.unlink()
+    with ExitStack() as held:
+
+        @cache
+        def lock() -> None:
+            if shards.rank == 0:
+                held.enter_context(locked(finished))
+
+        with shards.together():
+            whole("--horizon", arguments.horizon, 1, 10_000)
+            positive("--checkpoint-every", arguments.checkpoint_every, or_zero=True)
+            if arguments.file is not None:
+                if shards.size > 1 and is_piped(arguments.file):
+                    raise ValueError(f"{arguments.file} is a pipe, and with --mpi each rank reads")
+                arguments.file = held.enter_context(opened(arguments.file))
+            if folder.is_dir():
+                lock()
+        with shards.together():
+            saved = _run_to_resume(arguments)
+        saving = {"checkpoint": checkpoint, "checkpoint_every": arguments.checkpoint_every}
+        with output.as_private_as(finished):
+            if saved is None:
+                model = _start(arguments, shards, saving, credit, lock)
+            else:
+                model = _resume(arguments, shards, saved, saving)
+        if shards.rank > 0:
+            return
+        output.move(checkpoint, finished)
+        if shards.size > 1 and not arguments.no_report:
+            del model
+            model = load(finished)
+        _write_results(model, arguments, credit)
+
+
+def _write_results(model: Model | GPAR, arguments: Namespace, credit: str) -> None:
+    """Whatever happens, none of an earlier fit stays beside the new model."""
+    folder: Path = arguments.out
+    written: list[str] = []
+    try:
+        alert_file.clear(folder)
+        if not arguments.no_report:
+            written = output.write_results(model, folder, **_report_settings(arguments, credit))
+    finally:
+        output.clear_results(folder, arguments.file and arguments.file.name, written)
     if arguments.no_report:
-        print(f"Wrote {finished}.")
-        return
-    if shards.size > 1:
-        del model
-        model = load(finished)
-    output.write_results(model, folder, **_report_settings(arguments, credit))
+        print(f"Wrote {folder / output.MODEL}.")
+
+
+def _run_to_resume(arguments: Namespace) -> Path | None:
+    folder: Path = arguments.out
+    for name in (output.CHECKPOINT, output.MODEL) if arguments.resume else ():
+        if (folder / name).is_file():
+            return folder / name
+    if arguments.file is None:
+        raise ValueError(
+            f"there is no run to resume in {folder}" if arguments.resume else "name the file to fit"
+        )
+    output.check_folder(folder, arguments.force)
+    return None
 
 
 def _report_settings(arguments: Namespace, credit: str) -> dict[str, Any]:
-    title = arguments.title or (arguments.file or arguments.out).resolve().name
+    file = arguments.file
+    named = arguments.out if file is None or file.content != file.name else file.name
+    title = arguments.title or named.resolve().name
     return {
         "horizon": arguments.horizon,
         "n_factors": arguments.consensus,
@@ -74,9 +107,9 @@ def _read(arguments: Namespace, shards: Shards, credit: str) -> tuple[Dataset, i
     """The data, and if they are only this rank's, the number of features in all."""
     path, flags = arguments.file, reading.flags_of(arguments)
     with shards.together():
-        if path.resolve() in {(arguments.out / name).resolve() for name in output.DERIVED}:
+        if path.name.resolve() in {(arguments.out / name).resolve() for name in output.DERIVED}:
             raise ValueError(f"the results would overwrite {path}; choose another --out")
-        is_npz = reading.layout_of(path, flags) == "matrix" and path.suffix.lower() == ".npz"
+        is_npz = reading.layout_of(path, flags) == "matrix" and path.name.suffix.lower() == ".npz"
         streamed = shards.size > 1 and is_npz and not arguments.transpose
         if streamed and arguments.auto:
             raise ValueError(
@@ -97,7 +130,11 @@ def _read(arguments: Namespace, shards: Shards, credit: str) -> tuple[Dataset, i
 
 
 def _start(
-    arguments: Namespace, shards: Shards, saving: dict[str, Any], credit: str
+    arguments: Namespace,
+    shards: Shards,
+    saving: dict[str, Any],
+    credit: str,
+    lock: Callable[[], None],
 ) -> Model | GPAR:
     with shards.together():
         chosen = settings.given(arguments)
@@ -125,6 +162,7 @@ def _start(
         if shards.rank == 0:
             output.say(*lines)
             output.make_folder(arguments.out)
+            lock()
     if shards.size > 1:
         return mpi.fit(model, dataset, shards.comm, n_features=n_features, **saving)
     return model.fit(dataset, **saving)

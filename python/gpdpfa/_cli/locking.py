@@ -1,4 +1,4 @@
-"""One update of a folder at a time."""
+"""One fit or update of a folder at a time."""
 
 import fcntl
 import glob
@@ -20,11 +20,12 @@ def locked(model: Path) -> Iterator[None]:
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            output.say(f"Waiting for another update in {folder}.")
+            output.say(f"Waiting for another fit or update in {folder}.")
             fcntl.flock(descriptor, fcntl.LOCK_EX)
         except OSError as error:
-            warn(f"{folder} cannot be locked ({error.strerror}), so run one update at a time")
-        for name in (model.resolve().name, *output.DERIVED):  # What a killed update left
+            warn(f"{folder} cannot be locked ({error.strerror}), so run one command at a time")
+        for name in (model.resolve().name, output.CHECKPOINT, output.ALERTS, *output.DERIVED):
+            # What a killed command left
             for draft in folder.glob(f".{glob.escape(name)}.*.partial"):
                 draft.unlink(missing_ok=True)
         yield

@@ -1,8 +1,12 @@
 """The folder of results."""
 
-from collections.abc import Sequence
+import os
+import shutil
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
+from gpdpfa._checks import warn
 from gpdpfa._data.dataset import counted
 from gpdpfa._data.labels import as_text, printable
 from gpdpfa._estimators.gpar import GPAR
@@ -12,9 +16,10 @@ from gpdpfa._estimators.restore import load
 from gpdpfa._posterior.eras import leading_factors
 from gpdpfa._report import page, spreadsheet, tables
 from gpdpfa._report.results import Results
-from gpdpfa._storage.archive import atomic_file, check_writable
+from gpdpfa._storage.files import NoReaderError, atomic_file, check_writable, is_stream
 
 MODEL, CHECKPOINT, REPORT = "model.gpdpfa", "checkpoint.gpdpfa", "report.html"
+ALERTS = "alerts.csv"
 DERIVED = (REPORT, *(f"{name}.csv" for name in tables.NAMES))
 warned: set[str] = set()  # What the terminal has shown as a warning
 
@@ -39,22 +44,31 @@ def saved_model(path: Path) -> Model | GPAR:
     return model
 
 
-def clear_results(folder: Path, keep: Path | None) -> None:
-    for name in DERIVED:
-        if keep is None or (folder / name).resolve() != keep.resolve():
-            (folder / name).unlink(missing_ok=True)
+def clear_results(folder: Path, keep: Path | None, written: Collection[str] = ()) -> None:
+    """Those of an earlier fit that this one has not written again."""
+    for name in {*DERIVED} - {*written}:
+        path = folder / name
+        if path.is_file() and (keep is None or path.resolve() != keep.resolve()):
+            path.unlink()
 
 
 def refuse_to_overwrite(path: Path, force: bool, other_way: str = "") -> None:
-    if path.exists() and not force:
+    if path.exists() and not force and not is_stream(path):
         raise FileExistsError(
             f"{path} exists: pass --force to overwrite it{other_way}, or choose another --out"
         )
 
 
+def require_plain_file(model: Path) -> None:
+    if is_stream(model):
+        raise ValueError(f"{model} is a pipe or a device, and a model must be kept in a file")
+
+
 def check_folder(folder: Path, force: bool) -> None:
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"--out must be a folder, but {folder} is a file")
+    for name in (CHECKPOINT, MODEL):
+        require_plain_file(folder / name)
     for name in (CHECKPOINT, MODEL, *DERIVED):
         refuse_to_overwrite(folder / name, force, ", --resume to continue" * (name == CHECKPOINT))
 
@@ -69,15 +83,45 @@ def write(path: Path, content: bytes) -> None:
         file.write(content)
 
 
+def write_result(path: Path, content: bytes) -> None:
+    """A pipe that nothing reads does not cost the other results."""
+    try:
+        write(path, content)
+    except NoReaderError as error:
+        warn(str(error))
+
+
+def move(source: Path, target: Path) -> None:
+    """A target that exists keeps its mode and its owner, and a link stays one."""
+    if not (target.exists() or target.is_symlink()):
+        source.replace(target)
+        return
+    with source.open("rb") as content, atomic_file(target) as file:
+        shutil.copyfileobj(content, file)
+    source.unlink()
+
+
+@contextmanager
+def as_private_as(model: Path) -> Iterator[None]:
+    """New files, such as its checkpoints, are open to nobody that the model is closed to."""
+    usual = os.umask(0o077)
+    os.umask(usual | (0o077 & ~model.stat().st_mode) if model.exists() else usual)
+    try:
+        yield
+    finally:
+        os.umask(usual)
+
+
 def write_results(
     model: Model | GPAR, folder: Path, horizon: int, n_factors: int | None, title: str, credit: str
-) -> None:
+) -> list[str]:
+    """Returns the files' names."""
     found = Inside(model).results(horizon, n_factors)
     # All are made before any is written, so a failure leaves the old ones whole.
     files = {f"{name}.csv": spreadsheet.to_csv(table) for name, table in tables.tables(found)}
     files[REPORT] = page.render(found, title, credit).encode("utf-8", "replace")
     for name, content in files.items():
-        write(folder / name, content)
+        write_result(folder / name, content)
     if not found.is_series:
         _print_factors(found)
     say(
@@ -86,6 +130,7 @@ def write_results(
         "",
         f"Wrote {folder / REPORT}, {MODEL} and CSV tables.",
     )
+    return list(files)
 
 
 def _print_factors(found: Results) -> None:

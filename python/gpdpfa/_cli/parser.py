@@ -74,7 +74,12 @@ def make_parser() -> argparse.ArgumentParser:
         return added
 
     fit = command("fit", "fit a file, and write the model, a report and CSV tables", _EXAMPLES)
-    fit.add_argument("file", type=Path, nargs="?", help="a log, table, matrix or folder of texts")
+    fit.add_argument(
+        "file",
+        type=Path,
+        nargs="?",
+        help="a log, table, matrix or folder of texts; - for standard input",
+    )
     fit.add_argument("--out", type=Path, required=True, metavar="FOLDER", help="for the results")
     fit.add_argument("--resume", action="store_true", help="continue the run that is in FOLDER")
     fit.add_argument("--no-report", action="store_true", help="write only the model")
@@ -125,9 +130,20 @@ def make_parser() -> argparse.ArgumentParser:
         "--dry-run": "say what would happen, and change nothing",
         "--replace": "let the file's steps take the place of fitted ones",
         "--refresh": "write the report and the tables again",
-        "--alert": "exit with status 3 if anything new is beyond chance",
+        "--alert": "exit with status 3 if anything is beyond chance, and list it in alerts.csv",
+        "--alert-once": "the same, but exit with 3 only when an episode begins",
     }.items():
         update.add_argument(flag, action="store_true", help=purpose)
+    update.add_argument(
+        "--alert-level", type=float, metavar="P", help="as --alert, at this level of chance (0.001)"
+    )
+    update.add_argument(
+        "--ignore",
+        action="append",
+        default=[],
+        metavar="LABEL",
+        help="fit this feature, but do not judge it; repeatable",
+    )
     for forecasting, default in ((fit, 5), (report, 5), (forecast, 1)):
         purpose = f"steps to forecast ({default})"
         forecasting.add_argument(

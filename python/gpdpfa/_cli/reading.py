@@ -2,7 +2,6 @@
 
 import hashlib
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from gpdpfa import io
 from gpdpfa._data.covariates import numeric
 from gpdpfa._data.labels import as_text
 from gpdpfa._data.observations import Data
+from gpdpfa._reading.formats.input_file import InputFile
 from gpdpfa._reading.options import Options
 from gpdpfa._reading.time.sequel import Sequel
 
@@ -35,12 +35,12 @@ def flags_of(arguments: Namespace) -> dict[str, Any]:
     }
 
 
-def layout_of(path: Path, flags: dict[str, Any]) -> str:
+def layout_of(path: InputFile, flags: dict[str, Any]) -> str:
     if "layout" in flags:
         layout = flags["layout"]
-    elif _MATRIX_SUFFIXES & {suffix.lower() for suffix in path.suffixes[-2:]}:
+    elif _MATRIX_SUFFIXES & {suffix.lower() for suffix in path.name.suffixes[-2:]}:
         layout = "matrix"
-    elif "text" in flags or path.is_dir():
+    elif "text" in flags or path.content.is_dir():
         layout = "texts"
     else:
         layout = "events" if "feature" in flags else "series" if "count" in flags else "table"
@@ -53,14 +53,14 @@ def layout_of(path: Path, flags: dict[str, Any]) -> str:
     return str(layout)
 
 
-def fingerprint(path: Path) -> str | None:
-    if path.is_dir():
+def fingerprint(path: InputFile) -> str | None:
+    if path.content.is_dir():
         return None
-    with path.open("rb") as file:
+    with path.content.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def read(path: Path, flags: dict[str, Any]) -> io.Dataset:
+def read(path: InputFile, flags: dict[str, Any]) -> io.Dataset:
     layout, time = layout_of(path, flags), flags.get("time")
     options: Any = {name: flags[name] for name in Options.__annotations__ if name in flags}
     if layout == "matrix":
@@ -80,7 +80,7 @@ def read(path: Path, flags: dict[str, Any]) -> io.Dataset:
     return io.read_table(path, time, time_in="rows" if layout == "table" else "columns", **options)
 
 
-def read_sequel(path: Path, fitted: Data, *, force: bool, whole: bool) -> io.Dataset:
+def read_sequel(path: InputFile, fitted: Data, *, force: bool, whole: bool) -> io.Dataset:
     """As the fitted file was read. With `whole`, rows that fall on fitted steps are kept."""
     before = fitted.reading
     flags = dict(before.flags or {})

@@ -21,6 +21,10 @@ _HOMES = {
     "recommend": "saved",
     "report": "saved",
 }
+_AFTER_CTRL_C = {
+    "fit": "if a fit had begun, run it again with --resume to continue",
+    "update": "the model is whole; run the same command again, which counts nothing twice",
+}
 _USER_ERRORS = (ValueError, OSError, MemoryError, OverflowError, FloatingPointError, ImportError)
 
 
@@ -44,10 +48,10 @@ def run(words: list[str]) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except BaseException as error:
-        return _fail(error, shards)
+        return _fail(error, shards, words[0] if words else "")
 
 
-def _fail(error: BaseException, shards: Shards) -> int:
+def _fail(error: BaseException, shards: Shards, command: str) -> int:
     is_expected = isinstance(error, (*_USER_ERRORS, KeyboardInterrupt))
     if shards.size > 1 and not shards.was_shared(error) and not isinstance(error, SystemExit):
         # The other ranks may be waiting for this one.
@@ -66,7 +70,7 @@ def _fail(error: BaseException, shards: Shards) -> int:
     if not is_expected:
         raise error
     if isinstance(error, KeyboardInterrupt):
-        _tell(shards, "interrupted", "if a fit had begun, run it again with --resume to continue")
+        _tell(shards, "interrupted", _AFTER_CTRL_C.get(command, "run the command again to finish"))
         return 130
     is_file_error = isinstance(error, OSError) and error.filename
     _tell(shards, "error", f"{error.filename}: {error.strerror}" if is_file_error else error)  # type: ignore[attr-defined]

@@ -130,7 +130,10 @@ def with_skipped_steps(fitted: Data, more: Data, ahead: Array) -> Data:
         )
     rows = np.full(ahead.max(), -1)
     rows[ahead[ahead > 0] - 1] = np.flatnonzero(ahead > 0)
-    return more.take_steps(rows, following(fitted.step_labels, len(rows)))
+    more = more.take_steps(rows, following(fitted.step_labels, len(rows)))
+    if fitted.reading.skips_are_zeros:
+        return replace(more, coverage=np.where(rows < 0, 1, more.coverage))
+    return more
 
 
 def without_fitted_steps(fitted: Data, more: Data) -> Data | None:
@@ -157,9 +160,11 @@ def last_time(data: Data, more: Data) -> int:
 def as_next_steps(fitted: Data, more: Data, *, fill: bool) -> tuple[Data, Array]:
     """The batch with its labels and covariates, and the step that each given row became.
 
-    With `fill`, skipped steps are added as unobserved; without, they get a warning.
+    With `fill`, skipped steps are added as unobserved; without, they get a warning. If the fitted
+    data were read with gaps="zero", they are added as zeros.
     """
-    more, order = in_time_order(more, allows_holes=fill and leads(fitted, more) is not None)
+    adds_steps = fill or fitted.reading.skips_are_zeros
+    more, order = in_time_order(more, allows_holes=adds_steps and leads(fitted, more) is not None)
     steps, ahead = np.argsort(order), leads(fitted, more)
     last = as_text(fitted.step_labels[-1])
     if ahead is None:
@@ -177,7 +182,7 @@ def as_next_steps(fitted: Data, more: Data, *, fill: bool) -> tuple[Data, Array]
             "already fitted. "
             f"All its rows are taken as new steps, so pass only those after {last}"
         )
-    elif ahead[-1] > len(ahead) and fill:
+    elif ahead[-1] > len(ahead) and adds_steps:
         more, steps = with_skipped_steps(fitted, more, ahead), (ahead - 1)[steps]
     elif ahead[0] > 1:
         warn(

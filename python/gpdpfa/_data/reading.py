@@ -22,11 +22,13 @@ class Reading:
     totals: list[str] = field(default_factory=list)  # The features that were left out as such
     is_text: bool = False
     undirected: bool = False
+    gaps: str | None = None  # What the user said that an absent time means
 
     # These are the command line's.
     flags: dict[str, Any] | None = None
     files: list[str | None] = field(default_factory=list)  # Their hashes
     report: dict[str, Any] = field(default_factory=dict)  # Its settings
+    episodes: list[dict[str, Any]] = field(default_factory=list)  # Those that have alerted lately
 
     @classmethod
     def of(cls, stored: Mapping[str, Any] | None) -> Self:
@@ -46,3 +48,8 @@ class Reading:
     @property
     def by_last_day(self) -> bool:
         return self.dated_by == "end"
+
+    @property
+    def skips_are_zeros(self) -> bool:
+        """Whether the steps between two batches had no counts, rather than no observer."""
+        return "zero" in (self.gaps, (self.flags or {}).get("gaps"))

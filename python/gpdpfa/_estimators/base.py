@@ -25,7 +25,7 @@ from gpdpfa._predict.sequences import score_sequences
 from gpdpfa._predict.unusual import UnusualBatch, UnusualSteps
 from gpdpfa._report import page
 from gpdpfa._report.results import Results
-from gpdpfa._storage.archive import atomic_file, check_writable
+from gpdpfa._storage.files import atomic_file, check_writable
 from gpdpfa._types import Array, PathLike
 
 if TYPE_CHECKING:

@@ -39,7 +39,7 @@ from gpdpfa._sampling.sampler import with_seasons
 from gpdpfa._sampling.settings import Prior, Schedule
 from gpdpfa._sampling.shards import Shards
 from gpdpfa._storage import writer
-from gpdpfa._storage.archive import check_writable
+from gpdpfa._storage.files import check_writable
 from gpdpfa._types import Array, PathLike, Seed
 
 
@@ -234,6 +234,10 @@ class Fitter(BaseEstimator, ABC):  # type: ignore[misc]
             rows = np.arange(max(fitted.n_steps, places.max() + 1))
             rows[places] = fitted.n_steps + np.arange(len(places))
             data = data.take_steps(rows)
+        if data.reading.skips_are_zeros and data.is_log and data.n_steps > fitted.n_steps > 1:
+            # What a partial last bin lacked has now passed without a record.
+            is_closed = np.arange(data.n_steps) == fitted.n_steps - 1
+            data = replace(data, coverage=np.where(is_closed & data.observed, 1, data.coverage))
         if data.reading.last_time is not None:
             reading = replace(data.reading, last_time=alignment.last_time(data, more))
             data = replace(data, reading=reading)

@@ -44,13 +44,16 @@ def find_surprises(judged: Iterable[Judged], data: Data, n: int) -> pd.DataFrame
 
 
 def find_episodes(
-    judged: Iterable[Judged], data: Data, n: int, *, errors_last: bool
+    judged: Iterable[Judged], data: Data, n: int, *, errors_last: bool, may_end: Array | None = None
 ) -> pd.DataFrame:
-    """With `errors_last`, as in a forecast, deviations add up from step to step, not variances."""
+    """With `errors_last`, as in a forecast, deviations add up from step to step, not variances.
+    `may_end` is a mask over the steps."""
     top = TopN(n, above=-1)
     shape = (data.n_steps, data.n_steps, data.n_features + 1)
     for cells in judged:
         found = np.hstack(list(_stretches(cells, top.bars[0], errors_last)))
+        if may_end is not None:
+            found = found[:, may_end[found[2].astype(int)]]
         surprisal, *places, observed, expected = _without_overlaps(found, cells.observed.shape, n)
         first, last, column = np.array(places, int)
         keys = np.ravel_multi_index((first, last, cells.features[0, column] - TOTAL), shape)

@@ -5,6 +5,7 @@ from itertools import chain
 
 import numpy as np
 import pandas as pd
+from scipy.ndimage import maximum_filter1d
 
 from gpdpfa._data.observations import Data
 from gpdpfa._posterior.summaries import Posterior
@@ -13,7 +14,7 @@ from gpdpfa._predict.distribution import Counts
 from gpdpfa._predict.forecast import choose_rule, rule_given_totals
 from gpdpfa._predict.future import Future
 from gpdpfa._predict.rule import NUMBERS_FOR_A_CELL
-from gpdpfa._predict.surprises import TOTAL, Judged, find_episodes, find_surprises
+from gpdpfa._predict.surprises import LONGEST_EPISODE, TOTAL, Judged, find_episodes, find_surprises
 from gpdpfa._types import Array
 
 SCANNED_CELLS = 500_000  # Beyond this many, the zeros of thin features are not visited.
@@ -21,21 +22,27 @@ SCANNED_CELLS = 500_000  # Beyond this many, the zeros of thin features are not 
 
 class UnusualSteps:
     """The fitted steps. Each cell is judged by the ordinary cells of the other steps, and with
-    `given_total` as a share of its own step."""
+    `given_total` as a share of its own step. With `steps`, only their cells are judged, and the
+    stretches near them."""
 
-    def __init__(self, posterior: Posterior, *, given_total: bool = False) -> None:
+    def __init__(
+        self, posterior: Posterior, *, given_total: bool = False, steps: Array | None = None
+    ) -> None:
         self.posterior = posterior
         self.given_total = given_total
         self.data = posterior.fit.data
+        self.steps = np.arange(self.data.n_steps) if steps is None else steps
         self.can_judge = bool(len(posterior.factors))
 
     def surprises(self, n: int) -> pd.DataFrame:
-        judged = chain(self._grids(), self._thin_non_zeros()) if self.can_judge else ()
+        judged = chain(self._grids(self.steps), self._thin_non_zeros()) if self.can_judge else ()
         return find_surprises(judged, self.data, n)
 
     def episodes(self, n: int) -> pd.DataFrame:
-        judged = chain(self._total(), self._grids()) if self.can_judge else ()
-        return find_episodes(judged, self.data, n, errors_last=False)
+        every = np.arange(self.data.n_steps)
+        judged = chain(self._total(), self._grids(every)) if self.can_judge else ()
+        is_near = maximum_filter1d(np.isin(every, self.steps), 2 * LONGEST_EPISODE + 1)
+        return find_episodes(judged, self.data, n, errors_last=False, may_end=is_near)
 
     @property
     def _within(self) -> Within:
@@ -54,11 +61,11 @@ class UnusualSteps:
             within = self.posterior.derived(Within.of_ordinary_cells)
             yield _of_total(within.history.totals, within.totals[:, 0])
 
-    def _grids(self) -> Iterator[Judged]:
-        within, steps = self._within, np.arange(self.data.n_steps)
+    def _grids(self, steps: Array) -> Iterator[Judged]:
+        within = self._within
         for _, cells in within.grids(steps, np.flatnonzero(self._is_scanned())):
             observed, gaps = within.history.cells_at(cells.steps, cells.features)
-            expected = cells.counts(within.history.exposure[:, None] * (1 - gaps))
+            expected = cells.counts(within.history.exposure[steps, None] * (1 - gaps))
             zeros = cells.noise.zero_inflation if cells.noise else np.zeros(1)
             yield Judged(cells.steps, cells.features, observed, expected, zeros)
 
@@ -66,10 +73,13 @@ class UnusualSteps:
         history = self._within.history
         features = np.flatnonzero(~self._is_scanned())
         found = history.counts[:, features].tocoo()
-        for part, cells in self._within.lists(found.row, features[found.col]):
+        is_wanted = np.isin(found.row, self.steps)
+        observed = found.data[is_wanted]
+        places = found.row[is_wanted], features[found.col[is_wanted]]
+        for part, cells in self._within.lists(*places):
             gaps = history.cells_at(cells.steps, cells.features)[1]
             expected = cells.counts(history.exposure[cells.steps] * (1 - gaps))
-            yield Judged(cells.steps, cells.features, found.data[part], expected, np.zeros(1))
+            yield Judged(cells.steps, cells.features, observed[part], expected, np.zeros(1))
 
 
 class UnusualBatch:

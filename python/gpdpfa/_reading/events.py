@@ -10,6 +10,7 @@ from scipy import sparse
 
 from gpdpfa._checks import switch
 from gpdpfa._data.dataset import Dataset
+from gpdpfa._data.reading import Reading
 from gpdpfa._reading.assembly import assemble
 from gpdpfa._reading.formats.rows import as_label, folded
 from gpdpfa._reading.formats.source import Source, open_source
@@ -108,6 +109,7 @@ def read_events(
     series. Steps without a row are zeros, unless `gaps="missing"`. With `undirected`, the two
     columns are the ends of a link, and (a, b) and (b, a) are one feature.
     """
+    log = Log(reading=Reading(gaps=options.get("gaps")))
     options = checked(
         options,
         gaps="zero",
@@ -118,7 +120,6 @@ def read_events(
         raise ValueError(
             "undirected (--undirected) needs two feature columns, and no running totals"
         )
-    log = Log()
     times = TimeReader(options, log)
     amounts: list[Array] = []
     covariates: list[pd.DataFrame] = []

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from gpdpfa._checks import one_of
 from gpdpfa._data.dataset import Dataset
+from gpdpfa._data.reading import Reading
 from gpdpfa._reading.assembly import assemble
 from gpdpfa._reading.formats.rows import as_label, clean
 from gpdpfa._reading.formats.source import Source, open_source
@@ -36,8 +37,8 @@ def read_table(
     times are unobserved, unless `gaps="zero"`.
     """
     by_column = one_of("time_in", time_in, ("rows", "columns")) == "columns"
+    log = Log(reading=Reading(gaps=options.get("gaps")))
     options = checked(options, gaps="missing", refused=["covariates", "numeric"] * by_column)
-    log = Log()
     with open_source(source, listed(time), options, log, is_wide=True) as table:
         if len(table.names) == 1 and not time:
             return _read_lone_column(table, options, log)
@@ -56,8 +57,8 @@ def read_series(
                 f"name the series with value=; the columns are {list(dataset.features[:20])}"
             )
         return dataset
+    log = Log(reading=Reading(gaps=options.get("gaps")))
     options = checked(options, gaps="missing", refused=["columns"])
-    log = Log()
     with open_source(source, [value, *listed(time)], options, log) as table:
         at = [table.column(name) for name in listed(time)] or label_columns(table, False, log)
         if at == [table.column(value)]:

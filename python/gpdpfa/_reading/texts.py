@@ -13,6 +13,7 @@ import pandas as pd
 from gpdpfa._checks import whole
 from gpdpfa._data.conversion import as_dataset, check_counts
 from gpdpfa._data.dataset import Dataset
+from gpdpfa._data.reading import Reading
 from gpdpfa._reading.assembly import assemble
 from gpdpfa._reading.formats.decoding import read_lines
 from gpdpfa._reading.formats.input_file import opened
@@ -110,11 +111,11 @@ def read_texts(
     from sklearn.base import clone  # The other readers are spared its import.
     from sklearn.feature_extraction.text import CountVectorizer
 
+    log = Log(reading=Reading(gaps=options.get("gaps")))
     options = checked(
         options, gaps="missing", refused=["columns", "drop", "covariates", "numeric", "cumulative"]
     )
     whole("min_count", min_count)
-    log = Log()
     log.reading.is_text = True
     default = CountVectorizer(stop_words="english", tokenizer=_Words(), token_pattern=None)
     counter = default if vectorizer is None else clone(vectorizer)

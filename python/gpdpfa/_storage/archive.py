@@ -1,46 +1,14 @@
-"""A zip file of NumPy arrays and JSON, written atomically."""
+"""A zip file of NumPy arrays and JSON."""
 
 import json
-import os
-import secrets
 import zipfile
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from pathlib import Path
-from typing import IO, Any
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from numpy.lib import format as npy
 
-from gpdpfa._types import Array, PathLike
-
-
-def check_writable(path: PathLike) -> None:
-    target = Path(path).resolve()
-    if target.is_dir():
-        raise IsADirectoryError(f"cannot write {path}: it is a folder")
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {path}: there is no folder {target.parent}")
-    if not os.access(target.parent, os.W_OK):
-        raise PermissionError(f"cannot write {path}: the folder {target.parent} is read-only")
-
-
-@contextmanager
-def atomic_file(path: PathLike) -> Iterator[IO[bytes]]:
-    """Whenever the process dies, `path` holds either its old content or all of the new."""
-    check_writable(path)
-    target = Path(path).resolve()
-    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
-    try:
-        with draft.open("xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            draft.chmod(target.stat().st_mode)
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
+from gpdpfa._types import Array
 
 
 def _member(name: str, *, is_deflated: bool) -> zipfile.ZipInfo:

@@ -3,7 +3,6 @@
 import json
 import zipfile
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from gpdpfa._data.observations import MISSING, Data, unmarked
 from gpdpfa._data.reading import Reading
 from gpdpfa._data.validation import check_exposure, check_lengths
 from gpdpfa._machine import require_memory
+from gpdpfa._reading.formats.input_file import opened
 from gpdpfa._reading.formats.npz import UNREADABLE, StoredArray
 from gpdpfa._sampling.chain import ENDS_CELL, Chain, Detail, Draw
 from gpdpfa._sampling.fit import Fit
@@ -39,7 +39,7 @@ ADDED_IN_3: dict[str, Any] = {"ceiling": None, "stops_early": False, "listed_num
 
 def load_fit(path: PathLike, shards: Shards) -> tuple[Fit, dict[str, Any]]:
     """The fit, with this rank's features only, and the file's header."""
-    with Path(path).open("rb") as file:
+    with opened(path) as source, source.content.open("rb") as file:
         try:
             archive = zipfile.ZipFile(file)
             header = json.loads(archive.read("header.json"))

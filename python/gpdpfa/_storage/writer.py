@@ -13,7 +13,8 @@ from gpdpfa._data.labels import joined
 from gpdpfa._sampling.chain import BY_FEATURE, Chain
 from gpdpfa._sampling.fit import Fit
 from gpdpfa._storage import label_codec
-from gpdpfa._storage.archive import atomic_file, write_array, write_json
+from gpdpfa._storage.archive import write_array, write_json
+from gpdpfa._storage.files import atomic_file
 from gpdpfa._types import Array, PathLike
 
 FORMAT = "gpdpfa"
