@@ -273,3 +273,11 @@ def test_a_horizon_beyond_memory_is_refused_with_its_limit(counts, monkeypatch):
     monkeypatch.setattr("gpdpfa._predict.forecast.available_bytes", lambda: 10**8)
     with pytest.raises(MemoryError, match="limit here is 130,208"):
         model.forecast(1_000_000)
+
+
+@pytest.mark.parametrize("n_steps", [158, 161, 166])
+def test_an_undeclared_rhythm_does_not_pass_for_a_level_that_lasts(n_steps):
+    """Sales on days 0 and 7 of every ten recur after 3 days, which is a lead that has weights."""
+    sales = 2 * np.isin(np.arange(n_steps) % 10, [0, 7])
+    model = quick(4).fit(np.tile(sales[:, None], 3))
+    assert np.allclose(model.forecast(10).mean, 0.4, rtol=0.2)

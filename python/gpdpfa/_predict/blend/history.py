@@ -21,9 +21,11 @@ THICK, THICK_RATE = 20, 1  # With this many counts, or this many a step, a featu
 RECENT = 1 / 8  # The part of the window over which a fold loses its weight
 FEWEST_FOLDS, MOST_FOLDS, FOLD_CELLS = 100, 1000, 20_000  # Few features can afford more folds.
 LEAD_RATIO, LONGEST_LEAD = 3, 27  # Weights are learned at leads of 1, 3, 9 and 27.
+MOST_REPEATS = 6  # Of a target, at different leads
 HOLIDAY_WEIGHT = 0.1
 EVE, LONG_WEEKEND = 1, 3  # In days from a holiday: too odd for a forecast, and to be ordinary
 GOLDEN = 0.618034  # Its multiples spread evenly, and beat against no season.
+SILVER = 0.414214  # Another such, for a second choice about the same folds
 
 
 class View(Enum):
@@ -188,8 +190,7 @@ class History:
 
     def folds(self, view: View, lead: int = 1, least_memory: float = 3) -> Folds:
         """Looking back, later steps matter more, and the first have too little before them."""
-        n_folds = np.clip(FOLD_CELLS // self.n_features, FEWEST_FOLDS, MOST_FOLDS)
-        spread = np.arange(MOST_FOLDS if view.has_both_sides else n_folds) * GOLDEN % 1
+        spread = np.arange(MOST_FOLDS if view.has_both_sides else self._n_folds) * GOLDEN % 1
         if view.has_both_sides:
             first, memory = 0, np.inf
         else:
@@ -200,6 +201,22 @@ class History:
         ages = np.arange(span) if span <= len(spread) else np.unique((span * spread).astype(int))
         targets = self.n_steps - 1 - ages
         return Folds(np.maximum(targets + 1 - lead, 0), targets, np.exp(-ages / memory))
+
+    def folds_around(self, view: View, lead: int) -> Folds:
+        """At the leads that will use this one's weights. At a single lead, a rhythm of that period
+        would pass for a level that lasts."""
+        folds = self.folds(view, lead)
+        if lead == 1:
+            return folds
+        repeats = int(np.clip(self._n_folds // len(folds.targets), 1, MOST_REPEATS))
+        targets = folds.targets.repeat(repeats)
+        spread = (np.arange(len(targets)) % repeats + targets * SILVER % 1) / repeats
+        leads = np.round(lead * LEAD_RATIO ** (spread - 0.5)).astype(int)
+        return Folds(np.maximum(targets + 1 - leads, 0), targets, folds.weights.repeat(repeats))
+
+    @property
+    def _n_folds(self) -> int:
+        return int(np.clip(FOLD_CELLS // self.n_features, FEWEST_FOLDS, MOST_FOLDS))
 
 
 def _holiday_weights(data: Data, view: View) -> Array:

@@ -88,7 +88,7 @@ class Stack:
         )
 
     def fit_weights(self, history: History, view: View) -> Array:
-        folds = [history.folds(view, lead) for lead in history.leads(view)]
+        folds = [history.folds_around(view, lead) for lead in history.leads(view)]
         return np.array([self._weights(number, own) for number, own in enumerate(folds)])
 
     def _weights(self, lead_number: int, folds: Folds) -> Array:
