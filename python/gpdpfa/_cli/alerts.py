@@ -24,7 +24,7 @@ from gpdpfa._types import Array
 FALSE_ALARMS = 0.001  # For each update, from each of cells, totals and stretches
 WORTH_SAYING = 0.05
 MOST_FOUND = 200  # Of cells, and of stretches
-FEWEST_FITTED = 2  # Steps with counts; one does not show how steps vary.
+FEWEST_FITTED = 2  # Steps; one does not show how steps vary.
 _COLUMNS = ["first", "last", "feature", "observed", "expected", "p_value", "kind"]
 
 
@@ -45,7 +45,7 @@ class Review:
         self.n_steps = n_following + int((self.revised < self.first_new).sum())
         self.new_labels = changes.taken.feature_labels[_are_new(fitted, changes.taken)]
         self.n_cells = self.n_steps * (fitted.n_features + len(self.new_labels))
-        self.can_judge = int(np.count_nonzero(fitted.counts.sum(axis=1))) >= FEWEST_FITTED
+        self.can_judge = int(fitted.observed.sum()) >= FEWEST_FITTED
         self.cells: list[pd.DataFrame] = []
         self.stretches: list[pd.DataFrame] = []
         self.earlier: list[pd.DataFrame] = []
@@ -125,10 +125,12 @@ class Review:
         for title, found in sections.items():
             if len(found):
                 output.say(title, *map(self._line, found[:n].itertuples()))
-        if not self.can_judge:
-            output.say("The model has too few counts to judge it by.")
-        elif not any(map(len, sections.values())):
+        if any(map(len, sections.values())):
+            return
+        if self.can_judge:
             output.say("Nothing in it is unusual.")
+        else:
+            output.say("The model has too few counts to judge it by.")
 
     def _without_ignored(self, data: Data) -> Data:
         return data.without_features(_named(data.feature_labels, self.ignore))
@@ -156,8 +158,10 @@ class Review:
         chosen = _are_new(self.fitted, taken) & ~_named(taken.feature_labels, self.ignore)
         cells = taken.counts[:, chosen].tocoo()
         firsts = past.indptr[:-1][np.diff(past.indptr) > 0]
-        debuts = past.data[firsts][past.indices[firsts] > past.indices.min()]
-        usual = max(past.data.mean(), debuts.max(initial=1))
+        debuts = past.data[firsts][
+            past.indices[firsts] > past.indices.min(initial=len(self.step_labels))
+        ]
+        usual = max(past.data.mean() if past.nnz else 1, debuts.max(initial=1))
         columns = {
             "step": taken.step_labels[cells.row],
             "feature": taken.feature_labels[chosen][cells.col].to_flat_index(),
