@@ -305,3 +305,10 @@ def test_the_errors_of_effects_have_the_inverse_of_the_precision_as_their_covari
     white = effects._normal_errors(effects._factored(precision)) @ np.linalg.cholesky(precision)
     # An entry's standard error is at most sqrt(2 / draws).
     assert abs(np.cov(white.T) - np.eye(6)).max() < 4 * np.sqrt(2 / effects.DRAWS)
+
+
+def test_labels_that_are_saved_as_text_still_match(tmp_path):
+    table = COUNTS.set_axis([frozenset([i]) for i in range(4)], axis=1)
+    fit(table[:50]).save(tmp_path / "model")
+    model = gpdpfa.load(tmp_path / "model").partial_fit(table.iloc[50:, ::-1])
+    assert held(model) == table.to_numpy().tolist()

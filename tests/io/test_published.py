@@ -66,6 +66,7 @@ COMMENTS = {
     "KONECT": ["% asym positive", "% 4 5 5"],
     "commas": ["# Rated, dated, and, so, on", "# One, two, three, four, five"] * 3,
     "quotes": ['# Source: "The book", page 3', '# It is "cut short'],
+    "slashes": ["// Made by a program", "// in another language"],
     "names": ["#from,to,stars,time"],
     "a licence": ["# All rights are reserved."] * 300,
 }
@@ -291,3 +292,14 @@ def test_a_pipe_is_read(tmp_path, kind):
     threading.Thread(target=pipe.write_bytes, args=[saved.read_bytes()], daemon=True).start()
     read = io.read_matrix if kind == "npy" else io.read_table
     assert cells(read(pipe)) == [[4], [2], [3]]
+
+
+def test_a_stray_quote_is_seen_beside_dates_in_words(file):
+    path = file("day\ttitle", 'Jan 1 2024\t"Night', 'Feb 2 2024\tMix 12"', "Mar 3 2024\tTide")
+    with pytest.raises(ValueError, match="--no-quoting"):
+        io.read_events(path, "day", "title")
+
+
+def test_under_a_header_a_marked_label_among_numbers_is_data(file):
+    path = file("id,day", "#1,2024-01-01", "12,2024-01-02")
+    assert totals(io.read_events(path, "day", "id")) == {"#1": 1, "12": 1}

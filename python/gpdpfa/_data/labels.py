@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gpdpfa._data.axis import as_dates
+from gpdpfa._types import Array
 
 # Not `str.isprintable`, which refuses joiners and whatever is newer than Python's tables.
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
@@ -73,7 +74,7 @@ def respelled(given: pd.Index, known: pd.Index) -> pd.Index:
     are_texts = [pd.api.types.is_string_dtype(labels) for labels in (given, known)]
     if given.dtype == known.dtype and not any(are_texts) and given.dtype != object:
         return given
-    if given.isin(known).all():
+    if _are_among(given, known).all():
         return given
     if all(are_texts) and not any(x.str.endswith(".0").any() for x in (given, known)):
         return given
@@ -89,12 +90,19 @@ def respelled(given: pd.Index, known: pd.Index) -> pd.Index:
         is_whole = isinstance(label, str) and _TEXT_NUMBER.fullmatch(label) and label[0] != "0"
         return int(key(label)) if is_whole and known.dtype.kind in "iu" else label
 
-    spare = {key(label): label for label in known[~known.isin(given)].tolist()}
+    spare = {key(label): label for label in known[~_are_among(known, given)].tolist()}
     codes, distinct = pd.factorize(given, use_na_sentinel=False)
-    is_known = distinct.isin(known)
+    is_known = _are_among(distinct, known)
     labels = [
         label if is_there else spare.pop(key(label), as_new(label))
         for label, is_there in zip(distinct.tolist(), is_known, strict=True)
     ]
     found = pd.Index(labels, name=given.name, tupleize_cols=False)
     return found[codes] if found.is_unique else given
+
+
+def _are_among(labels: pd.Index, others: pd.Index) -> Array:
+    """Text that Arrow holds cannot be compared with objects of other types."""
+    return np.asarray(
+        (labels if labels.dtype == others.dtype else labels.astype(object)).isin(others)
+    )

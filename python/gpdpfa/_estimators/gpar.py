@@ -138,21 +138,7 @@ class GPAR(TransformerMixin, Estimator):  # type: ignore[misc]
 
     def predict(self, steps: Any = None) -> Array:
         """At fitted steps: the expected count, or for a binary fit the probability of a 1."""
-        if self._may_be_counts(steps):
-            warn(
-                "predict takes the positions or labels of fitted steps, and these look like "
-                "counts: call predict() for all steps, transform(y) for later ones, or pass "
-                "gpdpfa.by_position(...)"
-            )
         return self._posterior.expected(self._steps(steps), _ONLY)[:, 0]
-
-    def _may_be_counts(self, steps: Any) -> bool:
-        if np.ndim(steps) != 1 or (values := np.asarray(steps)).dtype.kind not in "biuf":
-            return False
-        if np.array_equal(values, self._fitted.data.counts.toarray()[:, 0]):
-            return True
-        is_dated = isinstance(steps, pd.Series) and as_dates(steps.index) is not None
-        return values.dtype != bool and (is_dated or len(np.unique(values)) < len(values))
 
     def interval(
         self, level: float = 0.9, *, of: str = "rate", steps: Any = None
@@ -201,6 +187,23 @@ class GPAR(TransformerMixin, Estimator):  # type: ignore[misc]
         tags = super().__sklearn_tags__()
         tags.input_tags.one_d_array = True
         return tags
+
+    def _steps(self, chosen: Any) -> Array:
+        if self._may_be_counts(chosen):
+            warn(
+                "steps takes the positions or labels of fitted steps, and these look like counts: "
+                "leave it out for all steps, call transform(y) for later ones, or pass "
+                "gpdpfa.by_position(...)"
+            )
+        return super()._steps(chosen)
+
+    def _may_be_counts(self, steps: Any) -> bool:
+        if np.ndim(steps) != 1 or (values := np.asarray(steps)).dtype.kind not in "biuf":
+            return False
+        if np.array_equal(values, self._fitted.data.counts.toarray()[:, 0]):
+            return True
+        is_dated = isinstance(steps, pd.Series) and as_dates(steps.index) is not None
+        return values.dtype != bool and (is_dated or len(np.unique(values)) < len(values))
 
     def _as_matrix(self, values: Any) -> Any:
         values = series_as_matrix(values)

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from gpdpfa._checks import MAX_COUNT, generator, positive, switch, whole
 from gpdpfa._data.covariates import from_table, season, slope_effects
+from gpdpfa._data.dataset import with_narrow_indices
 from gpdpfa._data.validation import check_exposure, check_lengths
 from gpdpfa._machine import require_memory
 from gpdpfa._sampling.chain import mean_bursts
@@ -118,9 +119,8 @@ def simulate(
         if prior.bursts
         else _spread(rng, rng.poisson(rates), components)
     )
-    return Simulation(
-        X.sign() if prior.binary else X, components, strengths, weights, effects, matrix
-    )
+    X = with_narrow_indices(X.sign() if prior.binary else X)
+    return Simulation(X, components, strengths, weights, effects, matrix)
 
 
 def _transition_matrix(rng: np.random.Generator, given: Any, size: int) -> Array:

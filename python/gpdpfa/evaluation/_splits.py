@@ -38,7 +38,8 @@ def hold_out_cells(X: Any, fraction: float = 0.1, random_state: Seed = None) -> 
     size = max(1, round(_checks.fraction("fraction", fraction) * n_steps * n_features))
     require_memory({"the held-out cells (lower fraction)": 40.0 * size})
     cells = _checks.generator(random_state).choice(n_steps * n_features, size, replace=False)
-    return sparse.csr_array((np.ones(size, bool), divmod(cells, n_features)), (n_steps, n_features))
+    mask = sparse.csr_array((np.ones(size, bool), divmod(cells, n_features)), (n_steps, n_features))
+    return with_narrow_indices(mask)
 
 
 def hold_out_steps(X: Any, fraction: float = 0.1, random_state: Seed = None) -> Array:

@@ -14,7 +14,7 @@ _SEPARATORS = ("\t", ";", ",", "|", "::", " ")
 _ALIASES = {"\\t": "\t", "tab": "\t", "space": " ", r"\s+": " "}
 _STAND_IN = "\0"  # For a separator of several characters; decoding leaves none in a line.
 _STAMP = re.compile(r'(?<!")(\[\d\d?/\w{3}/\d{4}:[^]"]{0,40}\])')  # An access log's holds a space.
-_PROSE = re.compile(r"[#%]+\s")
+_PROSE = re.compile(r"([#%]+|//+)\s")
 _NO_QUOTING = "if nothing in the file is quoted, pass quoting=False (--no-quoting)"
 
 
@@ -105,17 +105,21 @@ def _with_plain_comments(lines: Iterator[str]) -> Iterator[str]:
 
 
 def _refuse_swallowed_rows(number: int, cells: list[str], separator: str) -> None:
-    """A quoted cell of several lines is suspect if those are shaped like its own row."""
+    """A quoted cell of several lines is suspect if those repeat the shape of its row's time."""
     first, *rest = separator.join(cells).split("\n")
-    own = _shape(first.split(separator))
-    others = [_shape(line.split(separator)) for line in rest if line.strip()]
-    if len(own) > 1 and any(own) and others.count(own) > len(others) / 2:
+    own = _shapes(first, separator)
+    others = [_shapes(line, separator) for line in rest if line.strip()]
+    n_alike = sum(
+        len(other) == len(own) and any("9" in a and a == b for a, b in zip(own, other, strict=True))
+        for other in others
+    )
+    if len(own) > 1 and n_alike > len(others) / 2:
         raise ValueError(
             f"line {number} opens a quotation that takes in lines which look like rows: "
             f"{_NO_QUOTING}, and if they are one cell, quoting=True (--quoting)"
         )
 
 
-def _shape(cells: list[str]) -> list[str]:
-    """How each cell that is a number or a time is spelled."""
-    return [re.sub(r"\d+", "9", cell) if cell[:1].isdigit() else "" for cell in cells]
+def _shapes(line: str, separator: str) -> list[str]:
+    """Of each cell, with 9 for a run of digits and a for a word."""
+    return [re.sub(r"\d+", "9", re.sub(r"[^\W\d]+", "a", cell)) for cell in line.split(separator)]

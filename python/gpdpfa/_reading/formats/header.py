@@ -11,6 +11,7 @@ from gpdpfa._reading.limits import NoRowsError
 from gpdpfa._reading.log import Log
 from gpdpfa._reading.options import Options, listed
 
+_MARKS = "#%/"
 _LIST_NAME = re.compile(r"(?<![a-z])(list|features|attributes|embedding|vector|tags)(?![a-z])")
 _NUMBER = re.compile(r"[-+]?\.?\d[\d.]*([eE][-+]?\d+)?|nan|")
 
@@ -155,25 +156,24 @@ def _without_comments(
     numeric = [i for i in range(width) if _is_numeric(others, i)]
 
     def is_like_data(cells: list[str]) -> bool:
-        if filled(cells[width:]) or (separator == " " and not cells[0].strip("#%")):
+        if filled(cells[width:]) or (separator == " " and not cells[0].strip(_MARKS)):
             return False
+        if len(cells) == width > 1 and not filled(cells[1:]):  # A label with blank counts
+            return 0 not in numeric and " " not in cells[0]
         if any(numeric):
             return any(_is_numeric([cells], i) for i in numeric if i)
         return any(re.search(r"\d", cell) for cell in cells[1:])
 
-    def tell(line: int, cells: list[str], is_doubtful: bool) -> None:
-        say = log.warn if has_header or is_doubtful else log.note
-        say(f"line {line} is a comment, so it is left out, with any like it: {cells[0][:40]!r}")
-
     told = set()
     for line, cells in chain(head, rest):
-        if cells[0][:1] not in "#%" or not is_marked(cells[0]):
+        if cells[0][:1] not in _MARKS or not is_marked(cells[0]):
             yield line, cells
             continue
         is_doubtful = is_like_data(cells)
-        # A spreadsheet shows a time that is too wide for its column as ####.
-        if is_doubtful and (0 not in numeric or not cells[0].strip("#")):
+        # In an edge list, a mark before a node's number has commented its row out.
+        if is_doubtful and (has_header or 0 not in numeric):
             yield line, cells
         elif is_doubtful not in told:
             told.add(is_doubtful)
-            tell(line, cells, is_doubtful)
+            say = log.warn if has_header or is_doubtful else log.note
+            say(f"line {line} is a comment, so it is left out, with any like it: {cells[0][:40]!r}")

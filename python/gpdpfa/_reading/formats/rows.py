@@ -51,7 +51,7 @@ def names_row(rows: Sequence[Row], names: Sequence[str]) -> int | None:
 
 def is_marked(text: str) -> bool:
     """As a comment is. A spreadsheet's errors are none."""
-    return text.startswith(("#", "%")) and not _SPREADSHEET_ERROR.match(text)
+    return text.startswith(("#", "%", "//")) and not _SPREADSHEET_ERROR.match(text)
 
 
 def top(items: Iterator[Item], text_of: Callable[[Item], str]) -> list[Item]:
