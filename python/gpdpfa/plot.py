@@ -12,7 +12,7 @@ import pandas as pd
 
 from gpdpfa import _extras
 from gpdpfa._checks import one_of, whole
-from gpdpfa._data.choosing import positions
+from gpdpfa._data.choosing import by_position, positions
 from gpdpfa._data.labels import shortened
 from gpdpfa._estimators.gpar import GPAR
 from gpdpfa._estimators.inside import Inside
@@ -94,7 +94,7 @@ def series(
     ax.plot(x[past], posterior.expected(steps, chosen)[:, 0], color="C0", label="fit")
     ax.fill_between(x[past], lower, upper, color="C0", alpha=0.2, linewidth=0)
     if forecast:
-        ahead, future = forecast.to_frame(level, features=chosen), x[data.n_steps :]
+        ahead, future = forecast.to_frame(level, features=by_position(chosen)), x[data.n_steps :]
         ax.plot(future, ahead["mean"], ".-", color="C1", label="forecast")
         ax.fill_between(future, ahead["lower"], ahead["upper"], color="C1", alpha=0.2)
     if isinstance(model, Model):

@@ -2,6 +2,7 @@
 
 import datetime
 import decimal
+import os
 import pickle
 import uuid
 
@@ -19,6 +20,7 @@ from sklearn.utils import get_tags
 
 import gpdpfa
 from gpdpfa import evaluation, io
+from gpdpfa._cli import main
 from gpdpfa._data.holidays import holiday_names
 from gpdpfa._estimators import fitting
 from gpdpfa._predict import effects
@@ -312,3 +314,15 @@ def test_labels_that_are_saved_as_text_still_match(tmp_path):
     fit(table[:50]).save(tmp_path / "model")
     model = gpdpfa.load(tmp_path / "model").partial_fit(table.iloc[50:, ::-1])
     assert held(model) == table.to_numpy().tolist()
+
+
+def test_the_library_s_own_positions_get_no_such_warning(tmp_path):
+    table = COUNTS.set_axis([3, 2, 1, 0], axis=1).set_axis(range(1, 61))
+    model = fit(table)
+    model.report(tmp_path / "report.html")
+    gpdpfa.plot.series(model, gpdpfa.by_label(3), level=0.5, horizon=2)
+    assert evaluation.perplexity(table, model) > 1
+    scores = cross_val_score(gpdpfa.Model(1, **RUN), io.read_table(table), cv=TimeSeriesSplit(2))
+    assert np.isfinite(scores).all()
+    model.save(tmp_path / "model")
+    assert main(["recommend", str(tmp_path / "model"), "--step", "5", "--out", os.devnull]) == 0

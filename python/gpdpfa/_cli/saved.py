@@ -9,6 +9,7 @@ import pandas as pd
 
 from gpdpfa._checks import fraction
 from gpdpfa._cli import output
+from gpdpfa._data.choosing import by_position
 from gpdpfa._data.dataset import step_positions
 from gpdpfa._data.labels import as_text, printable
 from gpdpfa._estimators.gpar import GPAR
@@ -49,7 +50,9 @@ def recommend(arguments: Namespace, shards: Shards) -> None:
         ahead = model.forecast(1, covariates=_covariates(model, arguments, 1))
         table = ahead.top(arguments.top, by=arguments.by, new=arguments.new)
     else:
-        steps = arguments.step and np.concatenate([_steps(model, text) for text in arguments.step])
+        steps = None
+        if arguments.step:
+            steps = by_position(np.concatenate([_steps(model, text) for text in arguments.step]))
         table = model.recommend(steps, arguments.top, by=arguments.by)
     _write(table, arguments)
 

@@ -47,11 +47,9 @@ class Dataset:
         """`data[steps]` or `data[steps, features]`, chosen as in `Model.rate`, with all that
         belongs to them."""
         steps, features = chosen if isinstance(chosen, tuple) else (chosen, ...)
-        # scikit-learn takes its folds as `data[rows, ...]`.
-        is_fold = isinstance(chosen, tuple) and features is ... and isinstance(steps, np.ndarray)
-        rows = step_positions(
-            by_position(steps) if is_fold else steps, self.steps, Reading.of(self.reading)
-        )
+        if isinstance(chosen, tuple) and features is ... and _is_fold(steps, len(self.steps)):
+            steps = by_position(steps)
+        rows = step_positions(steps, self.steps, Reading.of(self.reading))
         columns = positions(None if features is ... else features, self.features, "features")
 
         def taken(values: Any) -> Any:
@@ -86,6 +84,11 @@ class Dataset:
             kind = self.unit if self.missing.ndim == 1 else "cell"
             parts.append(counted(int(self.missing.sum()), f"unobserved {kind}"))
         return ", ".join(parts)
+
+
+def _is_fold(rows: Any, n_steps: int) -> bool:
+    """scikit-learn takes its folds as `data[rows, ...]`."""
+    return isinstance(rows, np.ndarray) and rows.dtype.kind in "iu" and bool((rows < n_steps).all())
 
 
 def with_narrow_indices(matrix: Any) -> Any:

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from gpdpfa._data.axis import as_dates
+from gpdpfa._data.choosing import by_position
 from gpdpfa._data.dataset import counted
 from gpdpfa._data.labels import shortened
 from gpdpfa._posterior.draws import band
@@ -230,7 +231,7 @@ class Payload:
         expected = self.into @ gaps.from_other_steps(results.posterior, chosen)
         parts = results.factors.shares[:, None] * results.factors.loadings(chosen).toarray()
         parts /= np.maximum(parts.sum(axis=0), 1e-300)
-        table = results.forecast.to_frame(LEVEL, features=chosen)
+        table = results.forecast.to_frame(LEVEL, features=by_position(chosen))
         ahead = [
             table[name].to_numpy().reshape(-1, len(chosen)) for name in ("mean", "lower", "upper")
         ]

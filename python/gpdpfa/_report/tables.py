@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from gpdpfa._data.choosing import by_position
 from gpdpfa._machine import chunks
 from gpdpfa._posterior.draws import band
 from gpdpfa._posterior.factors import Factors
@@ -75,7 +76,8 @@ def tables(results: Results) -> Iterator[tuple[str, pd.DataFrame]]:
 def forecast_table(forecast: Forecast, level: float, most_features: int | None) -> pd.DataFrame:
     """For the features with the largest forecasts, largest first."""
     sizes = forecast.mean.reshape(len(forecast.steps), -1).sum(axis=0)
-    return forecast.to_frame(level, features=np.argsort(-sizes, kind="stable")[:most_features])
+    largest = np.argsort(-sizes, kind="stable")[:most_features]
+    return forecast.to_frame(level, features=by_position(largest))
 
 
 def _strengths(factors: Factors) -> pd.DataFrame:
