@@ -1,6 +1,7 @@
 """Dates as people spell them, to seconds by their own clock and their offsets from UTC."""
 
 import re
+import unicodedata
 import warnings
 from dataclasses import dataclass
 
@@ -31,6 +32,9 @@ _HINT_OF_A_ZONE = re.compile(r"[+ZT]|:.*-")  # Far quicker to seek
 _CLOCK = re.compile(
     r"(?:,? +(?:at )?|(?<=\d)T|(?<=/\d{4}):)(\d\d?):([0-5]\d)(?::([0-5]\d)(?:[.,]\d+)?)?"
     r"(?: ?([AaPp])\.?[Mm]\.?)?( \d{4})?$"
+)
+_MINUTES = re.compile(
+    r"^([^:\n]*[ T]\d\d?)(?<!24):([0-5]\d(?::[0-5]\d)?)(?:[.,]\d+)?(?![\d:])(.*)$", re.MULTILINE
 )
 # Without a year, the date parser would fill in the current one.
 _HAS_YEAR = re.compile(r".*\b\d{4}\b|\d{1,2}[ -][A-Za-z]{3,}[ -]\d\d\b|\d{8}T\d")
@@ -153,6 +157,23 @@ def parse_plain(texts: pd.Series) -> Parsed | None:
         if (seconds == NAT).any()
         else unambiguous(seconds, np.zeros(len(texts), np.int32) if zone else None)
     )
+
+
+def parse_by_the_hour(texts: Array) -> Parsed | None:
+    """The quick way for other large logs, whose times all have a clock: each hour is read once."""
+    lines = unicodedata.normalize("NFKC", "\n".join(texts))
+    parts = _MINUTES.findall(lines)
+    if not len(parts) == len(texts) == lines.count("\n") + 1:
+        return None
+    which_hour, hours = pd.factorize(np.array([f"{a}:00{b}" for a, _, b in parts], object))
+    which_clock, clocks = pd.factorize(np.array([clock for _, clock, _ in parts], object))
+    found = parse_dates(pd.Series([hour.strip() for hour in hours], dtype=object)).take(which_hour)
+    seconds = np.array([60 * int(clock[:2]) + int(clock[3:] or 0) for clock in clocks])[which_clock]
+    day_first, month_first = (
+        np.where(starts == NAT, NAT, starts + seconds)
+        for starts in (found.day_first, found.month_first)
+    )
+    return Parsed(day_first, month_first, found.offsets)
 
 
 def parse_dates(texts: pd.Series) -> Parsed:

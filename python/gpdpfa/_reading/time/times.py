@@ -80,8 +80,11 @@ class TimeReader:
             and not self.numbers
             and pd.api.types.infer_dtype(distinct, skipna=False) == "string"
         )
-        if may_be_plain and (plain := spellings.parse_plain(pd.Series(distinct, dtype="str"))):
-            return self._add_dates(column, plain.take(codes))
+        if may_be_plain and (
+            quick := spellings.parse_plain(pd.Series(distinct, dtype="str"))
+            or spellings.parse_by_the_hour(distinct)
+        ):
+            return self._add_dates(column, quick.take(codes))
         texts = pd.Series(
             [
                 x.strip()
