@@ -236,12 +236,51 @@ def test_dates_in_arrow_s_types(kind):
 
 @pytest.mark.parametrize(
     "spelling",
-    ["%-m/%-d/%Y %-H:%M", "%m/%d/%y %I:%M:%S %p", "%b %-d, %Y at %-I:%M%p", "%a %b %d %T %Y"],
+    [
+        "%-m/%-d/%Y %-H:%M",
+        "%m/%d/%y %I:%M:%S %p",
+        "%b %-d, %Y at %-I:%M%p",
+        "%a %b %d %T %Y",
+        "%F %H-%M-%S",
+        "%F_%H-%M",
+        "%d.%m.%Y %H.%M",
+        "%FT%H-%M-%S+0100",
+    ],
 )
 def test_a_clock_is_read_beside_any_date(spelling):
     times = pd.date_range("2024-01-11", periods=100, freq="67min")
     found = io.read_events(pd.DataFrame({"time": times.strftime(spelling)}), "time", every="min")
     assert list(found.steps[found.X.nonzero()[0]]) == list(times)
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        "%a {}/{}/%Y %H:%M",
+        "%A, {}.{}.%Y %H:%M",
+        "%H:%M {}/{}/%Y",
+        "%I:%M %p, {}/{}/%y",
+        "%H:%M on {}/{}/%Y",
+        "%H:%M:%S +1100 {}-{}-%Y",
+        "%a {}/{} %H:%M %Y",
+        "{} {} %Y %H:%M",
+        "{} / {} / %Y %H:%M",
+    ],
+)
+@pytest.mark.parametrize("order", [("%d", "%m"), ("%m", "%d")])
+def test_one_order_of_day_and_month_holds_wherever_the_date_stands(spelling, order):
+    times = pd.date_range("2024-02-01 10:00", periods=40, freq="11h")
+    log = pd.DataFrame({"time": times.strftime(spelling.format(*order))})
+    found = io.read_events(log, "time", every="h")
+    assert list(found.steps[found.X.nonzero()[0]]) == list(times)
+    with pytest.raises(ValueError, match="--dayfirst"):
+        io.read_events(log[:10], "time")
+
+
+@pytest.mark.parametrize("text", ["13/02 10:30", "10.30.15 13/02/2024", "10-30-15 13/02/2024"])
+def test_a_clock_is_not_taken_for_a_year(text):
+    with pytest.raises(ValueError, match="not a time"):
+        io.read_events(pd.DataFrame({"time": [text]}), "time")
 
 
 def test_a_monthly_table_goes_into_days():

@@ -14,7 +14,15 @@ from gpdpfa._types import Array
 NAT = np.iinfo(np.int64).min
 NO_OFFSET = np.iinfo(np.int32).min
 NAMED_ZONE = NO_OFFSET + 1  # An abbreviation, such as EST
-_DAY_AND_MONTH = re.compile(r"(\d{1,2})[./-] ?(\d{1,2})[./-] ?(\d{4}|\d{2})\b,?(.*)")
+# The date parser would guess the order of these, row by row. A year of two digits needs more
+# evidence, because 10.30.15 after a date is a clock.
+_DAY_AND_MONTH = re.compile(
+    r"(?<![\d:./-])(?P<first>\d\d?)(?: ?[./,-] ?| )(?P<second>\d\d?)(?: ?[./,-] ?| )"
+    r"(?P<year>\d{4})(?!\d),?"
+)
+_WITH_SHORT_YEAR = re.compile(
+    r"(?:^|(?<= )(?=\d\d?/))(?P<first>\d\d?)[./-] ?(?P<second>\d\d?)[./-] ?(?P<year>\d\d)\b,?"
+)
 _WEEK = re.compile(r"(\d{4})[-_/ ]?(?:W|wk|week|KW|EW) ?(\d\d?)(?:-([1-7]))?", re.IGNORECASE)
 _QUARTER = re.compile(
     r"(\d{4})[-_/ :]?Q([1-4])|Q([1-4])[-_/ ]?(\d{4})|([1-4])Q[-_ ]?(\d{4})", re.IGNORECASE
@@ -25,13 +33,17 @@ _ACCESS_LOG = re.compile(r"(\d\d?)/([A-Za-z]{3})/(\d{4})")
 _IDEOGRAPHS = re.compile(r"(\d{4}) ?[年년] ?(\d\d?) ?[月월](?: ?(\d\d?) ?[日일])?(.*)")
 _ZONE = re.compile(
     r"(.*\d:\d\d(?:[.,]\d+)?(?: ?[AaPp][Mm])?|\d{8}T\d{4,6}) ?"
-    r"(?:(?:GMT|UTC)? ?([+-])(\d\d?)(?::?(\d\d))?(?: [A-Z]{3,4})?|(Z|UTC|GMT)|([A-Z]{2,3}T))"
-    r"(?: ?\(.*\)|\[.*\])?( \d{4})?"
+    r"(?:(?:GMT|UTC)? ?([+-])(\d\d?)(?::?(\d\d))?(?: [A-Z]{3,4}(?! \d\d?\b))?"
+    r"|(Z|UTC|GMT)|([A-Z]{2,3}T))"
+    r"(?: ?\(.*\)|\[.*\])?(,? [^:]*\d\d\.?)?"  # The year, or the whole date, may follow.
 )
 _HINT_OF_A_ZONE = re.compile(r"[+ZT]|:.*-")  # Far quicker to seek
 _CLOCK = re.compile(
     r"(?:,? +(?:at )?|(?<=\d)T|(?<=/\d{4}):)(\d\d?):([0-5]\d)(?::([0-5]\d)(?:[.,]\d+)?)?"
     r"(?: ?([AaPp])\.?[Mm]\.?)?( \d{4})?$"
+)
+_CLOCK_WITHOUT_COLONS = re.compile(
+    r"([^:]{5,}?\d[.,]?)[ T_](\d\d?)([.-])(\d\d)(?:\3(\d\d))?(?!\3?\d)"
 )
 _MINUTES = re.compile(
     r"^([^:\n]*[ T]\d\d?)(?<!24):([0-5]\d(?::[0-5]\d)?)(?:[.,]\d+)?(?![\d:])(.*)$", re.MULTILINE
@@ -92,13 +104,23 @@ def week_starts(years: Array, weeks: Array) -> Array:
     return min(readings, key=lambda reading: reading[:3])[3]
 
 
+def _tidied(text: str) -> str:
+    """The date parser would take the end of a clock such as 10-30-15 for an offset from UTC."""
+    if text[:1] == "[":
+        text = text.strip("[]")
+    if not (parts := _CLOCK_WITHOUT_COLONS.match(text)):
+        return text
+    date, hours, _, minutes, seconds = parts.groups()
+    return f"{date} {hours}:{minutes}:{seconds or '00'}{text[parts.end() :]}"
+
+
 def _without_zone(text: str) -> tuple[str, int]:
     """A zone's abbreviation can mean several offsets, so it gives none."""
     if not (_HINT_OF_A_ZONE.search(text) and (parts := _ZONE.fullmatch(text))):
         return text, NO_OFFSET
-    clock, sign, hours, minutes, utc, _, year = parts.groups()
+    clock, sign, hours, minutes, utc, _, rest = parts.groups()
     offset = int(f"{sign}1") * (3600 * int(hours) + 60 * int(minutes or 0)) if sign else 0
-    return clock + (year or ""), offset if sign or utc else NAMED_ZONE
+    return clock + (rest or ""), offset if sign or utc else NAMED_ZONE
 
 
 def _as_iso(text: str) -> str:
@@ -113,14 +135,23 @@ def _as_iso(text: str) -> str:
         return " ".join(parts.groups())
     if parts := _IDEOGRAPHS.fullmatch(text):
         return f"{parts[1]}-{parts[2]:0>2}-{parts[3] or 1:0>2}{parts[4]}"
-    return text if _HAS_YEAR.match(text) or _DAY_AND_MONTH.fullmatch(text) else ""
+    return text if _HAS_YEAR.match(text) or _day_and_month(text) else ""
 
 
-def _in_order(text: str, day: int) -> str:
-    if not (parts := _DAY_AND_MONTH.fullmatch(text)):
+def _day_and_month(text: str) -> re.Match[str] | None:
+    """A date in digits with its year last, whatever stands around it."""
+    return _WITH_SHORT_YEAR.search(text) or _DAY_AND_MONTH.search(text)
+
+
+def _in_order(text: str, *, day_first: bool) -> str:
+    if not (date := _day_and_month(text)):
         return text
-    year = parts[3] if len(parts[3]) == 4 else ("20" if parts[3] < "69" else "19") + parts[3]
-    return f"{year}-{parts[3 - day]:0>2}-{parts[day]:0>2}{parts[4]}"
+    day, month = date.group("first", "second") if day_first else date.group("second", "first")
+    year = date["year"]
+    if len(year) == 2:
+        year = ("20" if year < "69" else "19") + year
+    before, after = text[: date.start()], text[date.end() :]
+    return f"{year}-{month:0>2}-{day:0>2}{after} {before}".strip()
 
 
 def _without_clock(text: str) -> tuple[str, int]:
@@ -177,21 +208,19 @@ def parse_by_the_hour(texts: Array) -> Parsed | None:
 
 
 def parse_dates(texts: pd.Series) -> Parsed:
-    local, offsets = zip(
-        *(_without_zone(text.strip("[]") if text[:1] == "[" else text) for text in texts),
-        strict=True,
-    )
+    local, offsets = zip(*(_without_zone(_tidied(text)) for text in texts), strict=True)
     # A long log has few dates, and only those need the slow parser.
     dates, clocks = zip(*map(_without_clock, local), strict=True)
     codes, distinct = pd.factorize(np.array(dates, object))
     spelled = [_as_iso(date) for date in distinct]
 
-    def in_order(day: int) -> Array:
-        found = _parse_any(pd.Series([_in_order(text, day) for text in spelled], dtype=object))
+    def in_order(*, day_first: bool) -> Array:
+        ordered = [_in_order(text, day_first=day_first) for text in spelled]
+        found = _parse_any(pd.Series(ordered, dtype=object))
         return np.where(found[codes] == NAT, NAT, found[codes] + np.array(clocks))
 
-    day_first = in_order(1)
-    month_first = in_order(2) if any(map(_DAY_AND_MONTH.fullmatch, spelled)) else day_first
+    day_first = in_order(day_first=True)
+    month_first = in_order(day_first=False) if any(map(_day_and_month, spelled)) else day_first
     return Parsed(day_first, month_first, np.array(offsets, np.int32), _grain(local[0]))
 
 
