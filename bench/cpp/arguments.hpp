@@ -8,7 +8,7 @@
 #include <string>
 #include <vector>
 
-#include "gpdpfa/model/prior.hpp"
+#include "gpdpfa/detail/model/validation.hpp"
 
 namespace bench {
 
@@ -72,7 +72,8 @@ inline gpdpfa::Dynamics dynamics_named(const std::string& name) {
                                               {"shared", Dynamics::shared},
                                               {"pooled", Dynamics::pooled},
                                               {"static", Dynamics::independent}};
-  gpdpfa::require(known.contains(name), "--dynamics needs per_step, shared, pooled or static");
+  gpdpfa::detail::require(known.contains(name),
+                          "--dynamics needs per_step, shared, pooled or static");
   return known.at(name);
 }
 
@@ -111,12 +112,12 @@ inline Arguments parse(const std::vector<std::string>& words) {
       throw std::invalid_argument("unknown argument " + word + "; see --help");
     }
   }
-  gpdpfa::require(given.likelihood == "poisson" || given.likelihood == "bernoulli" ||
-                      given.likelihood == "negative_binomial",
-                  "--likelihood needs poisson, bernoulli or negative_binomial");
-  gpdpfa::require(given.sweeps >= 1, "--sweeps must be at least 1");
-  gpdpfa::require(given.repeats >= 1, "--repeats must be at least 1");
-  validate(given.prior);
+  gpdpfa::detail::require(given.likelihood == "poisson" || given.likelihood == "bernoulli" ||
+                              given.likelihood == "negative_binomial",
+                          "--likelihood needs poisson, bernoulli or negative_binomial");
+  gpdpfa::detail::require(given.sweeps >= 1, "--sweeps must be at least 1");
+  gpdpfa::detail::require(given.repeats >= 1, "--repeats must be at least 1");
+  gpdpfa::detail::validate(given.prior);
   return given;
 }
 

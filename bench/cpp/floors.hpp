@@ -9,6 +9,8 @@
 
 namespace bench {
 
+namespace detail = gpdpfa::detail;
+
 // Nanoseconds for one unit of work.
 struct Floors {
   double multiply_add;  // Of one float
@@ -21,7 +23,7 @@ template <class Work>
 double best_nanoseconds(double units, Work work) {
   double best = 1e9;
   for (int repeat = 0; repeat < 5; ++repeat) {
-    gpdpfa::Stopwatch watch;
+    detail::Stopwatch watch;
     [[maybe_unused]] const volatile double sink = work();
     best = std::min(best, watch.lap());
   }
@@ -29,7 +31,7 @@ double best_nanoseconds(double units, Work work) {
 }
 
 inline Floors measure_floors() {
-  namespace simd = gpdpfa::simd;
+  namespace simd = detail::simd;
   using Floats = simd::Vec<float>;
   constexpr std::size_t width = simd::lanes<float>;
   constexpr std::size_t rounds = 1 << 20;
@@ -58,9 +60,9 @@ inline Floors measure_floors() {
   const auto uniforms = [&] {
     return add_up(rounds, [&](std::size_t) { return rng.uniforms<float>(); });
   };
-  gpdpfa::Ingredients<double> source(rng);
+  detail::Ingredients<double> source(rng);
   const auto gammas = [&] {
-    return add_up(rounds, [&](std::size_t) { return gpdpfa::gamma(source, simd::broadcast(0.5)); });
+    return add_up(rounds, [&](std::size_t) { return detail::gamma(source, simd::broadcast(0.5)); });
   };
   return {best_nanoseconds(rounds * accumulators * width, multiply_adds),
           best_nanoseconds(static_cast<double>(large.size() * sizeof(float)), reads),
@@ -94,7 +96,7 @@ inline gpdpfa::Timings stage_floors(const Floors& floors, const gpdpfa::Data& da
   if (!is_collapsed) return least;
   double weighed = 0;  // Each token weighs the factors that its feature has.
   for (const gpdpfa::BlockCounts& block : state.feature_counts) {
-    gpdpfa::for_each_count(block, [&](std::size_t v, gpdpfa::Factor, std::int64_t count) {
+    detail::for_each_count(block, [&](std::size_t v, gpdpfa::Factor, std::int64_t count) {
       weighed += static_cast<double>(count * block.sizes[v]);
     });
   }

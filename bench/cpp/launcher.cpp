@@ -5,10 +5,10 @@
 #include <exception>
 #include <string>
 
-#include "gpdpfa/simd/instruction_set.hpp"
+#include "gpdpfa/detail/simd/instruction_set.hpp"
 
 int main(int /*argc*/, char** argv) try {
-  const std::string program = std::string(argv[0]) + "_" + gpdpfa::chosen_instruction_set();
+  const std::string program = std::string(argv[0]) + "_" + gpdpfa::detail::chosen_instruction_set();
   // NOLINTNEXTLINE(clang-analyzer-optin.taint.GenericTaint): the caller chooses what runs.
   execvp(program.c_str(), argv);
   std::perror(program.c_str());

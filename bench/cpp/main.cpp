@@ -23,7 +23,7 @@ double peak_megabytes() {
 bench::Figures fit(auto& sampler, const bench::Arguments& given) {
   constexpr double least_cosine = 0.95;  // Two neighbours merged into one have 0.94 with each.
   bench::Figures figures;
-  gpdpfa::Stopwatch watch;
+  gpdpfa::detail::Stopwatch watch;
   for (std::size_t i = 0; i < given.burnin; ++i) sampler.sweep();
   figures["burnin_seconds"] = watch.lap();
 
@@ -61,7 +61,7 @@ bench::Figures fit(auto& sampler, const bench::Arguments& given) {
 template <class Likelihood>
 bench::Report run(const gpdpfa::Data& data, const bench::Arguments& given) {
   bench::Report report{data.n_steps, data.n_features, data.steps.size(),
-                       gpdpfa::usable_threads(given.threads), given.likelihood};
+                       gpdpfa::detail::usable_threads(given.threads), given.likelihood};
   for (std::size_t chain = 0; chain < given.repeats; ++chain) {
     gpdpfa::Sampler<Likelihood> sampler(
         data, given.prior,

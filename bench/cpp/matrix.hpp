@@ -72,7 +72,7 @@ inline Matrix read_matrix_market(const std::string& path, bool binary) {
     expect((fields >> row >> column) && row >= 1 && row <= rows && column >= 1 && column <= columns,
            "a row and a column inside the matrix");
     expect((pattern || fields >> value) && value >= 0 && value == std::floor(value) &&
-               value <= static_cast<double>(gpdpfa::max_count),
+               value <= static_cast<double>(gpdpfa::detail::max_count),
            "a whole count that is not negative");
     if (value == 0) continue;
     cells.emplace_back(row - 1, column - 1, value);
@@ -86,8 +86,9 @@ inline constexpr int planted = 20;
 // Each factor has an era and a stretch of features of its own.
 inline Matrix make_planted(std::size_t n_steps, std::size_t n_features, std::size_t events,
                            std::uint64_t seed, bool binary) {
-  gpdpfa::require(n_steps >= 1 && n_features >= 1 && std::max(n_steps, n_features) <= largest_side,
-                  "--steps and --features must be between 1 and 1e9");
+  gpdpfa::detail::require(
+      n_steps >= 1 && n_features >= 1 && std::max(n_steps, n_features) <= largest_side,
+      "--steps and --features must be between 1 and 1e9");
   std::mt19937_64 engine(seed);
   std::normal_distribution<double> spread(0, 1.0 / planted);
   std::vector<Cell> cells(events);

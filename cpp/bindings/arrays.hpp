@@ -8,11 +8,12 @@
 #include <span>
 #include <vector>
 
-#include "gpdpfa/model/state.hpp"
-#include "gpdpfa/support/maps.hpp"
+#include "gpdpfa/detail/model/derived.hpp"
+#include "gpdpfa/detail/support/maps.hpp"
 
 namespace bindings {
 
+namespace detail = gpdpfa::detail;
 namespace py = pybind11;
 
 template <class T>
@@ -44,9 +45,9 @@ inline Array<double> zeros(std::size_t rows, std::size_t columns) {
 
 inline gpdpfa::Table<double> to_table(py::handle object) {
   const auto array = object.cast<Array<double>>();
-  gpdpfa::require(array.ndim() == 2, "the state's tables must be matrices");
+  detail::require(array.ndim() == 2, "the state's tables must be matrices");
   gpdpfa::Table<double> table(array.shape(0), array.shape(1));
-  as_matrix(table) = gpdpfa::RowMatrix<double>::Map(array.data(), array.shape(0), array.shape(1));
+  as_matrix(table) = detail::RowMatrix<double>::Map(array.data(), array.shape(0), array.shape(1));
   return table;
 }
 
@@ -54,7 +55,7 @@ inline gpdpfa::Table<double> to_table(py::handle object) {
 template <class Expression, class T = typename Expression::Scalar>
 Array<T> to_array(const Eigen::MatrixBase<Expression>& matrix) {
   Array<T> array({matrix.rows(), matrix.cols()});
-  gpdpfa::RowMatrix<T>::Map(array.mutable_data(), matrix.rows(), matrix.cols()) = matrix;
+  detail::RowMatrix<T>::Map(array.mutable_data(), matrix.rows(), matrix.cols()) = matrix;
   return array;
 }
 
@@ -74,7 +75,7 @@ auto join(const std::vector<Block>& blocks, Part part) {
   return array;
 }
 
-inline std::vector<std::vector<gpdpfa::Token>> split_tokens(const gpdpfa::Layout& layout,
+inline std::vector<std::vector<gpdpfa::Token>> split_tokens(const detail::Layout& layout,
                                                             std::span<const gpdpfa::Token> tokens) {
   std::vector<std::vector<gpdpfa::Token>> blocks(tokens.empty() ? 0 : layout.n_own_blocks());
   auto next = tokens.begin();
@@ -82,15 +83,15 @@ inline std::vector<std::vector<gpdpfa::Token>> split_tokens(const gpdpfa::Layout
     const auto first = next;
     const auto starts = layout.block_starts(own);
     for (auto cells = starts.back() - starts.front(); cells > 0 && next != tokens.end(); ++next) {
-      cells -= *next >= gpdpfa::ends_cell ? 1 : 0;
+      cells -= *next >= detail::ends_cell ? 1 : 0;
     }
     blocks[own].assign(first, next);
   }
-  gpdpfa::require(next == tokens.end(), "the state has more tokens than the data");
+  detail::require(next == tokens.end(), "the state has more tokens than the data");
   return blocks;
 }
 
-inline std::vector<gpdpfa::BlockCounts> split_into_blocks(const gpdpfa::Layout& layout,
+inline std::vector<gpdpfa::BlockCounts> split_into_blocks(const detail::Layout& layout,
                                                           std::span<const gpdpfa::Factor> sizes,
                                                           std::span<const gpdpfa::Factor> factors,
                                                           std::span<const std::int64_t> counts) {
@@ -98,7 +99,7 @@ inline std::vector<gpdpfa::BlockCounts> split_into_blocks(const gpdpfa::Layout& 
   const auto entries = [](const auto& part) {
     return std::accumulate(part.begin(), part.end(), std::size_t{0});
   };
-  gpdpfa::require(sizes.size() == entries(lengths) && entries(sizes) == factors.size() &&
+  detail::require(sizes.size() == entries(lengths) && entries(sizes) == factors.size() &&
                       factors.size() == counts.size(),
                   "the state's feature counts have a wrong shape");
   const auto take = [](auto& rest, std::size_t size) {

@@ -4,12 +4,12 @@
 #include <bit>
 #include <vector>
 
-#include "gpdpfa/random/poisson.hpp"
+#include "gpdpfa/detail/random/poisson.hpp"
 #include "sparse_rows.hpp"
 
 namespace bindings {
 
-namespace simd = gpdpfa::simd;
+namespace simd = detail::simd;
 
 // Adds a feature's loadings times their rows of `table`, factors x steps, to `sums`.
 template <class T>
@@ -29,7 +29,7 @@ void add_rates(const SparseRows& loadings, std::size_t feature, const gpdpfa::Ta
   const auto ratio = variance / simd::max(mean, simd::broadcast(1e-300));
   const auto scale = simd::max(ratio, simd::broadcast(1e-100));
   const auto hazard = mean * simd::log1p(scale) / scale;
-  const auto small = hazard * gpdpfa::detail::exprel(-hazard);
+  const auto small = hazard * detail::exprel(-hazard);
   return simd::any(hazard > 1) ? (hazard > 1 ? 1 - simd::exp(-hazard) : small) : small;
 }
 
@@ -47,7 +47,7 @@ class Chances {
                n_steps()),
         owners_(known_.rows(), n_features()) {
     for (std::size_t i = 0; i < 2; ++i) {
-      gpdpfa::require(parts_[i].n_rows() == n_features() && floors_.rows() == 2 &&
+      detail::require(parts_[i].n_rows() == n_features() && floors_.rows() == 2 &&
                           tables_[i].rows() == parts_[i].n_columns() &&
                           tables_[i].columns() == n_steps(),
                       "the moments do not fit each other");
@@ -61,7 +61,7 @@ class Chances {
   const double* of(std::size_t v) {
     std::uint64_t hash = 0;
     parts_[0].for_each_in(v, [&](std::size_t k, double value) {
-      hash = gpdpfa::scramble(hash + k + std::bit_cast<std::uint64_t>(value));
+      hash = detail::scramble(hash + k + std::bit_cast<std::uint64_t>(value));
     });
     const std::size_t slot = (hash >> 32) * known_.rows() >> 32;
     double* chances = known_[slot];
@@ -94,12 +94,12 @@ inline void add_chances(py::array_t<double, py::array::c_style> total, py::handl
                         py::handle floors) {
   Chances chances(means, strengths, variances, weights, floors);
   const std::size_t n_steps = chances.n_steps();
-  gpdpfa::require(total.ndim() == 2 && std::cmp_equal(total.shape(0), chances.n_features()) &&
+  detail::require(total.ndim() == 2 && std::cmp_equal(total.shape(0), chances.n_features()) &&
                       std::cmp_equal(total.shape(1), n_steps),
                   "the moments do not fit the cells");
   double* out = total.mutable_data();
   const py::gil_scoped_release python;
-  [[maybe_unused]] const gpdpfa::FlushSubnormals flush;
+  [[maybe_unused]] const detail::FlushSubnormals flush;
   for (std::size_t v = 0; v < chances.n_features(); ++v, out += n_steps) {
     const double* own = chances.of(v);
     for (std::size_t t = 0; t < n_steps; ++t) out[t] += own[t];
@@ -115,7 +115,7 @@ inline Array<double> listed_chances(const Array<std::int64_t>& steps,
   const std::array parts{SparseRows(means), SparseRows(variances)};
   const gpdpfa::Table<double> floor = to_table(floors);
   for (const SparseRows& part : parts) {
-    gpdpfa::require(strengths.ndim() == 2 && floor.rows() == 2 &&
+    detail::require(strengths.ndim() == 2 && floor.rows() == 2 &&
                         std::cmp_equal(strengths.shape(0), floor.columns()) &&
                         std::cmp_equal(strengths.shape(1), part.n_columns()) &&
                         steps.size() == features.size() &&
@@ -127,11 +127,11 @@ inline Array<double> listed_chances(const Array<std::int64_t>& steps,
   Array<double> result(steps.size());
   double* out = result.mutable_data();
   const py::gil_scoped_release python;
-  [[maybe_unused]] const gpdpfa::FlushSubnormals flush;
+  [[maybe_unused]] const detail::FlushSubnormals flush;
   // The draws hold single precision, and half the size stays in the cache.
   gpdpfa::Table<float> table(parts[0].n_columns(), floor.columns());
   as_matrix(table) =
-      gpdpfa::RowMatrix<double>::Map(strengths.data(), strengths.shape(0), strengths.shape(1))
+      detail::RowMatrix<double>::Map(strengths.data(), strengths.shape(0), strengths.shape(1))
           .transpose()
           .cwiseMin(1e30)
           .cast<float>();
@@ -173,13 +173,13 @@ inline Array<std::int64_t> leading_features(py::handle loadings, py::handle stre
   const SparseRows skipped(excluded);
   const gpdpfa::Table<double> given = to_table(strengths);
   const std::size_t n_steps = given.columns();
-  gpdpfa::require(given.rows() == phi.n_columns() && skipped.n_rows() == phi.n_rows() &&
+  detail::require(given.rows() == phi.n_columns() && skipped.n_rows() == phi.n_rows() &&
                       skipped.n_columns() == n_steps && n >= 1 && n <= phi.n_rows(),
                   "the matrices do not fit each other");
   Array<std::int64_t> result({n_steps, n});
   std::int64_t* out = result.mutable_data();
   const py::gil_scoped_release python;
-  [[maybe_unused]] const gpdpfa::FlushSubnormals flush;
+  [[maybe_unused]] const detail::FlushSubnormals flush;
   gpdpfa::Table<float> table(given.rows(), n_steps);
   as_matrix(table) = as_matrix(given).cwiseMin(1e30).cast<float>();
   simd::Array<float> sums(table.stride());

@@ -8,13 +8,13 @@ namespace bindings {
 // Row t sums the rows before it, and with `both_sides` those after it, each times `decay` to the
 // power of the rows between. SciPy's filter goes down one column at a time.
 inline Array<double> discounted(const Array<double>& values, double decay, bool both_sides) {
-  gpdpfa::require(values.ndim() == 2, "the values must be a matrix");
+  detail::require(values.ndim() == 2, "the values must be a matrix");
   const auto n_rows = static_cast<std::size_t>(values.shape(0));
   const auto n_columns = static_cast<std::size_t>(values.shape(1));
   Array<double> result({values.shape(0), values.shape(1)});
   double* out = result.mutable_data();
   const py::gil_scoped_release python;
-  [[maybe_unused]] const gpdpfa::FlushSubnormals flush;
+  [[maybe_unused]] const detail::FlushSubnormals flush;
   std::vector<double> sums(n_columns);
   for (std::size_t t = 0; t < n_rows; ++t) {
     for (std::size_t j = 0; j < n_columns; ++j) {
@@ -71,14 +71,14 @@ inline Array<double> discounted_at(py::handle values, const Array<std::int64_t>&
                                    const Array<std::int64_t>& series, const Array<double>& decays,
                                    bool both_sides) {
   const SparseRows rows(values);
-  gpdpfa::require(steps.size() == series.size() && are_below(view(series), rows.n_rows()) &&
+  detail::require(steps.size() == series.size() && are_below(view(series), rows.n_rows()) &&
                       are_below(view(steps), rows.n_columns()),
                   "a cell lies outside the matrix");
   const auto n_cells = static_cast<std::size_t>(steps.size());
   Array<double> result = zeros(static_cast<std::size_t>(decays.size()), n_cells);
   double* out = result.mutable_data();
   const py::gil_scoped_release python;
-  [[maybe_unused]] const gpdpfa::FlushSubnormals flush;
+  [[maybe_unused]] const detail::FlushSubnormals flush;
   FadingSums sums(view(decays), rows.n_columns());
   std::vector<std::pair<std::int64_t, double>> entries;
   const std::int64_t* wanted = steps.data();

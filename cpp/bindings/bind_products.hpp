@@ -12,7 +12,7 @@ inline Array<double> listed_products(const Array<double>& strengths, py::handle 
                                      const Array<std::int64_t>& steps,
                                      const Array<std::int64_t>& features) {
   const SparseRows phi(loadings);
-  gpdpfa::require(strengths.ndim() == 2 && std::cmp_equal(strengths.shape(1), phi.n_columns()) &&
+  detail::require(strengths.ndim() == 2 && std::cmp_equal(strengths.shape(1), phi.n_columns()) &&
                       steps.size() == features.size() && are_below(view(features), phi.n_rows()) &&
                       are_below(view(steps), static_cast<std::size_t>(strengths.shape(0))),
                   "a cell lies outside the product");
@@ -34,7 +34,7 @@ inline Array<double> listed_products(const Array<double>& strengths, py::handle 
 inline Array<double> dense_product(py::handle left, py::handle right) {
   const SparseRows a(left);
   const SparseRows b(right);
-  gpdpfa::require(a.n_columns() == b.n_rows(), "the matrices do not fit each other");
+  detail::require(a.n_columns() == b.n_rows(), "the matrices do not fit each other");
   Array<double> result = zeros(a.n_rows(), b.n_columns());
   double* out = result.mutable_data();
   const py::gil_scoped_release python;
@@ -48,11 +48,11 @@ inline Array<double> dense_product(py::handle left, py::handle right) {
 
 // The sum of sparse matrices of one shape, as a CSR array's data, indices and indptr.
 inline py::tuple sparse_sum(const std::vector<py::object>& matrices) {
-  gpdpfa::require(!matrices.empty(), "there is nothing to add");
+  detail::require(!matrices.empty(), "there is nothing to add");
   const std::vector<SparseRows> terms(matrices.begin(), matrices.end());
   const std::size_t n_columns = terms.front().n_columns();
   for (const SparseRows& term : terms) {
-    gpdpfa::require(term.n_rows() == terms.front().n_rows() && term.n_columns() == n_columns,
+    detail::require(term.n_rows() == terms.front().n_rows() && term.n_columns() == n_columns,
                     "the matrices differ in shape");
   }
   std::vector<double> values;

@@ -178,7 +178,7 @@ class AnySampler {
     result["strengths"] = strengths();
     std::visit(
         [&](const auto& sampler) {
-          gpdpfa::require(!sampler->factor_totals().empty(), "no sweep has been made yet");
+          detail::require(!sampler->factor_totals().empty(), "no sweep has been made yet");
           result["log_likelihood"] = sampler->log_likelihood();
           result["totals"] = to_array(sampler->factor_totals().data(), state().lambda.columns());
         },
@@ -224,7 +224,7 @@ class AnySampler {
   // noise: what single precision rounds away, beside both one count and the step's largest, is
   // zero.
   [[nodiscard]] Array<float> strengths() const {
-    [[maybe_unused]] const gpdpfa::FlushSubnormals flush;
+    [[maybe_unused]] const detail::FlushSubnormals flush;
     const auto theta = as_matrix(state().theta);
     const auto lambda = as_matrix(state().lambda).row(0).array();
     const std::vector<double>& exposure = *std::visit(
@@ -274,10 +274,10 @@ inline void bind_sampler(py::module_& module) {
       .def("get_state", &AnySampler::get_state)
       .def("set_state", &AnySampler::set_state)
       .def("get_draw", &AnySampler::get_draw);
-  module.def("usable_threads", gpdpfa::usable_threads);
+  module.def("usable_threads", detail::usable_threads);
   module.def("block_starts", [](std::size_t n_features) {
-    gpdpfa::require(n_features >= 1, "there must be at least one feature");
-    const gpdpfa::Runs blocks = gpdpfa::feature_blocks(n_features);
+    detail::require(n_features >= 1, "there must be at least one feature");
+    const detail::Runs blocks = detail::feature_blocks(n_features);
     std::vector<std::size_t> starts(blocks.count() + 1);
     for (std::size_t block = 0; block < starts.size(); ++block) starts[block] = blocks.begin(block);
     return starts;

@@ -7,11 +7,11 @@
 #include "bind_products.hpp"
 #include "bind_random.hpp"
 #include "bind_sampler.hpp"
-#include "gpdpfa/simd/instruction_set.hpp"
+#include "gpdpfa/detail/simd/instruction_set.hpp"
 
 PYBIND11_MODULE(GPDPFA_MODULE, module) {
-  module.def("supported_instruction_sets", gpdpfa::supported_instruction_sets);
-  module.def("chosen_instruction_set", gpdpfa::chosen_instruction_set);
+  module.def("supported_instruction_sets", gpdpfa::detail::supported_instruction_sets);
+  module.def("chosen_instruction_set", gpdpfa::detail::chosen_instruction_set);
   bindings::bind_sampler(module);
   bindings::bind_random(module);
   bindings::bind_products(module);

@@ -21,7 +21,7 @@ class SparseRows {
     std::tie(n_rows_, n_columns_) =
         matrix.attr("shape").cast<std::pair<std::size_t, std::size_t>>();
     const auto starts = view(starts_);
-    gpdpfa::require(starts.size() == n_rows_ + 1 && starts.front() == 0 &&
+    detail::require(starts.size() == n_rows_ + 1 && starts.front() == 0 &&
                         std::ranges::is_sorted(starts) && starts.back() == columns_.size() &&
                         columns_.size() == values_.size() && are_below(view(columns_), n_columns_),
                     "the sparse matrix is malformed");

@@ -3,7 +3,8 @@
 
 #include <random>
 
-#include "gpdpfa/model/state.hpp"
+#include "gpdpfa/detail/model/derived.hpp"
+#include "harness.hpp"
 
 namespace tests {
 
@@ -44,7 +45,7 @@ struct Observations {
 class GenerativeModel {
  public:
   explicit GenerativeModel(Scenario scenario)
-      : scenario_(std::move(scenario)), blocks_(gpdpfa::feature_blocks(scenario_.n_features)) {}
+      : scenario_(std::move(scenario)), blocks_(detail::feature_blocks(scenario_.n_features)) {}
 
   // With no counts yet, so that observe() draws the loadings from their prior.
   gpdpfa::State draw_parameters() {
@@ -65,7 +66,7 @@ class GenerativeModel {
     if (prior.transitions) draw_transitions(state);
     if (prior.learn_eta) {
       const auto sizes = block_sizes();
-      const double least = gpdpfa::initial_eta(std::reduce(sizes.begin(), sizes.end()), prior);
+      const double least = detail::initial_eta(std::reduce(sizes.begin(), sizes.end()), prior);
       if (prior.eta_per_factor) {
         state.factor_eta = {1, n_factors};
         std::generate_n(state.factor_eta[0], n_factors,
@@ -254,7 +255,7 @@ class GenerativeModel {
 
   gpdpfa::Table<double> draw_loadings(const gpdpfa::State& state) {
     gpdpfa::Table<double> phi = counts_of(state);
-    const std::vector<double> etas = gpdpfa::etas_of(scenario_.prior, state);
+    const std::vector<double> etas = detail::etas_of(scenario_.prior, state);
     std::size_t first = 0;
     for (const std::size_t size :
          scenario_.modes.empty() ? std::vector{phi.rows()} : block_sizes()) {
@@ -284,9 +285,9 @@ class GenerativeModel {
     }
     std::ranges::shuffle(order, engine_);
     for (const std::size_t i : order)
-      tokens.push_back(std::exchange(factors[i], gpdpfa::no_factor));
-    if (order.empty()) tokens.push_back(gpdpfa::no_factor);
-    tokens.back() |= gpdpfa::ends_cell;
+      tokens.push_back(std::exchange(factors[i], detail::no_factor));
+    if (order.empty()) tokens.push_back(detail::no_factor);
+    tokens.back() |= detail::ends_cell;
   }
 
   void observe_feature(const gpdpfa::State& state, std::size_t v, const gpdpfa::Table<double>& phi,
@@ -324,7 +325,7 @@ class GenerativeModel {
   }
 
   Scenario scenario_;
-  gpdpfa::Runs blocks_;
+  detail::Runs blocks_;
   std::mt19937_64 engine_{2015};
 };
 

@@ -9,7 +9,11 @@
 #include <string>
 #include <vector>
 
+#include "gpdpfa/detail/namespace.hpp"
+
 namespace tests {
+
+namespace detail = gpdpfa::detail;
 
 struct Test {
   std::string name;

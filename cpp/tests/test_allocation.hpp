@@ -46,12 +46,12 @@ inline void count_is_multinomial(std::int64_t count, std::size_t n_factors) {
 
 // A batch whose members differ in their weights, their zeros and their number of draws.
 inline void each_member_keeps_its_own_odds(std::size_t rows) {
-  using Batch = gpdpfa::Categoricals<float>;
+  using Batch = detail::Categoricals<float>;
   constexpr std::size_t width = Batch::width;
   const std::size_t size = rows * width;
   std::vector<float> weights(width * size);
   for (std::size_t i = 0; i < weights.size(); ++i) {
-    const auto hash = gpdpfa::scramble(i) % 8;
+    const auto hash = detail::scramble(i) % 8;
     weights[i] = i % size == 1 || hash >= 3 ? static_cast<float>(1 + hash) : 0;
   }
   const std::vector<float> halves(size, 0.5);
@@ -88,7 +88,7 @@ inline void each_member_keeps_its_own_odds(std::size_t rows) {
 
 // In single precision, with lanes that finish in different rounds. Lane 0 is not wanted.
 inline void latent_counts_are_truncated_poisson(float highest) {
-  namespace simd = gpdpfa::simd;
+  namespace simd = detail::simd;
   constexpr std::size_t width = simd::lanes<float>;
   const auto rates = simd::lane_numbers<float>() * (highest / (width - 1));
   gpdpfa::Stream rng(gpdpfa::Key{6});
@@ -110,22 +110,22 @@ inline void latent_counts_are_truncated_poisson(float highest) {
 inline void loadings_are_dirichlet(double eta) {
   constexpr std::size_t n_features = 3;
   const std::vector<std::int64_t> starts(2, 0);
-  const gpdpfa::Layout layout({1, 1, starts}, 1);
-  const gpdpfa::State state = gpdpfa::initial_state(layout, {.n_factors = 2}, 1);
-  gpdpfa::ThetaSums sums;
-  gpdpfa::sum_theta(layout, state, 1, sums);
-  gpdpfa::StepWeights<float> weights;
+  const detail::Layout layout({1, 1, starts}, 1);
+  const gpdpfa::State state = detail::initial_state(layout, {.n_factors = 2}, 1);
+  detail::ThetaSums sums;
+  detail::sum_theta(layout, state, 1, sums);
+  detail::StepWeights<float> weights;
   weights.update(layout, state, sums, 1);
 
   // Factor 0 is empty; factor 1 has 4 counts on feature 0.
   const gpdpfa::BlockCounts block{{1, 0, 0}, {1}, {4}};
   const std::array<double, 2> shares{1, 1};
   gpdpfa::Stream rng(gpdpfa::Key{3});
-  gpdpfa::BlockLoadings<float> loadings;
+  detail::BlockLoadings<float> loadings;
   std::array<Moments, 4> errors{};
   for (int repeat = 0; repeat < 200'000 / effort_divisor; ++repeat) {
     loadings.draw(rng, block, weights, shares.data(), std::array{eta, eta},
-                  gpdpfa::Loadings::drawn);
+                  detail::Loadings::drawn);
     for (std::size_t k = 0; k < 2; ++k) {
       const double a = eta + 4.0 * static_cast<double>(k);
       const double all = a + (n_features - 1) * eta;

@@ -49,7 +49,7 @@ inline void sparse_loadings_are_the_mean_of_the_draws() {
     Eigen::MatrixXd shapes = as_matrix(sampler.state().factor_eta).transpose().replicate(1, 600);
     Eigen::Index first = 0;
     for (const gpdpfa::BlockCounts& block : sampler.state().feature_counts) {
-      gpdpfa::for_each_count(block, [&](std::size_t v, gpdpfa::Factor k, std::int64_t count) {
+      detail::for_each_count(block, [&](std::size_t v, gpdpfa::Factor k, std::int64_t count) {
         shapes(k, first + static_cast<Eigen::Index>(v)) += static_cast<double>(count);
       });
       first += std::ssize(block.sizes);

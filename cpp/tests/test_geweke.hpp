@@ -42,7 +42,7 @@ inline std::vector<double> statistics(const GenerativeModel& model, const gpdpfa
   std::vector<double> values{state.gamma0,
                              state.c,
                              state.lambda[0][0],
-                             gpdpfa::row_sum(state.lambda, 0),
+                             detail::row_sum(state.lambda, 0),
                              state.theta0[0][0],
                              state.theta0[state.c0.size() - 1][k],
                              state.theta[0][0],
@@ -60,7 +60,7 @@ inline std::vector<double> statistics(const GenerativeModel& model, const gpdpfa
   if (const std::size_t rows = state.effects.rows(); rows > 0) {
     add({state.effects[0][0], state.effects[1][0], state.effects[rows - 1][k],
          state.effect_shapes[0] / 3, state.effect_shapes.back() / 3});
-    add({(gpdpfa::row_sum(state.effects, 0) + gpdpfa::row_sum(state.effects, 1)) / 4});
+    add({(detail::row_sum(state.effects, 0) + detail::row_sum(state.effects, 1)) / 4});
   }
   if (const std::size_t rows = state.slopes.rows(); rows > 0) {
     add({std::exp(state.slopes[0][0]), std::exp(state.slopes[rows - 1][k]),
@@ -146,7 +146,7 @@ void sweep_keeps_the_prior(const Scenario& scenario) {
 inline void slopes_keep_the_prior(const Scenario& scenario) {
   constexpr int rounds = 20;
   const std::vector<std::int64_t> starts(scenario.n_features + 1);
-  const gpdpfa::Layout layout({.n_steps = scenario.exposure.size(),
+  const detail::Layout layout({.n_steps = scenario.exposure.size(),
                                .n_features = scenario.n_features,
                                .column_starts = starts,
                                .exposure = scenario.exposure,
@@ -168,7 +168,7 @@ inline void slopes_keep_the_prior(const Scenario& scenario) {
     gpdpfa::State state = model.draw_parameters();
     const auto before = watched(state);
     for (std::uint64_t round = 0; round < rounds; ++round) {
-      gpdpfa::draw_slopes(gpdpfa::Key{replicate} / round, layout, scenario.prior,
+      detail::draw_slopes(gpdpfa::Key{replicate} / round, layout, scenario.prior,
                           model.observe_steps(state), 1, 1, state);
     }
     const auto after = watched(state);

@@ -1,16 +1,16 @@
 // The vector functions against the standard library's.
 #pragma once
 
-#include "gpdpfa/random/binomials.hpp"
-#include "gpdpfa/random/factorial.hpp"
-#include "gpdpfa/simd/math.hpp"
+#include "gpdpfa/detail/random/binomials.hpp"
+#include "gpdpfa/detail/random/factorial.hpp"
+#include "gpdpfa/detail/simd/math.hpp"
 #include "harness.hpp"
 
 namespace tests {
 
 template <class T>
 void functions_are_good_to_four_ulps() {
-  namespace simd = gpdpfa::simd;
+  namespace simd = detail::simd;
   const auto near = [](T got, long double exact) {
     return std::abs(got - exact) <= 4 * std::numeric_limits<T>::epsilon() * std::abs(exact);
   };
@@ -35,25 +35,25 @@ void functions_are_good_to_four_ulps() {
 inline void sin_and_cos_are_good_on_half_a_turn() {
   for (int i = 0; i <= 10'000; ++i) {
     const double x = std::numbers::pi * i / 10'000;
-    check(std::abs(gpdpfa::simd::sin(gpdpfa::simd::broadcast(-x))[0] + std::sin(x)) < 2e-15, "sin");
-    check(std::abs(gpdpfa::simd::cos(gpdpfa::simd::broadcast(x))[0] - std::cos(x)) < 2e-15, "cos");
+    check(std::abs(detail::simd::sin(detail::simd::broadcast(-x))[0] + std::sin(x)) < 2e-15, "sin");
+    check(std::abs(detail::simd::cos(detail::simd::broadcast(x))[0] - std::cos(x)) < 2e-15, "cos");
   }
 }
 
 inline void log_factorial_matches_lgamma() {
   for (const double k : {0.0, 1.0, 2.0, 15.0, 16.0, 17.0, 1e3, 1e9, 9e15}) {
     const double exact = std::lgamma(k + 1);
-    check(std::abs(gpdpfa::log_factorial(k) - exact) <= 1e-13 * exact, std::to_string(k));
+    check(std::abs(detail::log_factorial(k) - exact) <= 1e-13 * exact, std::to_string(k));
   }
   for (const double x : {1e-300, 1e-5, 0.5, 1.0, 7.99, 8.0, 123.4, 1e15}) {
-    const double error = gpdpfa::simd::lgamma(gpdpfa::simd::broadcast(x))[0] - std::lgamma(x);
+    const double error = detail::simd::lgamma(detail::simd::broadcast(x))[0] - std::lgamma(x);
     check(std::abs(error) <= 1e-11 + 1e-15 * std::abs(std::lgamma(x)), std::to_string(x));
   }
 }
 
 // On both sides of each step of the distribution function, where an expansion would err first.
 inline void binomial_quantiles_match_the_summed_masses() {
-  namespace simd = gpdpfa::simd;
+  namespace simd = detail::simd;
   for (const double p : {0.5, 0.3, 0.1, 0.01, 1e-4}) {
     for (const double variance : {8.5, 12.0, 30.0, 200.0, 5000.0}) {
       const double n = std::ceil(variance / (p * (1 - p)));
@@ -70,8 +70,8 @@ inline void binomial_quantiles_match_the_summed_masses() {
         }
         for (const int side : {0, 1}) {
           const auto at = simd::broadcast(w + (side == 0 ? -1e-5 : 1e-5));
-          const auto found = gpdpfa::detail::binomial_from_normal(simd::broadcast(n),
-                                                                  simd::broadcast(p), at, at < 99);
+          const auto found =
+              detail::binomial_from_normal(simd::broadcast(n), simd::broadcast(p), at, at < 99);
           check(found[0] == k + side, "quantile " + std::to_string(k) + " of " + std::to_string(n));
         }
       }

@@ -13,7 +13,7 @@ inline Observations scattered_cells(std::size_t n_steps, std::size_t n_features,
   for (std::size_t v = 0; v < n_features; ++v) {
     for (std::size_t t = v % 7; t < n_steps; t += 7) {
       cells.steps.push_back(static_cast<std::int32_t>(t));
-      const auto hash = static_cast<std::int64_t>(gpdpfa::scramble(v * n_steps + t) % 100);
+      const auto hash = static_cast<std::int64_t>(detail::scramble(v * n_steps + t) % 100);
       cells.counts.push_back(hash == 0 ? gpdpfa::missing_count
                                        : (hash == 1 ? largest : hash % 4 + 1));
     }
@@ -96,7 +96,7 @@ inline void huge_latent_counts_survive_a_resume() {
   check(unbroken.is_collapsed(), "the wrong route was taken");
   unbroken.sweep();
   std::int64_t largest = 0;
-  for (int i = 0; i < 30 && largest <= gpdpfa::cluster::largest_size; ++i) {
+  for (int i = 0; i < 30 && largest <= detail::cluster::largest_size; ++i) {
     gpdpfa::State state = unbroken.state();
     state.lambda[0][0] = 1;
     state.theta[0][0] = 1e6;
@@ -106,7 +106,7 @@ inline void huge_latent_counts_survive_a_resume() {
       for (const std::int64_t count : block.counts) largest = std::max(largest, count);
     }
   }
-  check(largest > gpdpfa::cluster::largest_size, "no count was huge");
+  check(largest > detail::cluster::largest_size, "no count was huge");
   auto resumed = build();
   resumed.set_state(unbroken.state());
   unbroken.sweep();
@@ -169,7 +169,7 @@ inline void extreme_states_stay_finite() {
     sampler.set_state(dead);
     for (int i = 0; i < 300; ++i) {
       sampler.sweep(true);
-      gpdpfa::validate(sampler.state(), sampler.layout(), prior);
+      detail::validate(sampler.state(), sampler.layout(), prior);
       check(!std::isnan(sampler.log_likelihood()), "the log-likelihood is NaN");
     }
   }

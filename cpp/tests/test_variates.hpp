@@ -1,8 +1,9 @@
 // The variates that only the collapsed route and a learned eta use.
 #pragma once
 
-#include "gpdpfa/random/lane_uniforms.hpp"
-#include "gpdpfa/updates/eta.hpp"
+#include "gpdpfa/detail/random/lane_uniforms.hpp"
+#include "gpdpfa/detail/updates/eta.hpp"
+#include "gpdpfa/variates.hpp"
 #include "harness.hpp"
 
 namespace tests {
@@ -21,11 +22,11 @@ inline void gammas_above_a_bound_have_the_right_tail() {
     return sum;
   };
   gpdpfa::Stream rng(gpdpfa::Key{1});
-  gpdpfa::Ingredients<double> source(rng);
+  detail::Ingredients<double> source(rng);
   for (const auto& [shape, least] : {std::pair{1, 0.5}, {1, 30}, {9, 11.9}, {9, 12.1}, {50, 200}}) {
     std::array<Moments, 2> errors;
     for (int i = 0; i < n_variates / 10; ++i) {
-      const double u = tail(shape, gpdpfa::gamma_above(source, shape, least)) / tail(shape, least);
+      const double u = tail(shape, detail::gamma_above(source, shape, least)) / tail(shape, least);
       check(u <= 1, "a variate below the bound");
       errors[0].add(u - 1.0 / 2);
       errors[1].add(u * u - 1.0 / 3);
@@ -41,8 +42,8 @@ inline void cluster_sizes_are_logarithmic() {
     std::array<Moments, 3> errors;
     for (int i = 0; i < n_variates / 4; ++i) {
       const auto u = rng.uniforms<float>();
-      const auto sizes = gpdpfa::logarithmic(gpdpfa::simd::broadcast(q), u, rng.uniforms<float>());
-      for (const float size : gpdpfa::simd::to_array(sizes)) {
+      const auto sizes = detail::logarithmic(detail::simd::broadcast(q), u, rng.uniforms<float>());
+      for (const float size : detail::simd::to_array(sizes)) {
         errors[0].add((size == 1 ? 1 : 0) - p / q);
         errors[1].add((size == 2 ? 1 : 0) - p * p / 2 / q);
         errors[2].add(size - std::expm1(q) / q);
@@ -66,9 +67,9 @@ inline void table_counts_have_the_right_mean_and_variance() {
     }
     std::array<Moments, 2> errors;
     for (int i = 0; i < n_variates; ++i) {
-      std::array<std::int64_t, gpdpfa::detail::tally_size> tally{};
-      gpdpfa::detail::add_to_tallies(rng, block, std::array{eta}, tally.data());
-      const std::int64_t tables = gpdpfa::detail::draw_tables(rng, tally.data(), eta);
+      std::array<std::int64_t, detail::tally_size> tally{};
+      detail::add_to_tallies(rng, block, std::array{eta}, tally.data());
+      const std::int64_t tables = detail::draw_tables(rng, tally.data(), eta);
       const double error = static_cast<double>(tables) - mean;
       errors[0].add(error);
       errors[1].add(error * error - variance);
@@ -79,12 +80,12 @@ inline void table_counts_have_the_right_mean_and_variance() {
 
 // Neighbouring items, uses and keys are what a sweep asks for.
 inline void lane_uniforms_are_uniform_and_unrelated() {
-  const auto items = gpdpfa::simd::lane_numbers<std::int32_t>();
+  const auto items = detail::simd::lane_numbers<std::int32_t>();
   const gpdpfa::Key key{4};
   std::array<Moments, 6> errors;
   for (int i = 0; i < n_variates; ++i) {
-    const gpdpfa::LaneUniforms<float> uniforms(items + i % 1000);
-    const gpdpfa::LaneUniforms<float> shifted(items + i % 1000 + 1);
+    const detail::LaneUniforms<float> uniforms(items + i % 1000);
+    const detail::LaneUniforms<float> shifted(items + i % 1000 + 1);
     const gpdpfa::Key row = key / static_cast<std::uint64_t>(i / 1000);
     const double u = uniforms(row, 1)[1];
     check(u == shifted(row, 1)[0], "an item's number depends on its lane");

@@ -11,10 +11,27 @@
 #include <numeric>
 #include <string>
 
+#include "gpdpfa/detail/support/maps.hpp"
 #include "gpdpfa/sampler.hpp"
-#include "gpdpfa/support/maps.hpp"
 
 namespace gpdpfa {
+
+struct Schedule {
+  std::size_t n_burnin = 2000;
+  std::size_t n_samples = 100;
+  std::size_t thin = 10;
+};
+
+struct Progress {
+  std::size_t sweep = 0;  // Sweeps made
+  std::size_t n_sweeps = 0;
+  std::size_t n_draws = 0;
+};
+
+// Called after each sweep. A true result ends the fit, with the draws so far.
+using Callback = std::function<bool(const Progress&)>;
+
+inline namespace GPDPFA_WIDTH {
 
 // A steps x features matrix, copied into the arrays that `Data` views. NaN is a missing cell.
 class Columns {
@@ -42,7 +59,7 @@ class Columns {
  private:
   void add(Eigen::Index step, Eigen::Index feature, double value) {
     if (value == 0) return;
-    if (value < 0 || value > static_cast<double>(max_count) || value > std::floor(value)) {
+    if (value < 0 || value > static_cast<double>(detail::max_count) || value > std::floor(value)) {
       throw std::invalid_argument("row " + std::to_string(step) + ", column " +
                                   std::to_string(feature) + " is not a count from 0 to 2^53");
     }
@@ -54,12 +71,6 @@ class Columns {
   std::vector<std::int64_t> starts_{0};
   std::vector<std::int32_t> steps_;
   std::vector<std::int64_t> counts_;
-};
-
-struct Schedule {
-  std::size_t n_burnin = 2000;
-  std::size_t n_samples = 100;
-  std::size_t thin = 10;
 };
 
 // Posterior means for the factors that hold counts in most draws, largest first.
@@ -76,15 +87,6 @@ struct SparseFactors {
   Eigen::MatrixXd strengths;
   Eigen::VectorXd shares;
 };
-
-struct Progress {
-  std::size_t sweep = 0;  // Sweeps made
-  std::size_t n_sweeps = 0;
-  std::size_t n_draws = 0;
-};
-
-// Called after each sweep. A true result ends the fit, with the draws so far.
-using Callback = std::function<bool(const Progress&)>;
 
 namespace detail {
 
@@ -161,7 +163,8 @@ template <class Likelihood = Poisson, class Derived>
 SparseFactors fit_sparse(const Eigen::SparseMatrixBase<Derived>& matrix, const Prior& prior = {},
                          const Schedule& schedule = {}, Options options = {},
                          const Callback& callback = {}) {
-  require(schedule.n_samples >= 1 && schedule.thin >= 1, "n_samples and thin must be at least 1");
+  detail::require(schedule.n_samples >= 1 && schedule.thin >= 1,
+                  "n_samples and thin must be at least 1");
   static_assert(!Likelihood::has_bursts, "loadings would be in bursts: drive a Sampler instead");
   const Columns columns(matrix);
   options.n_burnin = schedule.n_burnin;
@@ -191,4 +194,5 @@ Factors fit(const Eigen::SparseMatrixBase<Derived>& matrix, const Prior& prior =
   return {std::move(loadings), std::move(found.strengths), std::move(found.shares)};
 }
 
+}  // namespace GPDPFA_WIDTH
 }  // namespace gpdpfa
