@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from gpdpfa._estimators import base, cells, fitting, model
+from gpdpfa._estimators import base, cells, model
 from tests.helpers import ROOT
 
 FOLDERS = ["support", "simd", "random", "model", "updates", "dynamics", "allocation", "search", ""]
@@ -25,7 +25,7 @@ def test_includes_point_one_way():
             assert rank(folder) <= rank(own), f"{header.name} includes from {folder}/"
 
 
-@pytest.mark.parametrize("module", [base, cells, fitting, model])
+@pytest.mark.parametrize("module", [base, cells, model])
 def test_the_docstrings_examples_run(module):
     found = doctest.testmod(module, extraglobs={"Model": model.Model})
     assert found.attempted > 0 == found.failed

@@ -15,9 +15,9 @@ from gpdpfa._data.alignment import in_time_order
 from gpdpfa._data.dataset import Dataset
 from gpdpfa._data.labels import joined
 from gpdpfa._data.observations import Data
-from gpdpfa._estimators.base import Estimator
-from gpdpfa._estimators.inside import Inside
+from gpdpfa._estimators.base import Estimator, adopt, fit_of, prior_of, sample
 from gpdpfa._estimators.model import Model
+from gpdpfa._estimators.planning import controls_for, data_to_fit, plan
 from gpdpfa._estimators.restore import load_shard
 from gpdpfa._reading.matrix_shard import read_columns
 from gpdpfa._sampling.chain import BY_FEATURE, Chain, Draw
@@ -66,8 +66,9 @@ def fit(
     """
     shards = Shards(comm)
     with shards.together():
-        controls = Inside(model).controls(callback, checkpoint, checkpoint_every, shards.rank)
-        if shards.size > 1 and Inside(model).prior().tensor:
+        controls = controls_for(model, callback, checkpoint, checkpoint_every, shards.rank)
+        prior = prior_of(model)
+        if shards.size > 1 and prior.tensor:
             raise ValueError("tensor cannot be combined with MPI: use threads on one machine")
         options = {
             "missing": missing,
@@ -75,18 +76,18 @@ def fit(
             "lengths": lengths,
             "covariates": covariates,
         }
-        data = in_time_order(Inside(model).prepare(X, is_shard=True, **options))[0]
-        plan = Inside(model).plan(_own_columns(data, n_features, shards), shards)
+        data = in_time_order(data_to_fit(model, prior, X, is_shard=True, **options))[0]
+        planned = plan(model, prior, _own_columns(data, n_features, shards), shards)
     # With random_state=None each rank has drawn a seed of its own.
-    plan.seed = shards.everyones(plan.seed)[0]
+    planned.seed = shards.everyones(planned.seed)[0]
     unwatched = controls.callback is None and checkpoint is None
-    _require_agreement(plan, unwatched, controls.deadline is None)
-    blanks = plan.data.missing.sum(axis=1)
+    _require_agreement(planned, unwatched, controls.deadline is None)
+    blanks = planned.data.missing.sum(axis=1)
     shards.add(blanks)
-    plan.data = plan.data.without_steps(blanks == plan.data.n_features)
-    if shards.size > 1 and not plan.data.observed.any():
+    planned.data = planned.data.without_steps(blanks == planned.data.n_features)
+    if shards.size > 1 and not planned.data.observed.any():
         warn("nothing in X is observed: every cell is missing")
-    Inside(model).run(plan, controls)
+    sample(model, planned, controls)
     return model
 
 
@@ -97,7 +98,7 @@ def load(path: PathLike, comm: Any) -> Estimator:
 
 def gather(model: Model) -> Model | None:
     """The whole model on rank 0, and None on the others."""
-    own = Inside(model).fit
+    own = fit_of(model)
     parts = list(own.shards.to_first(replace(own, shards=Shards())))
     if not parts:
         return None
@@ -108,7 +109,7 @@ def gather(model: Model) -> Model | None:
     data = replace(data, feature_labels=joined([part.data.feature_labels for part in parts]))
     chains = [_join_chains(c) for c in zip(*(part.chains for part in parts), strict=True)]
     whole_model = type(model)(**model.get_params())
-    Inside(whole_model).adopt(replace(parts[0], data=data, chains=chains))
+    adopt(whole_model, replace(parts[0], data=data, chains=chains))
     return whole_model
 
 
@@ -127,14 +128,14 @@ def _own_columns(data: Data, n_features: int | None, shards: Shards) -> Data:
     return replace(data, n_features=total, first_feature=own.start, feature_labels=labels)
 
 
-def _require_agreement(plan: Fit, unwatched: bool, untimed: bool) -> None:
-    data = plan.data
+def _require_agreement(planned: Fit, unwatched: bool, untimed: bool) -> None:
+    data = planned.data
     settings = (
-        astuple(plan.prior),
-        astuple(plan.schedule),
-        len(plan.chains),
-        plan.max_draw_memory,
-        plan.stops_early,
+        astuple(planned.prior),
+        astuple(planned.schedule),
+        len(planned.chains),
+        planned.max_draw_memory,
+        planned.stops_early,
     )
     facts = {
         "the model's settings": settings,
@@ -147,7 +148,7 @@ def _require_agreement(plan: Fit, unwatched: bool, untimed: bool) -> None:
         "the use of a callback or checkpoint": unwatched,
         "the use of max_time": untimed,
     }
-    everyones = plan.shards.everyones(facts)
+    everyones = planned.shards.everyones(facts)
     for rank, theirs in enumerate(everyones):
         for name, value in theirs.items():
             if value != everyones[0][name]:

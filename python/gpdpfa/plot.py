@@ -14,8 +14,8 @@ from gpdpfa import _extras
 from gpdpfa._checks import one_of, whole
 from gpdpfa._data.choosing import by_position, positions
 from gpdpfa._data.labels import shortened
+from gpdpfa._estimators.base import fit_of, posterior_of
 from gpdpfa._estimators.gpar import GPAR
-from gpdpfa._estimators.inside import Inside
 from gpdpfa._estimators.model import Model
 from gpdpfa._machine import require_memory
 from gpdpfa._posterior.consensus import listed
@@ -77,7 +77,7 @@ def series(
     """One feature's data, its expected value with a credible band, and a forecast, which
     `covariates` are for.
     """
-    posterior, data = Inside(model).posterior, Inside(model).fit.data
+    posterior, data = posterior_of(model), fit_of(model).data
     chosen = positions(feature, data.feature_labels, "features")
     if len(chosen) != 1:
         raise ValueError(f"{feature!r} chooses {len(chosen)} features; give one position")
@@ -108,7 +108,7 @@ def effects(
     model: Model | GPAR, name: str | int | None = None, *, n: int = 4, ax: Axes | None = None
 ) -> Axes:
     """One season (by its period) or covariate, by default the first, on the `n` largest factors."""
-    table = listed(Inside(model).posterior).pooled.effects()
+    table = listed(posterior_of(model)).pooled.effects()
     if table.empty:
         raise ValueError("the model has no effects: fit it with seasons or covariates")
     names = list(table["name"].unique())
@@ -152,7 +152,7 @@ def surprises(model: Model | GPAR, n: int = 10, *, ax: Axes | None = None) -> Ax
 
 def transitions(model: Model, n: int = 20, *, ax: Axes | None = None) -> Axes:
     """What each of the `n` largest factors, in rows, passes to each at the next step."""
-    if not Inside(model).fit.prior.transitions:
+    if not fit_of(model).prior.transitions:
         raise ValueError("the model has no transitions: fit it with transitions=True")
     ax, matrix = _axes(ax), model.consensus().pooled.transitions[: whole("n", n), :n]
     ax.figure.colorbar(
@@ -176,7 +176,7 @@ def correlation(
     the loadings of the `n` largest factors: `of="components"`.
     """
     one_of("of", of, ("data", "strengths", "fit", "components"))
-    data = Inside(model).fit.data
+    data = fit_of(model).data
     if of == "components":
         rows = columns = model.consensus().components[: whole("n", n)]
     else:

@@ -14,7 +14,7 @@ import pytest
 import gpdpfa
 from gpdpfa import io
 from gpdpfa._cli import main
-from gpdpfa._estimators import fitting
+from gpdpfa._estimators import base
 from gpdpfa._storage import files
 from tests.helpers import program
 
@@ -239,7 +239,7 @@ def test_an_interrupted_update_can_be_run_again_as_it_says(monkeypatch, capsys):
 
     fit(COUNTS[:60])
     with monkeypatch.context() as patch:
-        patch.setattr(fitting, "run", interrupt)
+        patch.setattr(base, "run", interrupt)
         assert update(COUNTS[60:61]) == 130
     assert "run the same command again" in capsys.readouterr().err
     assert (update(COUNTS[60:61]), len(held())) == (0, 61)

@@ -22,7 +22,7 @@ import gpdpfa
 from gpdpfa import evaluation, io
 from gpdpfa._cli import main
 from gpdpfa._data.holidays import holiday_names
-from gpdpfa._estimators import fitting
+from gpdpfa._estimators import base
 from gpdpfa._predict import effects
 
 RUN = {"n_burnin": 40, "n_samples": 5, "thin": 1, "random_state": 0, "progress": False}
@@ -245,16 +245,16 @@ def test_changing_a_result_changes_no_later_answer(settings):
 
 def test_an_interrupted_partial_fit_leaves_the_model_as_it_was(monkeypatch):
     def interrupted(fit, controls):
-        controls = fitting.replace(controls, callback=stop)
+        controls = base.replace(controls, callback=stop)
         run(fit, controls)
 
     def stop(progress):
         raise KeyboardInterrupt
 
-    run, X = fitting.run, COUNTS.to_numpy()
+    run, X = base.run, COUNTS.to_numpy()
     model, fresh = fit(X[:50]), gpdpfa.Model(1, **RUN)
     with monkeypatch.context() as patch:
-        patch.setattr(fitting, "run", interrupted)
+        patch.setattr(base, "run", interrupted)
         for one in (model, fresh):
             with pytest.raises(KeyboardInterrupt):
                 one.partial_fit(X[50:])

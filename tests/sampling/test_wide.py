@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.special import gammaln
 
 import gpdpfa
+from gpdpfa._estimators.planning import controls_for
 from gpdpfa._sampling import loop
 from tests.helpers import Z_LIMIT, assert_same_bits, assert_usually, planted, quick
 
@@ -208,7 +209,7 @@ def test_a_clock_that_stands_still_divides_nothing(counts, monkeypatch):
 def test_chains_run_side_by_side_without_openmp(counts, monkeypatch):
     model = quick(n_chains=3, n_threads=2).fit(counts)
     monkeypatch.setattr(loop.core, "usable_threads", lambda requested: 1, raising=False)
-    assert loop._engine(model._fit, model._controls(None, None, 0)).workers == 2
+    assert loop._engine(model._fit, controls_for(model)).workers == 2
 
 
 def test_recommendations_are_the_largest_expectations_among_the_absent():

@@ -8,7 +8,7 @@ import os
 import sys
 from importlib.machinery import PathFinder
 
-PLANNER = "gpdpfa._estimators.fitting"
+PLANNER = "gpdpfa._estimators.planning"
 
 
 class ShiftingFinder:

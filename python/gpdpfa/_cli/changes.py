@@ -10,9 +10,10 @@ from gpdpfa._data import alignment
 from gpdpfa._data.dataset import counted
 from gpdpfa._data.labels import as_text
 from gpdpfa._data.observations import Data
-from gpdpfa._estimators.inside import Inside
+from gpdpfa._estimators.batches import as_batch
 from gpdpfa._reading.formats.input_file import InputFile
 from gpdpfa._reading.time.sequel import NothingNewError
+from gpdpfa._sampling.fit import Fit
 from gpdpfa._types import Array
 
 
@@ -40,10 +41,10 @@ class Changes:
         return " and ".join(news) or "no step"
 
 
-def changes_in(file: InputFile, model: Inside, *, force: bool, replaces: bool) -> Changes | None:
+def changes_in(file: InputFile, fit: Fit, *, force: bool, replaces: bool) -> Changes | None:
     """It says what it finds. None if there is nothing to take."""
-    fitted = model.fit.data
-    read = _read(model, file, force=force)
+    fitted = fit.data
+    read = _read(fit, file, force=force)
     more = _without_blank_end(read)
     has_old_rows = read is None or read.reading.old_rows > 0
     if more is None and not has_old_rows:
@@ -52,7 +53,7 @@ def changes_in(file: InputFile, model: Inside, *, force: bool, replaces: bool) -
                 f"nothing new in {file} is observed; running totals need the last fitted row too"
             )
         output.say(f"The rows of {file} are blank.")
-    whole = _overlap(model, file, more, replaces=replaces) if has_old_rows else None
+    whole = _overlap(fit, file, more, replaces=replaces) if has_old_rows else None
     rejoins = False
     if more is not None:
         more, rejoins = _as_next(fitted, more)
@@ -61,17 +62,15 @@ def changes_in(file: InputFile, model: Inside, *, force: bool, replaces: bool) -
     return None if more is None else Changes(more, None, more, rejoins)
 
 
-def _read(
-    model: Inside, file: InputFile, *, force: bool = False, whole: bool = False
-) -> Data | None:
+def _read(fit: Fit, file: InputFile, *, force: bool = False, whole: bool = False) -> Data | None:
     """The rows after the last fitted time, or with `whole` all that fall on or after the steps."""
     try:
-        dataset = reading.read_sequel(file, model.fit.data, force=force, whole=whole)
+        dataset = reading.read_sequel(file, fit.data, force=force, whole=whole)
     except NothingNewError:
         return None
     if not whole:
         output.say(f"Read {dataset}.", *output.unsaid(dataset.notes))
-    return model.prepare(dataset.presence() if model.fit.prior.binary else dataset, fitted=True)
+    return as_batch(fit, dataset.presence() if fit.prior.binary else dataset)
 
 
 def _without_blank_end(data: Data | None) -> Data | None:
@@ -82,12 +81,12 @@ def _without_blank_end(data: Data | None) -> Data | None:
     return data.take_steps(np.arange(seen[-1] + 1)) if len(seen) else None
 
 
-def _compared(model: Inside, whole: Data, rows: Array, places: Array) -> tuple[Array, Array]:
+def _compared(fit: Fit, whole: Data, rows: Array, places: Array) -> tuple[Array, Array]:
     """For the file's rows at fitted places: whether each differs from the model, and whether it
     only fills in what the model lacks."""
-    fitted = model.fit.data
+    fitted = fit.data
     known, given = alignment.with_shared_features(
-        fitted, whole, grow=True, tensor=model.fit.prior.tensor, quiet=True
+        fitted, whole, grow=True, tensor=fit.prior.tensor, quiet=True
     )
     lacked, lacks = known.missing[places], given.missing[rows]
     changes = abs(given.counts[rows] - known.counts[places])
@@ -102,12 +101,12 @@ def _compared(model: Inside, whole: Data, rows: Array, places: Array) -> tuple[A
 
 
 def _overlap(
-    model: Inside, file: InputFile, more: Data | None, *, replaces: bool
+    fit: Fit, file: InputFile, more: Data | None, *, replaces: bool
 ) -> tuple[Data, Array] | None:
     """Says how the file's old rows compare with the model. If any are to replace fitted steps, it
     returns the file's steps that are to be taken, and their places."""
-    fitted = model.fit.data
-    whole = _without_blank_end(_read(model, file, whole=True))
+    fitted = fit.data
+    whole = _without_blank_end(_read(fit, file, whole=True))
     places = None if whole is None else alignment.leads(fitted, whole)
     if whole is None or places is None:
         output.say("Left out: rows that are blank, or dated before the fitted steps.")
@@ -117,7 +116,7 @@ def _overlap(
     if whole.is_log:  # A step without a row is no correction.
         is_old &= whole.counts.sum(axis=1) > 0
     old = np.flatnonzero(is_old)
-    differs, fills = _compared(model, whole, old, places[old])
+    differs, fills = _compared(fit, whole, old, places[old])
     is_part = whole.step_coverage[old] < fitted.coverage[places[old]] - 1e-9
     # The last step may only have grown by the file's new rows.
     grows = (places[old] == fitted.n_steps - 1) & (

@@ -18,9 +18,10 @@ from gpdpfa._data.dataset import Dataset, describe_shape
 from gpdpfa._data.observations import Data
 from gpdpfa._data.reading import Reading
 from gpdpfa._data.validation import prepare
+from gpdpfa._estimators.base import fit_of, prior_of
 from gpdpfa._estimators.gpar import GPAR
-from gpdpfa._estimators.inside import Inside
 from gpdpfa._estimators.model import Model
+from gpdpfa._estimators.planning import data_to_fit, plan
 from gpdpfa._estimators.restore import load, load_shard
 from gpdpfa._reading.formats.input_file import is_piped, opened
 from gpdpfa._sampling.shards import Shards
@@ -138,7 +139,7 @@ def _start(
 ) -> Model | GPAR:
     with shards.together():
         chosen = settings.given(arguments)
-        Inside(Model(**chosen)).prior()  # A bad setting should not wait for a long read.
+        prior_of(Model(**chosen))  # A bad setting should not wait for a long read.
     dataset, n_features = _read(arguments, shards, credit)
     with shards.together():
         shape = describe_shape((len(dataset.steps), n_features or 0), dataset.unit)
@@ -158,7 +159,8 @@ def _start(
             model = GPAR(**{k: v for k, v in chosen.items() if k in GPAR().get_params()})
             lines.append("It is one series, so the model is GPAR.")
         if n_features is None:  # Before a folder is made for a fit that cannot start
-            Inside(model).plan(Inside(model).prepare(dataset), Shards())
+            prior = prior_of(model)
+            plan(model, prior, data_to_fit(model, prior, dataset), Shards())
         if shards.rank == 0:
             output.say(*lines)
             output.make_folder(arguments.out)
@@ -173,7 +175,7 @@ def _resume(
 ) -> Model | GPAR:
     model = load_shard(saved, shards)
     with shards.together():
-        chosen, parameters, state = settings.given(arguments), model.get_params(), Inside(model).fit
+        chosen, parameters, state = settings.given(arguments), model.get_params(), fit_of(model)
         more = chosen.pop("n_samples", 0) - state.n_draws
         if isinstance(model, GPAR) and chosen.get("dynamics") != "pooled":
             chosen.pop("dynamics", None)

@@ -9,8 +9,8 @@ from pathlib import Path
 from gpdpfa._checks import warn
 from gpdpfa._data.dataset import counted
 from gpdpfa._data.labels import as_text, printable
+from gpdpfa._estimators.base import fit_of, posterior_of
 from gpdpfa._estimators.gpar import GPAR
-from gpdpfa._estimators.inside import Inside
 from gpdpfa._estimators.model import Model
 from gpdpfa._estimators.restore import load
 from gpdpfa._posterior.eras import leading_factors
@@ -39,7 +39,7 @@ def model_path(path: Path) -> Path:
 
 def saved_model(path: Path) -> Model | GPAR:
     model = load(model_path(path))
-    if Inside(model).fit.n_draws == 0:
+    if fit_of(model).n_draws == 0:
         raise ValueError(f"{path} stopped before it kept a draw; continue it with fit --resume")
     return model
 
@@ -116,7 +116,7 @@ def write_results(
     model: Model | GPAR, folder: Path, horizon: int, n_factors: int | None, title: str, credit: str
 ) -> list[str]:
     """Returns the files' names."""
-    found = Inside(model).results(horizon, n_factors)
+    found = Results(posterior_of(model), model.diagnostics(), horizon, n_factors)
     # All are made before any is written, so a failure leaves the old ones whole.
     files = {f"{name}.csv": spreadsheet.to_csv(table) for name, table in tables.tables(found)}
     files[REPORT] = page.render(found, title, credit).encode("utf-8", "replace")

@@ -12,8 +12,8 @@ from gpdpfa._cli import output
 from gpdpfa._data.choosing import by_position
 from gpdpfa._data.dataset import step_positions
 from gpdpfa._data.labels import as_text, printable
+from gpdpfa._estimators.base import fit_of
 from gpdpfa._estimators.gpar import GPAR
-from gpdpfa._estimators.inside import Inside
 from gpdpfa._estimators.model import Model
 from gpdpfa._report import spreadsheet, tables
 from gpdpfa._sampling.shards import Shards
@@ -70,14 +70,14 @@ def _steps(model: Model, text: str) -> Any:
         return found
     is_position = text.startswith("-") and text[1:].isdecimal()
     chosen = int(text) if is_position else text
-    return step_positions(chosen, labels, Inside(model).fit.data.reading)
+    return step_positions(chosen, labels, fit_of(model).data.reading)
 
 
 def _covariates(model: Model | GPAR, arguments: Namespace, horizon: int) -> dict[str, Any] | None:
     given = {}
     for name, _, levels in (text.partition("=") for text in arguments.covariate or ()):
         given[name] = levels.split(",") if "," in levels else [levels] * horizon
-    for covariate in Inside(model).fit.data.covariates:
+    for covariate in fit_of(model).data.covariates:
         if covariate.is_given and covariate.name not in given:
             example = f"{covariate.name}={covariate.usual_level}"
             raise ValueError(

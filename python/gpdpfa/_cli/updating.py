@@ -13,11 +13,14 @@ from gpdpfa._cli.changes import Changes, changes_in
 from gpdpfa._cli.locking import locked
 from gpdpfa._cli.ongoing import track_episodes
 from gpdpfa._data.labels import as_text
+from gpdpfa._estimators.base import fit_of, posterior_of, sample
 from gpdpfa._estimators.gpar import GPAR
-from gpdpfa._estimators.inside import Inside
 from gpdpfa._estimators.model import Model
+from gpdpfa._estimators.planning import controls_for, plan_longer
+from gpdpfa._predict.forecast import uses_blend
 from gpdpfa._reading.formats.input_file import InputFile, opened
 from gpdpfa._reading.limits import NoRowsError
+from gpdpfa._sampling.fit import Fit
 from gpdpfa._sampling.shards import Shards
 
 ALERT = 3  # The exit status
@@ -35,7 +38,7 @@ def update(arguments: Namespace, shards: Shards) -> int:
         model = output.saved_model(path)
         _require_updatable(model, path, file)
         digest = reading.fingerprint(file)
-        changes = _changes(Inside(model), file, digest, arguments)
+        changes = _changes(fit_of(model), file, digest, arguments)
         is_alarming = changes is not None and _take_in(
             model, changes, path, digest, level, arguments
         )
@@ -47,7 +50,7 @@ def update(arguments: Namespace, shards: Shards) -> int:
 
 
 def _require_updatable(model: Model | GPAR, path: Path, file: InputFile) -> None:
-    fit = Inside(model).fit
+    fit = fit_of(model)
     if fit.data.reading.flags is None and reading.layout_of(file, {}) != "matrix":
         raise ValueError(
             f"{path} does not record how its file was read: fit it again with `gpdpfa fit`, or "
@@ -57,10 +60,8 @@ def _require_updatable(model: Model | GPAR, path: Path, file: InputFile) -> None
         raise ValueError(f"the run in {path} is not finished; continue it with fit --resume")
 
 
-def _changes(
-    model: Inside, file: InputFile, digest: str | None, arguments: Namespace
-) -> Changes | None:
-    fitted = model.fit.data
+def _changes(fit: Fit, file: InputFile, digest: str | None, arguments: Namespace) -> Changes | None:
+    fitted = fit.data
     unchanged = f"Nothing was changed: the model ends at {as_text(fitted.step_labels[-1])}."
     if arguments.replace and fitted.reading.last_time is None:
         raise ValueError("--replace needs steps with times, and the fitted file had none")
@@ -68,7 +69,7 @@ def _changes(
         output.say(f"{file} was read before. {unchanged}")
         return None
     try:
-        changes = changes_in(file, model, force=arguments.force, replaces=arguments.replace)
+        changes = changes_in(file, fit, force=arguments.force, replaces=arguments.replace)
     except NoRowsError:
         output.say(f"{file} has no rows. {unchanged}")
         return None
@@ -86,18 +87,21 @@ def _take_in(
     arguments: Namespace,
 ) -> bool:
     """Returns whether to alert."""
-    inside = Inside(model)
-    fitted = inside.fit.data
+    fitted = fit_of(model).data
     review = Review(fitted, changes, level, arguments.ignore)
-    review.before_fitting(inside.posterior, blend=inside.uses_blend())
+    review.before_fitting(posterior_of(model), blend=uses_blend(fit_of(model)))
     if arguments.alert or len(changes.revised(fitted)) or not arguments.dry_run:
         model.set_params(progress="auto")
         rejoins = changes.rejoins and changes.places is None
-        inside.append(changes.taken, rejoins=rejoins, places=changes.places)
-        review.after_fitting(inside.posterior, with_earlier_steps=arguments.alert)
+        controls = controls_for(model)
+        longer = plan_longer(
+            model, posterior_of(model), changes.taken, rejoins=rejoins, places=changes.places
+        )
+        sample(model, longer, controls)
+        review.after_fitting(posterior_of(model), with_earlier_steps=arguments.alert)
     review.tell(arguments.top)
 
-    now = inside.fit.data
+    now = fit_of(model).data
     record = replace(now.reading, files=[*fitted.reading.files, digest])
     is_alarming = False
     if arguments.alert:
@@ -110,7 +114,7 @@ def _take_in(
     if arguments.dry_run:
         output.say(f"This dry run changes nothing. It would add {changes.describe(fitted)}.")
         return is_alarming
-    inside.fit.data = replace(now, reading=record, notes=fitted.notes)
+    fit_of(model).data = replace(now, reading=record, notes=fitted.notes)
     model.save(path)
     output.say(
         f"Added {changes.describe(fitted)}. Updated {path}, which now ends at "
@@ -126,4 +130,4 @@ def _refresh(model: Model | GPAR, path: Path) -> None:
         "title": path.resolve().parent.name,
         "credit": "",
     }
-    output.write_results(model, path.parent, **usual | Inside(model).fit.data.reading.report)
+    output.write_results(model, path.parent, **usual | fit_of(model).data.reading.report)

@@ -1,35 +1,54 @@
-"""What `Model` and `GPAR` share of their answers: scores, surprises, diagnostics and reports."""
+"""The methods that `Model` and `GPAR` share, over functions of a `Fit` or a `Posterior`."""
 
 from __future__ import annotations
 
-from abc import abstractmethod
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import NotFittedError
 from sklearn.utils import estimator_html_repr
 
 from gpdpfa import _extras
 from gpdpfa._checks import switch, warn, whole
 from gpdpfa._data import alignment
+from gpdpfa._data.conversion import as_dataset
 from gpdpfa._data.dataset import step_positions
 from gpdpfa._data.observations import Data
 from gpdpfa._diagnostics.predictive import predictive_check
 from gpdpfa._diagnostics.summary import Diagnostics, diagnose
-from gpdpfa._estimators.fitting import Fitter
+from gpdpfa._estimators import batches
+from gpdpfa._estimators.planning import controls_for, data_to_fit, plan, plan_longer
+from gpdpfa._machine import require_memory
+from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._predict.effects import overall_effects
-from gpdpfa._predict.forecast import Forecast, can_blend, choose_rule
+from gpdpfa._predict.forecast import Forecast, can_blend, choose_rule, uses_blend
 from gpdpfa._predict.future import Future, last_exposure
 from gpdpfa._predict.sequences import score_sequences
 from gpdpfa._predict.unusual import UnusualBatch, UnusualSteps
 from gpdpfa._report import page
 from gpdpfa._report.results import Results
+from gpdpfa._sampling import core
+from gpdpfa._sampling.fit import Fit
+from gpdpfa._sampling.loop import Callback, Controls, run
+from gpdpfa._sampling.memory import fit_needs
+from gpdpfa._sampling.settings import Prior
+from gpdpfa._sampling.shards import Shards
+from gpdpfa._storage import writer
 from gpdpfa._storage.files import atomic_file, check_writable
-from gpdpfa._types import Array, PathLike
+from gpdpfa._types import Array, PathLike, Seed
 
 if TYPE_CHECKING:
     import xarray
+
+AnyEstimator = TypeVar("AnyEstimator", bound="Estimator")
 
 _INNER_DIMENSIONS = {
     "c_t": "transition",
@@ -39,19 +58,164 @@ _INNER_DIMENSIONS = {
 }
 
 
-class Estimator(Fitter):
+class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
+    numeric: Any
+    holidays: str | None
+    n_burnin: int
+    n_samples: int
+    thin: int
+    early_stopping: bool
+    max_time: float | None
+    n_chains: int
+    n_threads: int | None
+    n_jobs: int | None
+    max_draw_memory: float
+    random_state: Seed
+    progress: bool | str
+
+    _kind: str  # The name in a saved file
+    _fit: Fit
+    _summaries: Posterior | None
+    _given_rows: Array  # The row of X that each step came from
+    _has_masked_zeros = False  # Whether `missing` hid nothing but placeholders
+
+    @abstractmethod
+    def _prior(self) -> Prior: ...
+
+    def _review(self) -> None:
+        """Warns of anything amiss in a finished fit."""
+
+    def fit(
+        self,
+        X: Any,
+        y: None = None,
+        *,
+        missing: Any = None,
+        exposure: Any = None,
+        lengths: Any = None,
+        covariates: Any = None,
+        callback: Callback | None = None,
+        checkpoint: PathLike | None = None,
+        checkpoint_every: float = 60.0,
+    ) -> Self:
+        """Sample the posterior. `y` is ignored.
+
+        Parameters
+        ----------
+        X : sparse matrix, array, DataFrame or `io.Dataset`, steps x features
+            Counts, or zeros and ones. NaN and masked values are missing.
+        missing : boolean vector over steps, or boolean matrix over cells
+        exposure : positive number for each step, which multiplies its rates
+        lengths : the lengths of the sequences stacked in `X`
+        covariates : a table of labels or numbers, with a row for each step
+        callback : called with the progress after each sweep; a true result stops the run
+        checkpoint : a file to save to every `checkpoint_every` seconds, and when the run stops
+
+        Returns
+        -------
+        This estimator. Ctrl-C raises KeyboardInterrupt as usual, and leaves it ready for `save`
+        and `resume`.
+
+        Examples
+        --------
+        >>> Model(1, n_burnin=100, n_samples=10, thin=2).fit([[3, 0], [2, 1], [0, 4]]).n_sweeps_
+        120
+        """
+        controls = controls_for(self, callback, checkpoint, checkpoint_every)
+        prior = self._prior()
+        given = {"missing": missing, "exposure": exposure, "covariates": covariates}
+        data = data_to_fit(self, prior, X, lengths=lengths, **given)
+        self._has_masked_zeros = missing is not None and _hides_only_zeros(X, prior, data)
+        data, self._given_rows = alignment.in_time_order(data)
+        return sample(self, plan(self, prior, data, Shards()), controls)
+
+    def resume(
+        self,
+        n_samples: int | None = None,
+        *,
+        callback: Callback | None = None,
+        checkpoint: PathLike | None = None,
+        checkpoint_every: float = 60.0,
+    ) -> Self:
+        """Keep `n_samples` more draws in each chain, or by default finish a run that was stopped.
+
+        The result has the same bits as one unbroken run.
+        """
+        fit = self._fitted
+        with fit.shards.together():
+            controls = controls_for(self, callback, checkpoint, checkpoint_every, fit.shards.rank)
+            if n_samples is not None:
+                total = fit.n_draws + whole("n_samples", n_samples)
+                schedule = replace(fit.schedule, n_samples=total)
+                fit = replace(fit, schedule=schedule, ceiling=None, stops_early=False)
+        return sample(self, replace(fit, chains=[chain.copy() for chain in fit.chains]), controls)
+
+    def partial_fit(
+        self,
+        X: Any,
+        y: None = None,
+        *,
+        missing: Any = None,
+        exposure: Any = None,
+        covariates: Any = None,
+    ) -> Self:
+        """Add steps that follow the fitted ones, and refit from where the chains stand.
+
+        It takes a tenth of `n_burnin` and a fifth of `thin`. Factors keep their order. Labelled
+        features may be new, or absent, and steps that were fitted before are left out. After
+        Ctrl-C or an error the model is as it was, so the call can be made again.
+        """
+        given = {"missing": missing, "exposure": exposure, "covariates": covariates}
+        if not self.__sklearn_is_fitted__():
+            with _all_or_nothing(self):
+                return self.fit(X, **given)
+        fit = self._whole_posterior.fit
+        batches.warn_of_omitted(fit, exposure)
+        new = alignment.without_fitted_steps(fit.data, batches.as_batch(fit, X, **given))
+        if new is None:
+            return self
+        more, _ = alignment.as_next_steps(fit.data, new, fill=False)
+        controls = controls_for(self)
+        with _all_or_nothing(self):
+            return sample(self, plan_longer(self, self._posterior, more), controls)
+
+    def save(self, path: PathLike) -> None:
+        """Write the data, labels, draws and chains to one file, atomically."""
+        parameters = {name: _storable(value) for name, value in self.get_params(deep=False).items()}
+        writer.save(path, self._fitted, self._kind, parameters)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_fit")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_summaries": None}
+
+    @property
+    def _fitted(self) -> Fit:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(f"this {type(self).__name__} is not fitted yet; call fit first")
+        return self._fit
+
+    @property
+    def _posterior(self) -> Posterior:
+        if self._fitted.n_draws == 0:
+            raise NotFittedError(
+                "the run stopped before it kept a draw; call resume() to finish it"
+            )
+        if self._summaries is None or self._summaries.n_draws != self._fit.n_draws:
+            self._summaries = Posterior(self._fit)
+        return self._summaries
+
+    @property
+    def _whole_posterior(self) -> Posterior:
+        if self._fitted.shards.size > 1:
+            raise ValueError("this needs all the features: call gpdpfa.mpi.gather(model) first")
+        return self._posterior
+
     @abstractmethod
     def forecast(
         self, horizon: int = 1, trend: bool = False, exposure: Any = None, *, covariates: Any = None
     ) -> Forecast: ...
-
-    @property
-    def _blends(self) -> bool:
-        """Whether the default forecast is the blend."""
-        return True
-
-    def _uses_blend(self, asked: bool | None) -> bool:
-        return self._blends if asked is None else switch("blend", asked)
 
     def score(
         self,
@@ -100,11 +264,11 @@ class Estimator(Fitter):
         """
         posterior = self._whole_posterior
         fitted = posterior.fit.data
-        blends = self._uses_blend(blend)
-        self._warn_of_omitted(exposure)
+        blends = uses_blend(posterior.fit, blend)
+        batches.warn_of_omitted(self._fitted, exposure)
         given = {"missing": missing, "exposure": exposure, "covariates": covariates}
         if lengths is None:
-            more, steps = self._following(X, **given)
+            more, steps = batches.as_next_steps(posterior.fit, X, **given)
             rule = choose_rule(posterior, Future.of_batch(fitted, more), False, blends)
             return rule.log_densities(more, posterior.columns_of(more))[steps]
         if blend:
@@ -112,9 +276,11 @@ class Estimator(Fitter):
                 "blend=True cannot be combined with lengths: new sequences have no history"
             )
         more, rows = alignment.in_time_order(
-            self._prepare(X, fitted=True, lengths=lengths, **given)
+            batches.as_batch(posterior.fit, X, lengths=lengths, **given)
         )
-        more = self._with_fitted_features(alignment.with_covariates(fitted, more, more.lengths))
+        more = batches.with_fitted_features(
+            posterior.fit, alignment.with_covariates(fitted, more, more.lengths)
+        )
         return score_sequences(posterior, more, posterior.columns_of(more))[np.argsort(rows)]
 
     def predictive_check(self) -> pd.DataFrame:
@@ -189,13 +355,15 @@ class Estimator(Fitter):
         if X is None:
             return UnusualSteps(posterior, given_total=given_total)
         exposure = last_exposure(posterior.fit.data) if exposure is None else exposure
-        more = self._following(X, exposure=exposure, **given)[0]
-        return UnusualBatch(posterior, more, blend=self._blends, given_total=given_total)
+        more = batches.as_next_steps(posterior.fit, X, exposure=exposure, **given)[0]
+        return UnusualBatch(
+            posterior, more, blend=uses_blend(posterior.fit), given_total=given_total
+        )
 
     def diagnostics(self) -> Diagnostics:
         """R-hat, effective sample sizes and the factors' stability. Print it for plain words."""
         posterior = self._whole_posterior
-        return diagnose(posterior, self.draws_, self._blends and can_blend(posterior))
+        return diagnose(posterior, self.draws_, uses_blend(posterior.fit) and can_blend(posterior))
 
     def report(
         self,
@@ -210,22 +378,10 @@ class Estimator(Fitter):
         Its factors are those of `consensus(n_factors)`.
         """
         check_writable(path)
-        text = page.render(
-            self._results(horizon, n_factors), Path(path).stem if title is None else str(title)
-        )
+        results = Results(self._whole_posterior, self.diagnostics(), horizon, n_factors)
+        text = page.render(results, Path(path).stem if title is None else str(title))
         with atomic_file(path) as file:
             file.write(text.encode("utf-8", "replace"))
-
-    def _results(self, horizon: int, n_factors: int | None = None) -> Results:
-        is_series = self._kind == "GPAR"
-        return Results(
-            self._whole_posterior,
-            self.diagnostics(),
-            whole("horizon", horizon),
-            is_series=is_series,
-            blend=self._blends,
-            n_factors=n_factors,
-        )
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -306,14 +462,67 @@ class Estimator(Fitter):
     def _steps(self, chosen: Any) -> Array:
         return step_positions(chosen, self.steps_, self._fitted.data.reading)
 
-    def _following(self, X: Any, **given: Any) -> tuple[Data, Array]:
-        """A batch that is only looked at, and the step that each of its rows became."""
-        more = self._prepare(X, fitted=True, **given)
-        more, steps = alignment.as_next_steps(self._fit.data, more, fill=True)
-        return self._with_fitted_features(more), steps
 
-    def _with_fitted_features(self, more: Data) -> Data:
-        fit = self._fit
-        return alignment.with_shared_features(fit.data, more, grow=False, tensor=fit.prior.tensor)[
-            1
-        ]
+# The rest of the package reaches an estimator's insides through these five functions alone.
+
+
+def prior_of(model: Estimator) -> Prior:
+    """From its parameters, fitted or not."""
+    return model._prior()
+
+
+def fit_of(model: Estimator) -> Fit:
+    return model._fitted
+
+
+def posterior_of(model: Estimator) -> Posterior:
+    return model._posterior
+
+
+def adopt(model: Estimator, fit: Fit) -> None:
+    model._fit = fit
+    model._summaries = None
+
+
+def sample(model: AnyEstimator, fit: Fit, controls: Controls) -> AnyEstimator:
+    """Runs the fit as the model's own, so that a run that is stopped stays with the model."""
+    with fit.shards.together():
+        require_memory(fit_needs(fit, core.usable_threads(controls.threads)))
+    adopt(model, fit)
+    try:
+        run(fit, controls)
+    except KeyboardInterrupt as interrupt:
+        # In `model = Model().fit(X)` nothing else holds the object.
+        interrupt.model = model  # type: ignore[attr-defined]
+        interrupt.add_note("The model can be saved or resumed; it is also this error's `.model`.")
+        raise
+    if fit.sweeps >= fit.schedule.last_sweep and fit.shards.rank == 0:
+        model._review()
+    return model
+
+
+@contextmanager
+def _all_or_nothing(model: Estimator) -> Iterator[None]:
+    before = dict(vars(model))
+    try:
+        yield
+    except BaseException as error:
+        model.__dict__ = before
+        if isinstance(error, KeyboardInterrupt):
+            error.__notes__ = ["The model is as it was before this call."]
+        raise
+
+
+def _hides_only_zeros(X: Any, prior: Prior, data: Data) -> bool:
+    """With NaN in X the sum is NaN, and X needs no mask."""
+    with warnings.catch_warnings(action="ignore"):  # `prepare` has given them.
+        return bool(as_dataset(batches.as_matrix(X, prior)).X.sum() == data.counts.sum())
+
+
+def _storable(value: Any) -> object:
+    """A generator becomes None: the seed that it gave is saved with the chains."""
+    if isinstance(value, np.random.Generator | np.random.RandomState):
+        return None
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    return [_storable(item) for item in value] if pd.api.types.is_list_like(value) else value

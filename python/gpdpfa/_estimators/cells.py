@@ -7,7 +7,9 @@ import pandas as pd
 
 from gpdpfa._checks import switch, whole
 from gpdpfa._data.choosing import level_number
+from gpdpfa._estimators import batches
 from gpdpfa._estimators.base import Estimator
+from gpdpfa._estimators.planning import threads_for
 from gpdpfa._posterior.similar import similar
 from gpdpfa._predict import gaps, recommend
 from gpdpfa._predict.ranking import candidates
@@ -62,7 +64,7 @@ class CellAnswers(Estimator):
             )
         if switch("blend", blend):
             return gaps.expected_at(self._whole_posterior, rows, columns)
-        return self._posterior.expected_at(rows, columns, self._threads())
+        return self._posterior.expected_at(rows, columns, threads_for(self))
 
     def recommend(
         self,
@@ -112,7 +114,7 @@ class CellAnswers(Estimator):
             raise ValueError("steps chooses fitted rows and X brings new ones, so pass only one")
         if isinstance(X, pd.Series):
             X = X.to_frame().T
-        rows = self._with_fitted_features(self._prepare(X, fitted=True))
+        rows = batches.with_fitted_features(posterior.fit, batches.as_batch(posterior.fit, X))
         return recommend.for_new_rows(posterior, rows, request)
 
     def similar(self, features: Any, n: int = 10) -> pd.DataFrame:

@@ -8,12 +8,12 @@ from sklearn.base import TransformerMixin
 
 from gpdpfa._checks import one_of, positive, warn
 from gpdpfa._data.axis import as_dates
-from gpdpfa._data.conversion import series_as_matrix
 from gpdpfa._data.labels import as_coordinate
+from gpdpfa._estimators import batches
 from gpdpfa._estimators.base import Estimator
 from gpdpfa._posterior.draws import band, check_draws
 from gpdpfa._posterior.new_steps import strengths
-from gpdpfa._predict.forecast import Forecast, make_forecast
+from gpdpfa._predict.forecast import Forecast, make_forecast, uses_blend
 from gpdpfa._predict.future import Future
 from gpdpfa._sampling.settings import Prior
 from gpdpfa._types import Array, Seed
@@ -128,10 +128,6 @@ class GPAR(TransformerMixin, Estimator):  # type: ignore[misc]
         """The counts' variance over their mean, given the rate: 1 but for the negative binomial."""
         return float(self._posterior.dispersions[0])
 
-    @property
-    def _blends(self) -> bool:
-        return bool(self._fitted.data.covariates)
-
     def rate(self, steps: Any = None) -> Array:
         """The posterior mean of the Poisson rate, per unit of exposure."""
         return self._posterior.total_rate()[self._steps(steps)]
@@ -159,16 +155,17 @@ class GPAR(TransformerMixin, Estimator):  # type: ignore[misc]
     ) -> Forecast:
         """The next `horizon` steps: at the last level, or with `trend`, following c."""
         future = Future.after(self._fitted.data, horizon, exposure, covariates)
-        return make_forecast(
-            self._posterior, future, trend=trend, blend=self._blends, is_series=True
-        )
+        blend = uses_blend(self._fit)
+        return make_forecast(self._posterior, future, trend=trend, blend=blend, is_series=True)
 
     def transform(
         self, X: Any, *, missing: Any = None, exposure: Any = None, covariates: Any = None
     ) -> Array:
         """The rates of steps that follow the fitted ones, with lambda frozen."""
-        self._warn_of_omitted(exposure)
-        more, steps = self._following(X, missing=missing, exposure=exposure, covariates=covariates)
+        batches.warn_of_omitted(self._fitted, exposure)
+        more, steps = batches.as_next_steps(
+            self._whole_posterior.fit, X, missing=missing, exposure=exposure, covariates=covariates
+        )
         return strengths(self._posterior, more, 1, _ONLY)[steps, 0]
 
     def fit_transform(self, X: Any, y: None = None, **options: Any) -> Array:
@@ -204,15 +201,6 @@ class GPAR(TransformerMixin, Estimator):  # type: ignore[misc]
             return True
         is_dated = isinstance(steps, pd.Series) and as_dates(steps.index) is not None
         return values.dtype != bool and (is_dated or len(np.unique(values)) < len(values))
-
-    def _as_matrix(self, values: Any) -> Any:
-        values = series_as_matrix(values)
-        if values.shape[1:] != (1,):
-            raise ValueError(f"GPAR fits one series, but X has shape {values.shape}; use Model")
-        return values
-
-    def _initial_level(self) -> float | None:
-        return None if self.initial_rate is None else positive("initial_rate", self.initial_rate)
 
     def _prior(self) -> Prior:
         return Prior(

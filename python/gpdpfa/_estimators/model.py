@@ -9,7 +9,9 @@ from sklearn.base import TransformerMixin
 from gpdpfa._checks import one_of, switch, warn
 from gpdpfa._data.choosing import positions
 from gpdpfa._data.labels import as_coordinate
+from gpdpfa._estimators import batches
 from gpdpfa._estimators.cells import CellAnswers
+from gpdpfa._estimators.planning import threads_for
 from gpdpfa._posterior import new_steps
 from gpdpfa._posterior.consensus import Consensus, listed
 from gpdpfa._posterior.draws import check_draws
@@ -283,11 +285,13 @@ class Model(TransformerMixin, CellAnswers):  # type: ignore[misc]
         -------
         array of shape (rows of X, active factors)
         """
-        self._warn_of_omitted(exposure)
+        batches.warn_of_omitted(self._fitted, exposure)
         if switch("independent", independent):
             return self._of_each_row(X, missing, exposure)
-        more, steps = self._following(X, missing=missing, exposure=exposure, covariates=covariates)
-        return new_steps.strengths(self._posterior, more, self._threads())[steps]
+        more, steps = batches.as_next_steps(
+            self._whole_posterior.fit, X, missing=missing, exposure=exposure, covariates=covariates
+        )
+        return new_steps.strengths(self._posterior, more, threads_for(self))[steps]
 
     def fit_transform(
         self, X: Any, y: None = None, *, independent: bool = False, **options: Any
@@ -305,8 +309,8 @@ class Model(TransformerMixin, CellAnswers):  # type: ignore[misc]
         return self._of_each_row(X, options.get("missing"), options.get("exposure"))
 
     def _of_each_row(self, X: Any, missing: Any, exposure: Any) -> Array:
-        rows = self._prepare(X, fitted=True, missing=missing, exposure=exposure)
-        rows = self._with_fitted_features(rows)
+        rows = batches.as_batch(self._whole_posterior.fit, X, missing=missing, exposure=exposure)
+        rows = batches.with_fitted_features(self._fit, rows)
         mixture = Mixture.of_factors(self._posterior.factors)
         return mixture.strengths(rows, self._posterior.columns_of(rows))
 

@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from gpdpfa._estimators.base import adopt
 from gpdpfa._estimators.gpar import GPAR
-from gpdpfa._estimators.inside import Inside
 from gpdpfa._estimators.model import Model
 from gpdpfa._reading.formats.npz import UNREADABLE
 from gpdpfa._sampling.shards import Shards
@@ -28,5 +28,5 @@ def load_shard(path: PathLike, shards: Shards) -> Model | GPAR:
             estimator = kinds[header["estimator"]](**parameters)
         except UNREADABLE as error:
             raise ValueError(f"{path} is a damaged gpdpfa model: {error}") from None
-    Inside(estimator).adopt(fit)
+    adopt(estimator, fit)
     return estimator

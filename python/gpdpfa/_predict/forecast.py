@@ -23,6 +23,7 @@ from gpdpfa._predict.groups import Groups
 from gpdpfa._predict.periods import Periods
 from gpdpfa._predict.rule import NUMBERS_FOR_A_CELL, Aggregate, Rule
 from gpdpfa._predict.top import top_features
+from gpdpfa._sampling.fit import Fit
 from gpdpfa._types import Array, Seed
 
 NUMBERS_EACH = 8  # That a rule holds for each step and factor
@@ -197,6 +198,13 @@ def make_forecast(
     return Forecast(
         choose_rule(posterior, future, trend, blend), posterior, future.steps, is_series
     )
+
+
+def uses_blend(fit: Fit, asked: bool | None = None) -> bool:
+    """By default all do but GPAR without seasons or covariates."""
+    if asked is not None:
+        return switch("blend", asked)
+    return not fit.prior.is_series or bool(fit.data.covariates)
 
 
 def can_blend(posterior: Posterior) -> bool:

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from gpdpfa._checks import whole
 from gpdpfa._diagnostics.predictive import predictive_check
 from gpdpfa._diagnostics.summary import Diagnostics
 from gpdpfa._posterior.consensus import listed
@@ -13,7 +14,7 @@ from gpdpfa._posterior.factors import Factors
 from gpdpfa._posterior.naming import description
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._predict.effects import overall_effects
-from gpdpfa._predict.forecast import Forecast, make_forecast
+from gpdpfa._predict.forecast import Forecast, make_forecast, uses_blend
 from gpdpfa._predict.future import Future
 from gpdpfa._predict.track_record import track_record
 from gpdpfa._predict.unusual import UnusualSteps
@@ -29,12 +30,12 @@ class Results:
         posterior: Posterior,
         diagnostics: Diagnostics,
         horizon: int,
-        *,
-        is_series: bool,
-        blend: bool,
         n_factors: int | None = None,
     ) -> None:
-        self.posterior, self.diagnostics, self.is_series = posterior, diagnostics, is_series
+        horizon = whole("horizon", horizon)
+        self.posterior = posterior
+        self.diagnostics = diagnostics
+        self.is_series = posterior.fit.prior.is_series
         self.data, self.prior = posterior.fit.data, posterior.fit.prior
         self.consensus = listed(posterior, n_factors)
         self.factors: Factors = self.consensus.pooled
@@ -42,6 +43,7 @@ class Results:
         self.assumed = {c.name: c.usual_level for c in self.data.covariates if c.is_given}
         given = {name: [level] * horizon for name, level in self.assumed.items()}
         future = Future.after(self.data, horizon, None, given or None)
+        blend = uses_blend(posterior.fit)
         self.forecast: Forecast = make_forecast(posterior, future, trend=False, blend=blend)
 
     @property

@@ -57,6 +57,11 @@ class Prior:
             raise ValueError("transitions cannot be combined with seasons or covariates")
 
     @property
+    def is_series(self) -> bool:
+        """Whether it is GPAR's, whose one weight has a prior in place of the gamma process."""
+        return self.lambda_prior is not None
+
+    @property
     def eta_per_factor(self) -> bool:
         return self.learn_eta == PER_FACTOR
 

@@ -14,9 +14,9 @@ from gpdpfa._data.alignment import in_time_order
 from gpdpfa._data.covariates import continued, season
 from gpdpfa._data.observations import Data
 from gpdpfa._data.validation import prepare
-from gpdpfa._estimators.base import Estimator
-from gpdpfa._estimators.inside import Inside
-from gpdpfa._predict.forecast import make_forecast
+from gpdpfa._estimators.base import Estimator, posterior_of, prior_of, sample
+from gpdpfa._estimators.planning import controls_for, data_to_fit, plan
+from gpdpfa._predict.forecast import make_forecast, uses_blend
 from gpdpfa._predict.future import Future
 from gpdpfa._sampling.loop import threads_per_worker
 from gpdpfa._sampling.shards import Shards
@@ -98,10 +98,11 @@ def backtest(
     `blend` chooses the forecast, as in `Model.forecast`. The seasonal baselines have the `period`,
     by default the model's longest season. Folds run on `n_jobs` joblib workers.
     """
+    prior = prior_of(model)
     data = in_time_order(
-        Inside(model).prepare(X, missing=missing, exposure=exposure, covariates=covariates)
+        data_to_fit(model, prior, X, missing=missing, exposure=exposure, covariates=covariates)
     )[0]
-    periods = [one for one in Inside(model).prior().seasons if isinstance(one, int)]
+    periods = [one for one in prior.seasons if isinstance(one, int)]
     period = max(periods, default=0) if period is None else whole("period", period, 2)
     last = data.n_steps - whole("horizon", horizon)
     blend = None if blend is None else switch("blend", blend)
@@ -126,10 +127,11 @@ def backtest(
 
 def _fold(model: Estimator, data: Data, origin: int, settings: _Settings) -> list[dict[str, Any]]:
     floor, period = settings.floor, settings.period
-    controls, steps = Inside(model).controls(), np.arange(origin, origin + settings.horizon)
+    steps = np.arange(origin, origin + settings.horizon)
     past, coming = data.take_steps(np.arange(origin)), data.take_steps(steps)
-    Inside(model).run(Inside(model).plan(past, Shards()), controls)
-    fitted = Inside(model).fit.data
+    fit = plan(model, prior_of(model), past, Shards())
+    sample(model, fit, controls_for(model))
+    fitted = fit.data
     coming = replace(
         coming,
         covariates=continued(
@@ -138,7 +140,7 @@ def _fold(model: Estimator, data: Data, origin: int, settings: _Settings) -> lis
     )
     future = Future.of_batch(fitted, coming)
     forecast = make_forecast(
-        Inside(model).posterior, future, trend=False, blend=Inside(model).uses_blend(settings.blend)
+        posterior_of(model), future, trend=False, blend=uses_blend(fit, settings.blend)
     )
     means = {"model": forecast.mean}
     means |= {name: np.outer(future.exposure, row) for name, row in _naive(past, floor).items()}
@@ -168,7 +170,7 @@ def _fold(model: Estimator, data: Data, origin: int, settings: _Settings) -> lis
             if method == "model" and seen.all():
                 covered = float(lower[lead] <= total <= upper[lead])
                 row |= {"lower": lower[lead], "upper": upper[lead], "covered": covered}
-            if Inside(model).fit.prior.binary:
+            if fit.prior.binary:
                 row |= _ranking_scores(actual[seen], mean[lead][seen], settings.m)
             rows.append(row)
     return rows
