@@ -2,6 +2,7 @@
 #pragma once
 
 #include <random>
+#include <set>
 
 #include "gpdpfa/detail/model/derived.hpp"
 #include "harness.hpp"
@@ -20,8 +21,8 @@ struct Scenario {
   std::size_t n_features = 2;
   std::vector<double> exposure{1, 1, 1};
   std::vector<std::size_t> lengths{3};
-  std::vector<std::pair<std::size_t, std::size_t>> missing{};  // Step and feature
-  std::vector<std::pair<std::size_t, std::size_t>> partly_seen{};
+  std::set<std::pair<std::size_t, std::size_t>> missing{};  // Step and feature
+  std::set<std::pair<std::size_t, std::size_t>> partly_seen{};
   std::vector<gpdpfa::Categories> covariates{};
   std::vector<gpdpfa::Categories> modes{};  // With every combination among the features
   bool undirected = false;
@@ -81,21 +82,22 @@ class GenerativeModel {
     return state;
   }
 
-  // Draws phi given the state's counts, then new data, and leaves their counts in the state.
+  // Draws new data given the state's counts, and leaves their counts in the state.
   Observations observe(gpdpfa::State& state) {
-    const auto phi = draw_loadings(state);
+    const Latent latent = scenario_.is_thin ? draw_from_urns(state) : draw_from_loadings(state);
     Observations seen;
-    gpdpfa::Table<std::int64_t> counts(phi.rows(), phi.columns());
+    const auto sizes = block_sizes();
+    gpdpfa::Table<std::int64_t> counts(std::reduce(sizes.begin(), sizes.end()), latent.columns());
     state.tokens.assign(blocks_.count(), {});
     for (std::size_t block = 0; block < blocks_.count(); ++block) {
       for (std::size_t v = blocks_.begin(block); v < blocks_.end(block); ++v) {
-        observe_feature(state, v, phi, seen, counts, state.tokens[block]);
+        observe_feature(state, v, latent, seen, counts, state.tokens[block]);
       }
     }
     if (!scenario_.is_thin) state.tokens.clear();
     state.feature_counts.clear();
     std::size_t row = 0;
-    for (const std::size_t size : block_sizes()) {
+    for (const std::size_t size : sizes) {
       gpdpfa::BlockCounts& block = state.feature_counts.emplace_back();
       for (std::size_t i = 0; i < size; ++i) block.append({counts[row++], counts.columns()});
     }
@@ -130,6 +132,8 @@ class GenerativeModel {
   }
 
  private:
+  using Latent = gpdpfa::Table<std::int64_t>;  // n[t, v, k], in the row v * steps + t
+
   double gamma(gpdpfa::GammaPrior p) {
     return p.shape > 0 ? std::gamma_distribution<>(p.shape)(engine_) / p.rate : 0;
   }
@@ -276,6 +280,58 @@ class GenerativeModel {
     return phi;
   }
 
+  // A feature's rows of the loadings.
+  [[nodiscard]] std::vector<std::size_t> loading_rows(std::size_t v) const {
+    auto rows = scenario_.modes.empty() ? std::vector{v} : rows_of(scenario_.modes, v);
+    if (scenario_.undirected) rows[1] -= scenario_.modes[0].n_levels;
+    return rows;
+  }
+
+  Latent draw_from_loadings(const gpdpfa::State& state) {
+    const auto phi = draw_loadings(state);
+    const std::size_t n_steps = scenario_.exposure.size();
+    Latent latent(scenario_.n_features * n_steps, phi.columns());
+    for (std::size_t v = 0; v < scenario_.n_features; ++v) {
+      const auto rows = loading_rows(v);
+      const double ways = scenario_.undirected && rows[0] != rows[1] ? 2 : 1;
+      for (std::size_t t = 0; t < n_steps; ++t) {
+        for (std::size_t k = 0; k < phi.columns(); ++k) {
+          double rate = ways * rate_of(state, t, k);
+          for (const std::size_t row : rows) rate *= phi[row][k];
+          latent[v * n_steps + t][k] = poisson(rate);
+        }
+      }
+    }
+    return latent;
+  }
+
+  // The same distribution by Polya's urn, which costs the counts and not the features.
+  Latent draw_from_urns(const gpdpfa::State& state) {
+    const std::size_t n_steps = scenario_.exposure.size();
+    const std::vector<double> etas = detail::etas_of(scenario_.prior, state);
+    std::vector<std::vector<std::size_t>> urns(scenario_.prior.n_factors);  // Features, as balls
+    for (std::size_t block = 0; block < blocks_.count() && !state.feature_counts.empty(); ++block) {
+      detail::for_each_count(state.feature_counts[block], [&](std::size_t v, auto k, auto count) {
+        urns[k].insert(urns[k].end(), count, blocks_.begin(block) + v);
+      });
+    }
+    Latent latent(scenario_.n_features * n_steps, urns.size());
+    for (std::size_t k = 0; k < urns.size(); ++k) {
+      const double mass = etas[k] * static_cast<double>(scenario_.n_features);
+      for (std::size_t t = 0; t < n_steps; ++t) {
+        for (std::int64_t left = poisson(rate_of(state, t, k)); left > 0; --left) {
+          const auto balls = static_cast<double>(urns[k].size());
+          const double u = std::uniform_real_distribution<>(0, balls + mass)(engine_);
+          const std::size_t v =
+              u < balls ? urns[k][static_cast<std::size_t>(u)] : engine_() % scenario_.n_features;
+          urns[k].push_back(v);
+          ++latent[v * n_steps + t][k];
+        }
+      }
+    }
+    return latent;
+  }
+
   // A cell's counts in random order. Of a burst, the first to come bears its factor.
   void add_tokens(std::vector<gpdpfa::Factor> factors, const std::vector<std::int64_t>& burst_sizes,
                   std::vector<gpdpfa::Token>& tokens) {
@@ -290,29 +346,26 @@ class GenerativeModel {
     tokens.back() |= detail::ends_cell;
   }
 
-  void observe_feature(const gpdpfa::State& state, std::size_t v, const gpdpfa::Table<double>& phi,
+  void observe_feature(const gpdpfa::State& state, std::size_t v, const Latent& latent,
                        Observations& seen, gpdpfa::Table<std::int64_t>& counts,
                        std::vector<gpdpfa::Token>& tokens) {
-    auto rows = scenario_.modes.empty() ? std::vector{v} : rows_of(scenario_.modes, v);
-    if (scenario_.undirected) rows[1] -= phi.rows();
+    const auto rows = loading_rows(v);
     for (std::size_t t = 0; t < scenario_.exposure.size(); ++t) {
       std::vector<gpdpfa::Factor> factors;  // Of the latent counts
       std::int64_t count = 0;
-      for (std::size_t k = 0; k < phi.columns(); ++k) {
-        double rate = rate_of(state, t, k);
-        for (const std::size_t row : rows) rate *= phi[row][k];
-        std::int64_t part = poisson(rate);
-        if (scenario_.undirected && rows[0] != rows[1]) part += poisson(rate);  // The other way
+      for (std::size_t k = 0; k < latent.columns(); ++k) {
+        const std::int64_t part = latent[v * scenario_.exposure.size() + t][k];
+        if (part == 0) continue;
         for (const std::size_t row : rows) counts[row][k] += part;
         count += part;
         if (scenario_.is_thin) factors.insert(factors.end(), part, static_cast<gpdpfa::Factor>(k));
       }
-      const float part = std::ranges::count(scenario_.partly_seen, std::pair(t, v)) > 0 ? 0.25 : 1;
+      const float part = scenario_.partly_seen.contains({t, v}) ? 0.25 : 1;
       if (part < 1) {
         count = std::binomial_distribution<std::int64_t>(count, part)(engine_);
         seen.add(t, gpdpfa::missing_count, 1 - part);
       }
-      const bool is_missing = std::ranges::count(scenario_.missing, std::pair(t, v)) > 0;
+      const bool is_missing = scenario_.missing.contains({t, v});
       std::vector<std::int64_t> sizes(scenario_.bursts && !is_missing ? count : 0);
       for (std::int64_t& size : sizes) count += (size = logarithmic(state.log_dispersions[v])) - 1;
       if (scenario_.is_thin && (count > 0 || is_missing)) add_tokens(factors, sizes, tokens);
@@ -326,7 +379,7 @@ class GenerativeModel {
 
   Scenario scenario_;
   detail::Runs blocks_;
-  std::mt19937_64 engine_{2015};
+  std::mt19937_64 engine_{seed(2015)};
 };
 
 }  // namespace tests

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cmath>
+#include <cstdint>
 #include <cstdlib>
 #include <functional>
 #include <source_location>
@@ -28,6 +29,12 @@ inline void check(bool condition, const std::string& what,
   throw std::runtime_error(at.file_name() + (":" + std::to_string(at.line())) + ": " + what);
 }
 
+// GPDPFA_SEED_SHIFT moves every seed, so that a test that passes by luck can be found out.
+inline std::uint64_t seed(std::uint64_t own) {
+  static const char* const shift = std::getenv("GPDPFA_SEED_SHIFT");
+  return own + (shift == nullptr ? 0 : std::strtoull(shift, nullptr, 10) << 32);
+}
+
 // A right sampler passes one such check with probability 1 - 6e-7, and there are thousands.
 inline constexpr double z_limit = 5;
 
@@ -46,11 +53,11 @@ class Moments {
     squares_ += x * x;
   }
 
+  [[nodiscard]] double mean() const { return sum_ / n_; }
+  [[nodiscard]] double variance_of_mean() const { return (squares_ / n_ - mean() * mean()) / n_; }
   // How many standard errors the mean lies from zero.
   [[nodiscard]] double z() const {
-    if (squares_ == 0) return 0;
-    const double mean = sum_ / n_;
-    return mean / std::sqrt((squares_ / n_ - mean * mean) / n_);
+    return squares_ == 0 ? 0 : mean() / std::sqrt(variance_of_mean());
   }
 
  private:

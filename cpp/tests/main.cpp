@@ -6,19 +6,26 @@
 #include "test_eigen.hpp"
 #include "test_geweke.hpp"
 #include "test_math.hpp"
+#include "test_posterior.hpp"
 #include "test_sampler.hpp"
+#include "test_search.hpp"
+#include "test_tokens.hpp"
 #include "test_variates.hpp"
 
 int main(int argc, char** argv) try {
   const std::string prefix = argc > 1 ? argv[1] : "";
   int passed = 0;
   int failed = 0;
-  for (const auto& suite : {tests::math_suite(), tests::variates_suite(), tests::allocation_suite(),
-                            tests::sampler_suite(), tests::eigen_suite(), tests::geweke_suite()}) {
+  for (const auto& suite :
+       {tests::math_suite(), tests::variates_suite(), tests::allocation_suite(),
+        tests::tokens_suite(), tests::search_suite(), tests::sampler_suite(), tests::eigen_suite(),
+        tests::posterior_suite(), tests::geweke_suite()}) {
     for (const auto& [name, run] : suite) {
       if (!(name + ".").starts_with(prefix)) continue;
       try {
+        tests::detail::Stopwatch watch;
         run();
+        std::printf("%s: %.1f s\n", name.c_str(), watch.lap());
         ++passed;
       } catch (const std::exception& error) {
         std::printf("FAILED %s: %s\n", name.c_str(), error.what());

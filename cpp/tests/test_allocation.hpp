@@ -12,7 +12,7 @@ inline void count_is_multinomial(std::int64_t count, std::size_t n_factors) {
   const std::vector<std::int32_t> steps{1};
   const std::vector<std::int64_t> counts{count};
   gpdpfa::Sampler<> sampler({2, 1, starts, steps, counts}, {.n_factors = n_factors},
-                            {.threads = 1});
+                            {.seed = seed(0), .threads = 1});
   gpdpfa::State state = sampler.state();
   double* weight = state.theta[1];
   for (std::size_t k = 0; k < n_factors; ++k) weight[k] = k % 5 == 1 ? 0 : std::pow(0.6, k % 13);
@@ -68,7 +68,7 @@ inline void each_member_keeps_its_own_odds(std::size_t rows) {
 
   const int repeats = 60'000 / effort_divisor;
   std::vector<double> seen(weights.size());
-  gpdpfa::Stream rng(gpdpfa::Key{5});
+  gpdpfa::Stream rng(gpdpfa::Key{seed(5)});
   for (int repeat = 0; repeat < repeats; ++repeat) {
     batch.draw(rng, counts, [&](auto members, auto picks, int n) {
       for (int i = 0; i < n; ++i) ++seen[offsets[members[i]] + picks[i]];
@@ -91,7 +91,7 @@ inline void latent_counts_are_truncated_poisson(float highest) {
   namespace simd = detail::simd;
   constexpr std::size_t width = simd::lanes<float>;
   const auto rates = simd::lane_numbers<float>() * (highest / (width - 1));
-  gpdpfa::Stream rng(gpdpfa::Key{6});
+  gpdpfa::Stream rng(gpdpfa::Key{seed(6)});
   std::array<Moments, 2 * width> errors{};
   for (int repeat = 0; repeat < 200'000 / effort_divisor; ++repeat) {
     const auto counts = gpdpfa::truncated_poisson(rng, rates, rates > 0);
@@ -120,7 +120,7 @@ inline void loadings_are_dirichlet(double eta) {
   // Factor 0 is empty; factor 1 has 4 counts on feature 0.
   const gpdpfa::BlockCounts block{{1, 0, 0}, {1}, {4}};
   const std::array<double, 2> shares{1, 1};
-  gpdpfa::Stream rng(gpdpfa::Key{3});
+  gpdpfa::Stream rng(gpdpfa::Key{seed(3)});
   detail::BlockLoadings<float> loadings;
   std::array<Moments, 4> errors{};
   for (int repeat = 0; repeat < 200'000 / effort_divisor; ++repeat) {

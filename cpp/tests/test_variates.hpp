@@ -21,7 +21,7 @@ inline void gammas_above_a_bound_have_the_right_tail() {
     for (int k = 0; k < shape; ++k) sum += std::exp(k * std::log(x) - x - std::lgamma(k + 1));
     return sum;
   };
-  gpdpfa::Stream rng(gpdpfa::Key{1});
+  gpdpfa::Stream rng(gpdpfa::Key{seed(1)});
   detail::Ingredients<double> source(rng);
   for (const auto& [shape, least] : {std::pair{1, 0.5}, {1, 30}, {9, 11.9}, {9, 12.1}, {50, 200}}) {
     std::array<Moments, 2> errors;
@@ -36,7 +36,7 @@ inline void gammas_above_a_bound_have_the_right_tail() {
 }
 
 inline void cluster_sizes_are_logarithmic() {
-  gpdpfa::Stream rng(gpdpfa::Key{2});
+  gpdpfa::Stream rng(gpdpfa::Key{seed(2)});
   for (const float q : {0.01F, 0.7F, 4.0F}) {
     const double p = -std::expm1(-q);
     std::array<Moments, 3> errors;
@@ -54,7 +54,7 @@ inline void cluster_sizes_are_logarithmic() {
 }
 
 inline void table_counts_have_the_right_mean_and_variance() {
-  gpdpfa::Stream rng(gpdpfa::Key{3});
+  gpdpfa::Stream rng(gpdpfa::Key{seed(3)});
   for (const auto& [n, eta] : {std::pair{2, 0.3}, {15, 0.01}, {15, 5}, {16, 5}, {100, 0.1}}) {
     const gpdpfa::BlockCounts block{{1, 1, 1, 1}, {0, 0, 0, 0}, {n, 1, 3, n}};
     double mean = 0;
@@ -81,7 +81,7 @@ inline void table_counts_have_the_right_mean_and_variance() {
 // Neighbouring items, uses and keys are what a sweep asks for.
 inline void lane_uniforms_are_uniform_and_unrelated() {
   const auto items = detail::simd::lane_numbers<std::int32_t>();
-  const gpdpfa::Key key{4};
+  const gpdpfa::Key key{seed(4)};
   std::array<Moments, 6> errors;
   for (int i = 0; i < n_variates; ++i) {
     const detail::LaneUniforms<float> uniforms(items + i % 1000);

@@ -30,7 +30,7 @@ class SearchRound {
     for (int pass = 0; pass < most_passes; ++pass) {
       const Census census(state_, exchange_);
       const std::vector<Pair> pairs = disjoint(
-          pairs_by_closeness(layout_, state_, census, exchange_),
+          pairs_by_closeness(Gram(layout_, state_, census, exchange_)),
           [&](Pair pair) { return tried.emplace(std::minmax(pair.first, pair.second)).second; });
       if (pairs.empty()) return;
       ThetaSums sums;
@@ -58,7 +58,8 @@ class SearchRound {
     const Census census(state_, exchange_);
     const std::vector<Factor> used = census.used();
     if (used.size() < 2 || (is_collapsed_ && used.size() > most_regressed)) return;
-    Redundancy redundancy(layout_, state_, census, used, exchange_, kept);
+    const Gram gram(layout_, state_, census, exchange_);
+    Redundancy redundancy(gram, kept);
     std::vector<double> costs(used.size());
     std::ranges::transform(used, costs.begin(), [&](Factor k) { return cost_of(k, census, kept); });
     std::vector<bool> goes(census.counts.size());
@@ -79,7 +80,7 @@ class SearchRound {
     if (std::ranges::count(goes, true) == 0) return;
     std::vector<Pair> pairs;
     std::vector<bool> placed(goes.size());
-    for (const auto [j, k] : pairs_by_closeness(layout_, state_, census, exchange_)) {
+    for (const auto [j, k] : pairs_by_closeness(gram)) {
       const Pair pair = goes[j] ? Pair{k, j} : Pair{j, k};
       if (goes[j] == goes[k] || placed[pair.second]) continue;
       placed[pair.second] = true;
