@@ -12,7 +12,9 @@ import pandas as pd
 from bench.measure import show
 from gpdpfa._cli import main as command
 
-FITTED, QUIET, JOBS = 90, 50, 4
+FITTED = 90
+QUIET = 50
+JOBS = 4
 WEEK = np.array([1, 1, 1, 1, 1.2, 1.6, 0.5])
 FLAGS = (
     "--auto --chains 1 --factors 6 --burnin 200 --samples 10 --thin 2 --threads 1 --seed 0 "
@@ -22,15 +24,14 @@ FLAGS = (
 
 def alarms(variation: float, seed: int) -> int:
     """Thirty features with a weekly rhythm, whose rates vary by this share from cell to cell."""
-    rng, days = (
-        np.random.default_rng(seed),
-        pd.date_range("2024-01-01", periods=FITTED + QUIET, name="day"),
-    )
+    rng = np.random.default_rng(seed)
+    days = pd.date_range("2024-01-01", periods=FITTED + QUIET, name="day")
     rates = np.outer(WEEK[days.day_of_week], np.geomspace(1, 300, 30))
     rates *= rng.gamma(variation**-2, variation**2, rates.shape) if variation else 1
     table = pd.DataFrame(rng.poisson(rates), days).add_prefix("item")
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
-        file, statuses = Path(folder, "counts.csv"), []
+        file = Path(folder, "counts.csv")
+        statuses = []
         table[:FITTED].to_csv(file)
         command(["fit", str(file), "--out", folder, *FLAGS.split()])
         for day in range(FITTED, len(table)):

@@ -19,7 +19,8 @@ from bench import datasets
 from bench.measure import machine, show
 from bench.worker import peak_megabytes
 
-NEW_ROWS, LISTED_CELLS = 100, 1_000_000
+NEW_ROWS = 100
+LISTED_CELLS = 1_000_000
 
 
 def _listed(model: gpdpfa.Model, *, blend: bool) -> object:

@@ -14,7 +14,8 @@ from bench.measure import machine, show
 from gpdpfa import evaluation
 
 SETS = ("ebola", "dblp", "icews", "nips", "collegemsg", "flights_daily", "retail_daily")
-HORIZON, ORIGINS = 2, (0.6, 0.75, 0.9)
+HORIZON = 2
+ORIGINS = (0.6, 0.75, 0.9)
 FLOORS = (1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3)
 LARGE = 30  # Cells that expect this many show whether intervals are wide enough.
 RUN = {
@@ -34,9 +35,11 @@ def _fit(X: sparse.csr_array, **given: np.ndarray) -> gpdpfa.Model:
 
 def forecasts(X: sparse.csr_array) -> dict:
     """Deviance over the best naive forecast's, whose floor too is chosen in hindsight."""
-    deviances, inside = [], []
+    deviances = []
+    inside = []
     for origin in (np.array(ORIGINS) * (X.shape[0] - HORIZON)).astype(int):
-        actual, ahead = X[origin : origin + HORIZON].toarray(), _fit(X[:origin]).forecast(HORIZON)
+        actual = X[origin : origin + HORIZON].toarray()
+        ahead = _fit(X[:origin]).forecast(HORIZON)
         naive = [
             row
             for floor in FLOORS
@@ -61,7 +64,8 @@ def forecasts(X: sparse.csr_array) -> dict:
 
 def hidden_steps(X: sparse.csr_array) -> dict:
     """Deviance on a tenth of the steps, over that of linear interpolation with the better floor."""
-    hidden, dense = evaluation.hold_out_steps(X, 0.1, random_state=0), X.toarray()
+    hidden = evaluation.hold_out_steps(X, 0.1, random_state=0)
+    dense = X.toarray()
     lines = pd.DataFrame(np.where(hidden[:, None], np.nan, dense)).interpolate().to_numpy()[hidden]
     usual = dense[~hidden].mean(axis=0) + 0.5 / len(dense)
     baseline = min(
@@ -75,7 +79,8 @@ def hidden_steps(X: sparse.csr_array) -> dict:
 def held_out_counts(X: sparse.csr_array) -> dict:
     """Perplexity on a fifth of the counts, over that of each feature's own smoothed history."""
     train, test = evaluation.hold_out_tokens(X, 0.2, random_state=0)
-    distances, model = abs(np.subtract.outer(*[np.arange(X.shape[0])] * 2)), _fit(train)
+    distances = abs(np.subtract.outer(*[np.arange(X.shape[0])] * 2))
+    model = _fit(train)
     baseline = min(
         evaluation.perplexity(
             test, (np.exp(-distances / width) + far) @ train + floor * train.mean()

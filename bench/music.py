@@ -44,7 +44,8 @@ def _cost(folder: Path, name: str, method: str, sizes: list[int]) -> dict:
             )
         total = model.score(test, lengths=test_lengths)
     else:
-        chances, ones = (train.sum(axis=0) + 0.1) / (train.shape[0] + 1), test.sum(axis=0)
+        chances = (train.sum(axis=0) + 0.1) / (train.shape[0] + 1)
+        ones = test.sum(axis=0)
         total = ones @ np.log(chances) + (test.shape[0] - ones) @ np.log1p(-chances)
     return {
         "set": name,

@@ -12,7 +12,8 @@ from bench import datasets
 from bench.measure import machine, show
 
 ORIGINS = range(21, 141, 7)  # In days. New links are rare later.
-WEEK, TOP = 7, 1000
+WEEK = 7
+TOP = 1000
 RUN = {"n_burnin": 400, "n_samples": 10, "n_chains": 4, "n_threads": 1, "random_state": 0}
 
 
@@ -39,7 +40,8 @@ def _rivals(past: gpdpfa.io.Dataset, nodes: pd.Index) -> dict[str, np.ndarray]:
 def _fold(data: gpdpfa.io.Dataset, origin: int) -> list[dict]:
     """Among the pairs of known nodes that have not met."""
     has_met = data.X[:origin].sum(axis=0) > 0
-    past, coming = data[:origin, has_met], data.X[origin : origin + WEEK].sum(axis=0) > 0
+    past = data[:origin, has_met]
+    coming = data.X[origin : origin + WEEK].sum(axis=0) > 0
     with warnings.catch_warnings(action="ignore"):
         settings = gpdpfa.suggest(past) | RUN | {"tensor": "undirected", "progress": False}
         model = gpdpfa.Model(50, **settings).fit(past)

@@ -35,7 +35,8 @@ def _als(X: sparse.csr_array, is_new: np.ndarray, factors: int, alpha: float) ->
         model.fit(sparse.csr_matrix(X[~is_new], dtype=np.float32), show_progress=False)
 
     def advise(rows: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
-        numbers, given = np.arange(rows.shape[0]), sparse.csr_matrix(rows, dtype=np.float32)
+        numbers = np.arange(rows.shape[0])
+        given = sparse.csr_matrix(rows, dtype=np.float32)
         best = model.recommend(numbers, given, N=TOP, recalculate_user=True)[0]
         return numbers.repeat(TOP), best.ravel()
 
@@ -46,8 +47,10 @@ def _measure(X: sparse.csr_array, fit: Callable[..., Advise]) -> dict:
     rng = np.random.default_rng(0)
     hidden = X.copy()
     hidden.data = rng.random(X.nnz) < HIDDEN
-    seen, folds = hidden < X, rng.permutation(X.shape[0]) % FOLDS
-    hits, seconds = 0, 0.0
+    seen = hidden < X
+    folds = rng.permutation(X.shape[0]) % FOLDS
+    hits = 0
+    seconds = 0.0
     for fold in range(FOLDS):
         is_new = folds == fold
         start = perf_counter()

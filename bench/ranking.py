@@ -18,7 +18,9 @@ from bench import datasets
 from bench.measure import machine, show
 
 SETS = ("uboot_weekly", "collegemsg")
-HIDDEN, TOP, ASKED_STEPS = 0.1, 100, 200
+HIDDEN = 0.1
+TOP = 100
+ASKED_STEPS = 200
 ONES_A_SECOND = 100_000  # The pace of a fit in a hurry
 # From the steps that are asked about to their scores, and the live factors.
 Fitted = tuple[Callable[[np.ndarray], np.ndarray], int]
@@ -85,7 +87,8 @@ def race(X: sparse.csr_array) -> Iterator[dict]:
     hidden = sparse.csr_array(X > 0)
     hidden.data = np.random.default_rng(0).random(hidden.nnz) < HIDDEN
     hidden.eliminate_zeros()
-    seen, steps = (X > 0) != hidden, np.arange(0, X.shape[0], max(X.shape[0] // ASKED_STEPS, 1))
+    seen = (X > 0) != hidden
+    steps = np.arange(0, X.shape[0], max(X.shape[0] // ASKED_STEPS, 1))
     for name, method, settings in _methods(X):
         start = perf_counter()
         with warnings.catch_warnings(action="ignore"):

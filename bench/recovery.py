@@ -34,7 +34,8 @@ MOST_HDP_TOKENS = 200_000
 
 def eras(shape: tuple[int, int, int], level: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Counts and loadings: Dirichlet(0.1), under evenly spaced bumps of width 0.1 to 0.3."""
-    rng, (n_steps, n_features, n_factors) = np.random.default_rng(seed), shape
+    rng = np.random.default_rng(seed)
+    (n_steps, n_features, n_factors) = shape
     components = rng.dirichlet(np.full(n_features, 0.1), n_factors)
     distances = np.linspace(0, 1, n_steps)[:, None] - np.linspace(0, 1, n_factors)
     strengths = 0.02 + np.exp(-((distances / rng.uniform(0.1, 0.3, n_factors)) ** 2))
@@ -71,20 +72,20 @@ def _hdp(X: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _trial(kind: str, level: int, number: int, peers: bool) -> list[dict]:
-    shape, seed = SHAPES[number % len(SHAPES)], 100 + number
+    shape = SHAPES[number % len(SHAPES)]
+    seed = 100 + number
     if kind == "simulate":
         drawn = gpdpfa.simulate(*shape, weights=level / shape[2] / 50, random_state=seed)
-        X, truth = (
-            drawn.X.toarray(),
-            drawn.components[drawn.strengths.sum(axis=0) > 0.01 * drawn.strengths.sum()],
-        )
+        X = drawn.X.toarray()
+        truth = drawn.components[drawn.strengths.sum(axis=0) > 0.01 * drawn.strengths.sum()]
     else:
         X, truth = eras(
             (2 * shape[0], 10 * shape[1], shape[2]) if kind == "binary" else shape, level, seed
         )
     start = perf_counter()
     model = _fit(X > 0, seed, likelihood="bernoulli") if kind == "binary" else _fit(X, seed)
-    found, seconds = {"gpdpfa": (model.components_, model.shares_)}, perf_counter() - start
+    found = {"gpdpfa": (model.components_, model.shares_)}
+    seconds = perf_counter() - start
     if kind == "eras" and peers:
         nmf = NMF(
             len(truth),

@@ -44,7 +44,8 @@ def report(_: Path | None) -> pd.DataFrame:
         )
         with warnings.catch_warnings(action="ignore"), tempfile.TemporaryDirectory() as folder:
             model.fit(matrix)
-            start, path = perf_counter(), Path(folder, "report.html")
+            start = perf_counter()
+            path = Path(folder, "report.html")
             model.report(path)
             rows.append(
                 {

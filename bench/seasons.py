@@ -67,7 +67,8 @@ def _peers(python: str, worker: str, series: np.ndarray, period: int, horizon: i
 def _fold(name: str, table: pd.DataFrame, part: float, workers: dict[str, str]) -> dict:
     period, horizon = CALENDARS[name.split("_")[-1]]
     known, future = split(name, table, part)
-    past, start = known.to_numpy(), perf_counter()
+    past = known.to_numpy()
+    start = perf_counter()
     model = fit(known)
     means = {"ours": model.forecast(horizon).mean}
     row = {"ours, s": perf_counter() - start}

@@ -13,7 +13,8 @@ from statsforecast.models import MSTL, AutoETS
 
 warnings.simplefilter("ignore")
 job = json.load(sys.stdin)
-period, results = job["period"], {}
+period = job["period"]
+results = {}
 # AutoETS drops a season of over 24 steps, so it gets the day of an hourly week.
 methods = {
     "AutoETS": AutoETS(24 if period == 168 else period),

@@ -10,7 +10,9 @@ import pandas as pd
 from bench import datasets, seasons
 from bench.measure import machine, show
 
-LEVEL, N_GROUPS, N_ORIGINS = 0.8, 8, 24
+LEVEL = 0.8
+N_GROUPS = 8
+N_ORIGINS = 24
 # By the last word of a set's name: the steps in a short sum and in a long one
 LENGTHS = {"hourly": (24, 168), "daily": (7, 28), "weekly": (4, 13), "monthly": (3, 12)}
 
@@ -24,9 +26,11 @@ def _groups(folder: Path, name: str, n_features: int) -> np.ndarray:
 def _fold(name: str, table: pd.DataFrame, groups: np.ndarray, part: float) -> dict:
     lengths = LENGTHS[name.split("_")[-1]]
     origin = int(part * (len(table) - lengths[1]))
-    model, row = seasons.fit(table[:origin]), {"set": name}
+    model = seasons.fit(table[:origin])
+    row = {"set": name}
     for kind, length in zip(("step", "short", "long"), (1, *lengths), strict=True):
-        forecast, sums = model.forecast(length), table[origin : origin + length].sum()
+        forecast = model.forecast(length)
+        sums = table[origin : origin + length].sum()
         for by, actual in (
             (None, [sums.sum()]),
             (dict(enumerate(groups)), np.bincount(groups, sums)),

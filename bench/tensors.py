@@ -34,7 +34,9 @@ def planted_pairs(
     """And the loadings, modes x factors x nodes."""
     rng = np.random.default_rng(0)
     modes = rng.dirichlet(np.full(n_nodes, 0.1), (2, n_factors))
-    size, steps, pairs = n_events // n_factors, [], []
+    size = n_events // n_factors
+    steps = []
+    pairs = []
     for k, centre in enumerate(np.linspace(0, n_steps, n_factors)):
         era = 0.02 + np.exp(-(((np.arange(n_steps) - centre) / (0.2 * n_steps)) ** 2))
         steps.append(rng.choice(n_steps, size, p=era / era.sum()).astype(np.int32))
@@ -95,7 +97,8 @@ def _degrees(data: gpdpfa.io.Dataset, counts: sparse.csr_array, pairs: pd.MultiI
 def _held_out(data: gpdpfa.io.Dataset) -> dict:
     """The flat model is told every pair that ever occurs, which the others are not."""
     train, test = evaluation.hold_out_tokens(data.X, 0.2, random_state=0)
-    cells, result = test.tocoo(), {}
+    cells = test.tocoo()
+    result = {}
     for name in ("tensor", "flat"):
         model = gpdpfa.Model(tensor=name == "tensor", **RUN).fit(replace(data, X=train))
         result[name] = model.rate()[cells.row, cells.col] / model.strengths_.sum(axis=1)[cells.row]

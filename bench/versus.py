@@ -16,7 +16,8 @@ def _run(n_burnin: int, sweeps: int, **settings: object) -> dict:
 
 
 def _cases(folder: Path | None) -> dict[str, tuple[sparse.csr_array, dict]]:
-    speeches, binary = datasets.sotu(), {"likelihood": "bernoulli"}
+    speeches = datasets.sotu()
+    binary = {"likelihood": "bernoulli"}
     series = np.random.default_rng(0).poisson(5 + 3 * np.sin(np.arange(1_000_000) / 5000))
     cases = {
         "State of the Union": (speeches, {"model": _run(500, 200)}),
@@ -86,7 +87,8 @@ def options(folder: Path | None) -> pd.DataFrame:
     """With `innovation` all K factors stay in the sweep, so each row does the same work besides its
     option.
     """
-    matrix, rows = datasets.counts(folder, "flights_daily"), []
+    matrix = datasets.counts(folder, "flights_daily")
+    rows = []
     if matrix is None:
         return pd.DataFrame()
     holidays = (np.arange(matrix.shape[0]) % 30 == 0).tolist()

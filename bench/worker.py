@@ -27,7 +27,8 @@ def meter_exchanges() -> list:
     """The list gains the bytes and seconds of each exchange, waiting included."""
     from gpdpfa._sampling.shards import Shards
 
-    exchanges, add = [], Shards.add
+    exchanges = []
+    add = Shards.add
 
     def metered(shards: Shards, array: np.ndarray) -> None:
         start = perf_counter()
@@ -116,7 +117,8 @@ def learn_pgds(train: Any, threads: int, sweeps: int) -> tuple:
     """Rates from every fifth sweep of the second half, and the median time of a sweep."""
     from apf.models.pgds import PGDS
 
-    data, marks = train.toarray().astype(int), []
+    data = train.toarray().astype(int)
+    marks = []
     model = PGDS(data_shp=data.shape, core_shp=(100,), seed=1, n_threads=threads)
     schedule = {"beta": lambda _: marks.append(perf_counter()) or True}
     model.fit(data, n_itns=sweeps // 2, verbose=0, schedule=schedule)
@@ -130,11 +132,9 @@ def learn_pgds(train: Any, threads: int, sweeps: int) -> tuple:
 def time_transitions(path: str, job: dict) -> dict:
     """`path` has the training counts above the held-out ones."""
     both = sparse.load_npz(path)
-    train, test, sweeps = (
-        both[: both.shape[0] // 2],
-        both[both.shape[0] // 2 :].toarray(),
-        job["sweeps"],
-    )
+    train = both[: both.shape[0] // 2]
+    test = both[both.shape[0] // 2 :].toarray()
+    sweeps = job["sweeps"]
     if job["peer"]:
         rates, seconds = learn_pgds(train, job["threads"], sweeps)
     else:
@@ -206,7 +206,8 @@ def learn_topics(X: Any, threads: int, dynamic: bool) -> Learner:
         model.train(total, workers=threads)
 
         def rates() -> np.ndarray:
-            result, words = np.full(X.shape, 1e-9), np.array(list(model.used_vocabs), int)
+            result = np.full(X.shape, 1e-9)
+            words = np.array(list(model.used_vocabs), int)
             for step, document in enumerate(model.docs):
                 when = {"timepoint": step} if dynamic else {}
                 topics = np.array([model.get_topic_word_dist(k, **when) for k in range(100)])
@@ -227,7 +228,9 @@ def race(method: str, path: str, job: dict) -> dict:
         run = learn_topics(train, job["threads"], method == "DTModel")
     else:
         run = {"NMF": learn_nmf, "Model": learn_gpdpfa}[method](train, job["threads"])
-    stages, iterations, seconds = [], 10, 0.0
+    stages = []
+    iterations = 10
+    seconds = 0.0
     while seconds < job["seconds"] / 2 and all(s["perplexity"] > job["target"] for s in stages):
         start = perf_counter()
         rates = run(iterations)
@@ -240,6 +243,8 @@ def race(method: str, path: str, job: dict) -> dict:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    method, path, job = sys.argv[1], sys.argv[2], json.loads(sys.argv[3])
+    method = sys.argv[1]
+    path = sys.argv[2]
+    job = json.loads(sys.argv[3])
     timers = {"gpdpfa": time_gpdpfa, "prgds": time_prgds, "transitions": time_transitions}
     print(json.dumps(timers[method](path, job) if method in timers else race(method, path, job)))

@@ -15,7 +15,8 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--out", type=Path, default=Path("out/paper"), help="for the figures")
     arguments = parser.parse_args()
-    folder, quick = arguments.data, arguments.quick
+    folder = arguments.data
+    quick = arguments.quick
     warnings.filterwarnings("ignore", "all .* factors are in use")
     if "table2" in arguments.only:
         show("Table 2: error of the fitted and the withheld rate", synthetic.table(quick))

@@ -19,7 +19,8 @@ def fitted(X: Any, sweeps: int, seed: int, missing: Any = None, **settings: Any)
 def summarize(rows: list[dict], keys: list[str], digits: dict[str, int]) -> pd.DataFrame:
     """Mean ± standard error."""
     groups = pd.DataFrame(rows).groupby(keys, sort=False)
-    mean, error = groups.mean(), groups.sem()
+    mean = groups.mean()
+    error = groups.sem()
     columns = {
         name: [
             "" if pd.isna(m) else f"{m:.{n}f}" + ("" if pd.isna(e) else f" ± {e:.{n}f}")

@@ -21,7 +21,8 @@ def posterior_mean(
 ) -> np.ndarray:
     """`places` locates the counts, and after them any further points to estimate."""
     rng = np.random.default_rng(0)
-    log_weights, rates = [], []
+    log_weights = []
+    rates = []
     for length in np.geomspace(0.7, len(places) / 2, 9):
         values, vectors = np.linalg.eigh(
             np.exp(-(np.subtract.outer(places, places) ** 2) / (2 * length**2))

@@ -22,7 +22,8 @@ class _Levels:
         self.features = np.repeat(np.arange(counts.shape[1]), len(counts))
         values = counts[self.steps, self.features]
         is_start = (np.diff(values, prepend=-1) != 0) | (np.diff(self.features, prepend=-1) != 0)
-        self.starts, self.of_cell = np.flatnonzero(is_start), np.cumsum(is_start) - 1
+        self.starts = np.flatnonzero(is_start)
+        self.of_cell = np.cumsum(is_start) - 1
         self.feature, self.value = self.features[self.starts], values[self.starts]
         self.is_lowest = np.diff(self.feature, prepend=-1) != 0
 
@@ -57,24 +58,31 @@ def _gaussian(rng: np.random.Generator, precision: np.ndarray, shift: np.ndarray
 
 def estimate(counts: np.ndarray, sweeps: int, seed: int, n_factors: int = 30) -> np.ndarray:
     """Rates for each step, and for one more."""
-    rng, levels, n_steps = np.random.default_rng(seed), _Levels(counts), len(counts)
+    rng = np.random.default_rng(seed)
+    levels = _Levels(counts)
+    n_steps = len(counts)
     n_factors = min(n_factors, n_steps - 1)
     z = ndtri(rankdata(counts + rng.uniform(0, 0.5, counts.shape), axis=0) / (n_steps + 1))
     s = np.linalg.svd(z, full_matrices=False)[0][:, :n_factors] * np.sqrt(n_steps)
-    rho, shrinkage = np.full(n_factors, 0.5), np.ones(n_factors)
+    rho = np.full(n_factors, 0.5)
+    shrinkage = np.ones(n_factors)
     rates = []
     for sweep in range(sweeps):
         design = np.column_stack([s, np.ones(n_steps)])
         weights = _gaussian(rng, design.T @ design + np.diag([*shrinkage, 0.01]), design.T @ z)
-        loadings, mean = weights[:-1], weights[-1]
+        loadings = weights[:-1]
+        mean = weights[-1]
         shrinkage = rng.gamma(1 + counts.shape[1] / 2, 1 / (0.01 + (loadings**2).sum(axis=1) / 2))
         # The ranks fix no scale, and Gibbs steps within narrow bounds barely move it.
         precision = np.append(shrinkage, 0.01)[:, None]
         energy = ((z - design @ weights) ** 2).sum(axis=0) + (precision * weights**2).sum(axis=0)
         scale = np.sqrt(rng.gamma((n_steps + n_factors + 1) / 2, 2 / energy))
-        z, loadings, mean = z * scale, loadings * scale, mean * scale
+        z = z * scale
+        loadings = loadings * scale
+        mean = mean * scale
 
-        evidence, gram = (z - mean) @ loadings.T, loadings @ loadings.T
+        evidence = (z - mean) @ loadings.T
+        gram = loadings @ loadings.T
         for t in range(n_steps):
             inner = t + 1 < n_steps
             pull = rho * ((s[t - 1] if t else 0) + (s[t + 1] if inner else 0))

@@ -22,7 +22,10 @@ def coal_disasters() -> pd.Series:
 
 def chain_variance(quick: bool) -> Figure:
     figure = Figure((10, 3), layout="constrained")
-    steps, start, runs, tiny = np.arange(1, 11), 100.0, 10 if quick else 100, 1e-15
+    steps = np.arange(1, 11)
+    start = 100.0
+    runs = 10 if quick else 100
+    tiny = 1e-15
     for ax, c in zip(figure.subplots(1, 3), (0.1, 1.0, 2.0), strict=True):
         # A tight prior pins c, and a tiny weight keeps the counts, which are not needed, at zero.
         chain = {"dynamics": "shared", "e0": c * 1e10, "f0": 1e10, "theta_start": start}
@@ -44,7 +47,8 @@ def chain_variance(quick: bool) -> Figure:
 
 
 def coal(quick: bool) -> Figure:
-    counts, figure = coal_disasters(), Figure((10, 3), layout="constrained")
+    counts = coal_disasters()
+    figure = Figure((10, 3), layout="constrained")
     first, last = figure.subplots(1, 2, sharey=True)
     one_sweep = gpdpfa.GPAR(initial_rate=1000, n_burnin=0, n_samples=1, thin=1, random_state=0)
     first.plot(counts.index, counts, ".", color="0.45")

@@ -16,7 +16,9 @@ AS_PRINTED = {"scale": 1.0, "theta_start": 0.01, "start_prior": (1.0, 1.0)}
 
 def true_rates() -> dict[str, tuple[np.ndarray, float]]:
     """Each rate on its grid, and the grid's step."""
-    t1, t2, t3 = np.arange(51.0), 0.2 * np.arange(26), np.arange(101.0)
+    t1 = np.arange(51.0)
+    t2 = 0.2 * np.arange(26)
+    t3 = np.arange(101.0)
     return {
         "SDS1": (2 * np.exp(-t1 / 15) + np.exp(-(((t1 - 25) / 10) ** 2)), 1.0),
         "SDS2": (5 * np.sin(t2**2) + 6, 0.2),

@@ -63,7 +63,9 @@ def generator(random_state: Seed) -> np.random.Generator:
 
 def warn(message: str) -> None:
     package = Path(__file__).parent
-    frame, depth = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    depth = 1
     while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth = depth + 1
     warnings.warn(message, UserWarning, stacklevel=depth)

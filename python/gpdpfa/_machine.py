@@ -7,7 +7,8 @@ from pathlib import Path
 
 import psutil
 
-CONTROL_GROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+CONTROL_GROUPS = Path("/sys/fs/cgroup")
+MEMBERSHIP = Path("/proc/self/cgroup")
 # The limit, the usage and the name of the idle cache, in each version of control groups
 _MEMORY_FILES = (
     ("memory.max", "memory.current", "inactive_file"),

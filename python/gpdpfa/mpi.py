@@ -115,7 +115,8 @@ def gather(model: Model) -> Model | None:
 
 def _own_columns(data: Data, n_features: int | None, shards: Shards) -> Data:
     total = whole("n_features", data.n_features if n_features is None else n_features)
-    own, labels = shards.feature_range(total), data.feature_labels
+    own = shards.feature_range(total)
+    labels = data.feature_labels
     if n_features is None:
         data = data.map_cells(lambda cells: cells[:, own.start : own.stop])
         labels = labels[own.start : own.stop]

@@ -40,7 +40,8 @@ _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # Labels are th
 
 def factors(model: Model, n: int = 8, *, normalize: bool = False, ax: Axes | None = None) -> Axes:
     """The strengths of the `n` largest factors; with `normalize`, their shares of each step."""
-    ax, found = _axes(ax), model.consensus()
+    ax = _axes(ax)
+    found = model.consensus()
     strengths = found.strengths
     if normalize:
         strengths = strengths / np.maximum(strengths.sum(axis=1, keepdims=True), 1e-300)
@@ -57,7 +58,8 @@ def factors(model: Model, n: int = 8, *, normalize: bool = False, ax: Axes | Non
 def top_features(model: Model, factor: int = 0, n: int = 10, *, ax: Axes | None = None) -> Axes:
     """A factor's heaviest features, as bars."""
     whole("factor", factor, 0, len(model.consensus().shares) - 1)
-    ax, top = _axes(ax), model.consensus().top_features(n)
+    ax = _axes(ax)
+    top = model.consensus().top_features(n)
     top = top[top["factor"] == factor]
     ax.barh(-top["rank"], top["loading"])
     ax.set_yticks(-top["rank"], [_short(feature) for feature in top["feature"]], **_PLAIN)
@@ -77,11 +79,14 @@ def series(
     """One feature's data, its expected value with a credible band, and a forecast, which
     `covariates` are for.
     """
-    posterior, data = posterior_of(model), fit_of(model).data
+    posterior = posterior_of(model)
+    data = fit_of(model).data
     chosen = positions(feature, data.feature_labels, "features")
     if len(chosen) != 1:
         raise ValueError(f"{feature!r} chooses {len(chosen)} features; give one position")
-    ax, steps, past = _axes(ax), np.arange(data.n_steps), slice(data.n_steps)
+    ax = _axes(ax)
+    steps = np.arange(data.n_steps)
+    past = slice(data.n_steps)
     forecast = (
         model.forecast(horizon, covariates=covariates) if whole("horizon", horizon, 0) else None
     )
@@ -94,7 +99,8 @@ def series(
     ax.plot(x[past], posterior.expected(steps, chosen)[:, 0], color="C0", label="fit")
     ax.fill_between(x[past], lower, upper, color="C0", alpha=0.2, linewidth=0)
     if forecast:
-        ahead, future = forecast.to_frame(level, features=by_position(chosen)), x[data.n_steps :]
+        ahead = forecast.to_frame(level, features=by_position(chosen))
+        future = x[data.n_steps :]
         ax.plot(future, ahead["mean"], ".-", color="C1", label="forecast")
         ax.fill_between(future, ahead["lower"], ahead["upper"], color="C1", alpha=0.2)
     if isinstance(model, Model):
@@ -113,10 +119,10 @@ def effects(
         raise ValueError("the model has no effects: fit it with seasons or covariates")
     names = list(table["name"].unique())
     name = names[0] if name is None else f"season {name}" if isinstance(name, int) else name
-    ax, table = (
-        _axes(ax),
-        table[(table["name"] == one_of("name", name, names)) & (table["factor"] < whole("n", n))],
-    )
+    ax = _axes(ax)
+    table = table[
+        (table["name"] == one_of("name", name, names)) & (table["factor"] < whole("n", n))
+    ]
     for factor, rows in table.groupby("factor"):
         x = np.arange(len(rows))
         (line,) = ax.plot(
@@ -137,7 +143,8 @@ def effects(
 
 def surprises(model: Model | GPAR, n: int = 10, *, ax: Axes | None = None) -> Axes:
     """The `n` least expected cells, each with what was seen and what was expected."""
-    ax, table = _axes(ax), model.surprises(n=n)
+    ax = _axes(ax)
+    table = model.surprises(n=n)
     y = -np.arange(len(table))
     ax.hlines(y, table["expected"], table["observed"], color="0.7")
     ax.plot(table["expected"], y, "o", color="C0", markerfacecolor="white", label="expected")
@@ -154,7 +161,8 @@ def transitions(model: Model, n: int = 20, *, ax: Axes | None = None) -> Axes:
     """What each of the `n` largest factors, in rows, passes to each at the next step."""
     if not fit_of(model).prior.transitions:
         raise ValueError("the model has no transitions: fit it with transitions=True")
-    ax, matrix = _axes(ax), model.consensus().pooled.transitions[: whole("n", n), :n]
+    ax = _axes(ax)
+    matrix = model.consensus().pooled.transitions[: whole("n", n), :n]
     ax.figure.colorbar(
         ax.imshow(matrix, cmap="Blues", vmin=0), ax=ax, shrink=0.8, label="share of the strength"
     )

@@ -159,3 +159,4 @@ def test_a_trace_that_never_moved_is_not_called_converged(frame):
     assert not row["moved"]
     assert not row["agreed"]
     assert row[["r_hat", "ess_bulk", "ess_tail"]].isna().all()
+    assert "The number of factors did not move" in found.summary

@@ -54,6 +54,9 @@ def test_a_holiday_that_keeps_one_weekday_is_told_from_it():
     rates = shop(364)
     is_off = (rates.index.day_of_week == 3) & (np.arange(364) // 7 % 4 == 0)
     rates[is_off] *= 0.5
+    # `suggest` sees no covariates, so to it the days off are a season of four weeks. A fit with
+    # that season could not tell it from the covariate.
+    assert gpdpfa.suggest(drawn(rates))["seasons"] == (7, 28)
     table = suggested(drawn(rates), covariates={"off": is_off}, seasons=7).overall_effects_
     assert list(table) == ["name", "level", "mean", "lower", "upper"]
     truth = np.concatenate([WEEK / WEEK.mean(), np.array([1, 0.5]) / (1 - 0.5 * is_off.mean())])

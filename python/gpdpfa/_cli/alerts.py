@@ -154,7 +154,8 @@ class Review:
     def _debuts(self) -> pd.DataFrame:
         """A new label's count is taken as geometric, as large as a usual count or any earlier
         debut."""
-        past, taken = self.fitted.counts, self.changes.taken
+        past = self.fitted.counts
+        taken = self.changes.taken
         chosen = _are_new(self.fitted, taken) & ~_named(taken.feature_labels, self.ignore)
         cells = taken.counts[:, chosen].tocoo()
         firsts = past.indptr[:-1][np.diff(past.indptr) > 0]

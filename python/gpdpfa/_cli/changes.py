@@ -88,7 +88,8 @@ def _compared(fit: Fit, whole: Data, rows: Array, places: Array) -> tuple[Array,
     known, given = alignment.with_shared_features(
         fitted, whole, grow=True, tensor=fit.prior.tensor, quiet=True
     )
-    lacked, lacks = known.missing[places], given.missing[rows]
+    lacked = known.missing[places]
+    lacks = given.missing[rows]
     changes = abs(given.counts[rows] - known.counts[places])
     conflicts = (changes - changes * (lacked + lacks)).sum(axis=1) > 0
     gains = (lacked > lacks).sum(axis=1) > 0

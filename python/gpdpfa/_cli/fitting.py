@@ -31,7 +31,8 @@ _START_AGAIN = "drop --resume and pass --force to start again"
 
 def fit(arguments: Namespace, shards: Shards, credit: str = "") -> None:
     folder: Path = arguments.out
-    checkpoint, finished = folder / output.CHECKPOINT, folder / output.MODEL
+    checkpoint = folder / output.CHECKPOINT
+    finished = folder / output.MODEL
     with ExitStack() as held:
 
         @cache
@@ -106,7 +107,8 @@ def _report_settings(arguments: Namespace, credit: str) -> dict[str, Any]:
 
 def _read(arguments: Namespace, shards: Shards, credit: str) -> tuple[Dataset, int | None]:
     """The data, and if they are only this rank's, the number of features in all."""
-    path, flags = arguments.file, reading.flags_of(arguments)
+    path = arguments.file
+    flags = reading.flags_of(arguments)
     with shards.together():
         if path.name.resolve() in {(arguments.out / name).resolve() for name in output.DERIVED}:
             raise ValueError(f"the results would overwrite {path}; choose another --out")
@@ -116,7 +118,8 @@ def _read(arguments: Namespace, shards: Shards, credit: str) -> tuple[Dataset, i
             raise ValueError(
                 "--auto needs the whole matrix, which --mpi never holds: pass the settings as flags"
             )
-        dataset, n_features = None if streamed else reading.read(path, flags), None
+        dataset = None if streamed else reading.read(path, flags)
+        n_features = None
     if dataset is None:
         dataset, n_features = mpi.read_shard(path, shards.comm)
     with shards.together():
@@ -175,7 +178,9 @@ def _resume(
 ) -> Model | GPAR:
     model = load_shard(saved, shards)
     with shards.together():
-        chosen, parameters, state = settings.given(arguments), model.get_params(), fit_of(model)
+        chosen = settings.given(arguments)
+        parameters = model.get_params()
+        state = fit_of(model)
         more = chosen.pop("n_samples", 0) - state.n_draws
         if isinstance(model, GPAR) and chosen.get("dynamics") != "pooled":
             chosen.pop("dynamics", None)

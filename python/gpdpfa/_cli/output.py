@@ -18,7 +18,9 @@ from gpdpfa._report import page, spreadsheet, tables
 from gpdpfa._report.results import Results
 from gpdpfa._storage.files import NoReaderError, atomic_file, check_writable, is_stream
 
-MODEL, CHECKPOINT, REPORT = "model.gpdpfa", "checkpoint.gpdpfa", "report.html"
+MODEL = "model.gpdpfa"
+CHECKPOINT = "checkpoint.gpdpfa"
+REPORT = "report.html"
 ALERTS = "alerts.csv"
 DERIVED = (REPORT, *(f"{name}.csv" for name in tables.NAMES))
 warned: set[str] = set()  # What the terminal has shown as a warning

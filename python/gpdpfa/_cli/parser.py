@@ -38,7 +38,8 @@ def _at_least(low: int) -> Callable[[str], int]:
     return whole_number
 
 
-_COUNT, _NATURAL = _at_least(1), _at_least(0)
+_COUNT = _at_least(1)
+_NATURAL = _at_least(0)
 
 
 def _periods(text: str) -> list[int | str]:

@@ -61,21 +61,24 @@ def fingerprint(path: InputFile) -> str | None:
 
 
 def read(path: InputFile, flags: dict[str, Any]) -> io.Dataset:
-    layout, time = layout_of(path, flags), flags.get("time")
+    layout = layout_of(path, flags)
+    time = flags.get("time")
     options: Any = {name: flags[name] for name in Options.__annotations__ if name in flags}
     if layout == "matrix":
         return io.read_matrix(path, transpose="transpose" in flags)
     if layout == "events":
         if time is None:
             raise ValueError("name the log's column of times with --time")
-        features, count = flags.get("feature", ()), flags.get("count")
+        features = flags.get("feature", ())
+        count = flags.get("count")
         return io.read_events(
             path, time, features, count, undirected="undirected" in flags, **options
         )
     if layout == "series":
         return io.read_series(path, time, flags.get("count"), **options)
     if layout == "texts":
-        text, least = flags.get("text", "text"), flags.get("min_count", 1)
+        text = flags.get("text", "text")
+        least = flags.get("min_count", 1)
         return io.read_texts(path, time or "time", text, min_count=least, **options)
     return io.read_table(path, time, time_in="rows" if layout == "table" else "columns", **options)
 

@@ -27,7 +27,8 @@ _TIME_NAME = re.compile(
 
 def in_time_order(data: Data, *, allows_holes: bool = False) -> tuple[Data, Array]:
     """With each sequence's dated steps sorted, and the row that each step was given in."""
-    order, labels = np.arange(data.n_steps), data.step_labels
+    order = np.arange(data.n_steps)
+    labels = data.step_labels
     dates = as_dates(labels)
     if labels.nlevels > 1 and len(data.lengths) == 1:
         for level, codes in zip(labels.levels, labels.codes, strict=True):
@@ -118,7 +119,8 @@ def leads(fitted: Data, more: Data) -> Array | None:
     are_times = are_years(own) or fitted.unit != "step" or fitted.reading != Reading()
     if axis.dates is None and not are_times:
         return None  # Other numbers may only count rows.
-    last, places = axis.places(own[-1:]), axis.places(more.step_labels)
+    last = axis.places(own[-1:])
+    places = axis.places(more.step_labels)
     return None if last is None or places is None else np.asarray(places - last[0])
 
 
@@ -165,7 +167,8 @@ def as_next_steps(fitted: Data, more: Data, *, fill: bool) -> tuple[Data, Array]
     """
     adds_steps = fill or fitted.reading.skips_are_zeros
     more, order = in_time_order(more, allows_holes=adds_steps and leads(fitted, more) is not None)
-    steps, ahead = np.argsort(order), leads(fitted, more)
+    steps = np.argsort(order)
+    ahead = leads(fitted, more)
     last = as_text(fitted.step_labels[-1])
     if ahead is None:
         dated = [as_dates(data.step_labels) is not None for data in (fitted, more)]
@@ -183,7 +186,8 @@ def as_next_steps(fitted: Data, more: Data, *, fill: bool) -> tuple[Data, Array]
             f"All its rows are taken as new steps, so pass only those after {last}"
         )
     elif ahead[-1] > len(ahead) and adds_steps:
-        more, steps = with_skipped_steps(fitted, more, ahead), (ahead - 1)[steps]
+        more = with_skipped_steps(fitted, more, ahead)
+        steps = (ahead - 1)[steps]
     elif ahead[0] > 1:
         warn(
             f"X skips {counted(ahead[0] - 1, 'step')} after {last}, but is taken to follow at "
@@ -280,7 +284,8 @@ def _appended(old: pd.Index, new: pd.Index) -> pd.Index:
     """The levels of a MultiIndex keep their order, since a tensor's loadings follow it."""
     if not isinstance(old, pd.MultiIndex):
         return old.append(new).rename(old.name)
-    levels, codes = [], []
+    levels = []
+    codes = []
     for i, level in enumerate(old.levels):
         values = new.get_level_values(i)
         levels.append(level.append(values.dropna().unique().difference(level)))

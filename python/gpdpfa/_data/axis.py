@@ -57,7 +57,8 @@ class Axis:
     """The labels of one sequence's steps."""
 
     def __init__(self, labels: pd.Index) -> None:
-        self.labels, self.dates = labels, as_dates(labels)
+        self.labels = labels
+        self.dates = as_dates(labels)
 
     @cached_property
     def spacing(self) -> Any:
@@ -99,7 +100,8 @@ class Axis:
         return self.continued(self.spacing, count)
 
     def continued(self, spacing: Any, count: int) -> pd.Index:
-        labels, last = self.labels, self.labels[-1]
+        labels = self.labels
+        last = self.labels[-1]
         if isinstance(labels, pd.PeriodIndex):
             return pd.period_range(last + 1, periods=count, name=labels.name)
         if isinstance(labels, pd.RangeIndex):
@@ -116,7 +118,9 @@ class Axis:
 
     def places(self, labels: pd.Index) -> Array | None:
         """How many steps each label lies after the first step; None if any lies between steps."""
-        own, other, spacing = self.dates, as_dates(labels), self.spacing
+        own = self.dates
+        other = as_dates(labels)
+        spacing = self.spacing
         if spacing is None or (own is None) != (other is None):
             return None
         if own is None or other is None:
@@ -132,14 +136,13 @@ class Axis:
             )
             return np.asarray(periods.asi8 - self.labels.asi8[0]) // spacing.n
         if own.tz is None or other.tz is None:
-            own, other = own.tz_localize(None), other.tz_localize(None)
+            own = own.tz_localize(None)
+            other = other.tz_localize(None)
         if isinstance(spacing, offsets.Tick) and not isinstance(spacing, offsets.Day):
             places, rests = np.divmod((other - own[0]).to_numpy(), pd.Timedelta(spacing).to_numpy())
             return None if rests.any() else np.asarray(places)
-        first, seconds = (
-            wall_seconds(own[:1]),
-            wall_seconds(other.tz_convert(own.tz) if own.tz else other),
-        )
+        first = wall_seconds(own[:1])
+        seconds = wall_seconds(other.tz_convert(own.tz) if own.tz else other)
         if apart := self._months:
             return np.asarray(months_of(seconds) - months_of(first)) // apart
         ends = pd.to_datetime(
@@ -154,17 +157,21 @@ class Axis:
     def containing(self, times: pd.Index, *, by_last_day: bool) -> Array:
         """The step that each time lies in, or -1. A step starts at its date, unless that is the end
         of a month or `by_last_day`."""
-        dates, wanted = self.dates, as_dates(times)
+        dates = self.dates
+        wanted = as_dates(times)
         if dates is None or wanted is None or not (self.width and dates.is_monotonic_increasing):
             return np.full(len(times), -1)
         if dates.tz and wanted.tz:
             wanted = wanted.tz_convert(dates.tz)
-        dates, day = dates.tz_localize(None), pd.Timedelta(days=1)
+        dates = dates.tz_localize(None)
+        day = pd.Timedelta(days=1)
         with warnings.catch_warnings(action="ignore"):  # Some offsets are added one by one.
             if self.width > DAY and (by_last_day or (self._months and dates.is_month_end.all())):
-                starts, ends = dates - self.spacing + day, dates + day
+                starts = dates - self.spacing + day
+                ends = dates + day
             else:
-                starts, ends = dates, dates + (day if self.weekdays else self.spacing)
+                starts = dates
+                ends = dates + (day if self.weekdays else self.spacing)
         seconds = wall_seconds(wanted)
         steps = np.searchsorted(wall_seconds(starts), seconds, side="right") - 1
         return np.where((steps >= 0) & (seconds < wall_seconds(ends)[steps]), steps, -1)
@@ -199,7 +206,9 @@ class Axis:
         numbers: list[Any] = list(range(period))
         if self.dates is None or self.width is None:
             return np.arange(len(self.labels)) % period, numbers
-        seconds, width, days = wall_seconds(self.dates), self.width, self.weekdays
+        seconds = wall_seconds(self.dates)
+        width = self.width
+        days = self.weekdays
         if apart := self._months:
             phases = months_of(seconds) // apart % period
             first = int(months_of(seconds[:1])[0]) % apart

@@ -147,7 +147,8 @@ def _within_periods(wanted: pd.Index, labels: pd.Index, name: str) -> Array | No
     for label in wanted:
         try:
             period = label if isinstance(label, pd.Period) else pd.Period(label)
-            start, end = period.start_time, period.end_time
+            start = period.start_time
+            end = period.end_time
         except (ValueError, TypeError, AttributeError):
             return None
         if (end - start).total_seconds() < 1.5 * width:

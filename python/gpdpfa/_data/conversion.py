@@ -162,7 +162,8 @@ def _frame_columns(frame: pd.DataFrame, name: str) -> sparse.csc_array:
         array = column.array
         rows = np.arange(len(column))
         if isinstance(array, pd.arrays.SparseArray) and (gaps_are_zeros or array.fill_value == 0):
-            rows, column = array.sp_index.indices, pd.Series(array.sp_values)
+            rows = array.sp_index.indices
+            column = pd.Series(array.sp_values)
         try:
             if column.dtype.kind in "mMc":
                 raise TypeError(f"its type is {column.dtype}")

@@ -305,7 +305,8 @@ def numeric_names(fitted: Collection[Covariate]) -> list[str]:
 
 def _warn_of_far_values(fitted: Covariate, later: Covariate, steps: pd.Index) -> None:
     """More than a standard deviation beyond the fitted ones."""
-    known, values = fitted.standardised, later.standardised
+    known = fitted.standardised
+    values = later.standardised
     excess = np.maximum(values - known.max(), known.min() - values)
     if excess[step := excess.argmax()] > 1:
         warn(
@@ -321,7 +322,8 @@ def _warn_of_new_levels(fitted: Covariate, later: Covariate, learns: bool) -> No
 
     known = {folded(level): level for level in fitted.levels}
     for level in later.levels[np.unique(later.codes[later.codes >= len(fitted.levels)])][:3]:
-        is_blank, twin = level == BLANK or not folded(level), known.get(folded(level))
+        is_blank = level == BLANK or not folded(level)
+        twin = known.get(folded(level))
         if is_blank or twin is not None or not learns:
             what = "a blank" if is_blank else f"the level {shortened(level, 40)!r}"
             shown = ", ".join(repr(shortened(one, 40)) for one in fitted.levels[:10])
@@ -336,7 +338,8 @@ def _later_phases(
     fitted: Covariate, past: pd.Index, steps: pd.Index, lengths: Array | None
 ) -> Array:
     if as_dates(past) is not None and as_dates(steps) is not None:
-        axis, later = Axis(past), Axis(steps)
+        axis = Axis(past)
+        later = Axis(steps)
         later.spacing = axis.spacing
         if fitted.is_monthly:
             return _days_of_month(later)

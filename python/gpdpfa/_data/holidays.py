@@ -67,7 +67,8 @@ def holiday_names(
         raise ValueError("holidays (--holidays) need dated steps of a week or less")
     codes, days = pd.factorize(dates.tz_localize(None).normalize())
     calendar = _calendar(country, set(known))
-    first, last = calendar.own.start_year, calendar.own.end_year
+    first = calendar.own.start_year
+    last = calendar.own.end_year
     if days.min().year < first or days.max().year > last:
         warn(
             f"the calendar of {country} covers {first} to {last}, so "

@@ -18,11 +18,15 @@ CUSTOMARY_PERIODS = (4, 7, 12, 24, 52, 168, 365)
 # How many standard errors the cycles must agree by, for each kind of candidate.
 BARS = {"calendar": 3.0, "customary": 4.5, "other": 8.0}
 # Two cycles cannot agree by much, and a season that is missed costs more than one too many.
-FEW_CYCLES, BAR_OF_FEW_CYCLES = 2.5, 2.0
+FEW_CYCLES = 2.5
+BAR_OF_FEW_CYCLES = 2.0
 LEAST_AGREEMENT = 0.04
 CALENDAR_CYCLES = 1.2  # A period that the dates suggest need only have begun to repeat.
-MONTH_DAYS, FEWEST_MONTHS = 31, 3
-MOST_STEPS, MOST_SERIES, MOST_CYCLES = 20_000, 64, 80
+MONTH_DAYS = 31
+FEWEST_MONTHS = 3
+MOST_STEPS = 20_000
+MOST_SERIES = 64
+MOST_CYCLES = 80
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,8 @@ class Series:
     @classmethod
     def of(cls, data: Data) -> "Series":
         rows = slice(max(0, data.n_steps - MOST_STEPS), data.n_steps)
-        seen, gaps = data.counts[rows], data.gaps[rows]
+        seen = data.counts[rows]
+        gaps = data.gaps[rows]
         ranks = np.argsort(np.argsort(-seen.sum(axis=0), kind="stable"))
         single = MOST_SERIES * 3 // 4
         groups = np.where(ranks < single, ranks, single + ranks % (MOST_SERIES - single))
@@ -85,7 +90,8 @@ def _agreement(roots: Array, phases: Array, period: int) -> tuple[float, float, 
     spectra = np.fft.fft(table, axis=1, norm="ortho")[:, 1:].transpose(1, 0, 2)
     products = spectra @ spectra.conj().transpose(0, 2, 1)
     products *= 1 - np.eye(len(table))
-    shared, spread = products.sum().real, np.sqrt(2 * (np.abs(products) ** 2).sum())
+    shared = products.sum().real
+    spread = np.sqrt(2 * (np.abs(products) ** 2).sum())
     known = np.isfinite(roots)
     into = sparse.csr_array(
         (np.ones(len(phases)), (phases, np.arange(len(phases)))), (period, len(phases))
@@ -119,7 +125,8 @@ def find_seasons(data: Data, series: Series) -> dict[int | str, float]:
     longest = n_steps // 2
     if longest < 3 or not np.nansum(series.counts):
         return {}
-    roots, calendar = series.roots(), Axis(data.step_labels[-data.lengths[-1] :]).calendar_periods()
+    roots = series.roots()
+    calendar = Axis(data.step_labels[-data.lengths[-1] :]).calendar_periods()
     candidates = dict.fromkeys(_repeating_lags(roots, longest * 2 // 3), "other")
     candidates |= (
         dict.fromkeys(calendar, "calendar")
@@ -138,7 +145,7 @@ def find_seasons(data: Data, series: Series) -> dict[int | str, float]:
         if fewest_cycles * period <= n_steps and not is_near_known:
             scores[period] = season(period, data.step_labels, data.lengths).codes[series.rows]
 
-    def judge(period: int, values: Array) -> tuple[float, Array]:
+    def remove_season(period: int, values: Array) -> tuple[float, Array]:
         """The correlation, or 0 if it may be chance, and the values less the season."""
         correlation, z, shape = _agreement(values, scores[period], period)
         bar = (
@@ -155,13 +162,18 @@ def find_seasons(data: Data, series: Series) -> dict[int | str, float]:
     found: dict[int, float] = {}
     rest = roots
     for period in sorted(scores):
-        correlation, without = judge(period, rest)
+        correlation, without = remove_season(period, rest)
         if correlation:
-            found[period], rest = correlation, without
+            found[period] = correlation
+            rest = without
     # A shorter period may be only a part of a longer one's shape. The day within its week stays.
     for period, longer in combinations(list(found), 2):
         is_day = candidates[period] == "calendar" or (longer == 7 * period and period >= 24)
-        if period in found and not is_day and not judge(period, judge(longer, roots)[1])[0]:
+        if (
+            period in found
+            and not is_day
+            and not remove_season(period, remove_season(longer, roots)[1])[0]
+        ):
             del found[period]
     return dict([*found.items(), *monthly.items()])
 
@@ -182,7 +194,8 @@ def _monthly_agreement(data: Data, series: Series, roots: Array) -> dict[int | s
 
 def find_dispersion(series: Series, lags: list[int]) -> float:
     """Variance over mean, of each count around its two neighbours at the lag that suits best."""
-    counts, exposure = series.counts, series.exposure
+    counts = series.counts
+    exposure = series.exposure
     if counts.shape[1] > 4:  # What all features do together, factors can follow.
         usual = np.nansum(counts, axis=0) / np.maximum(exposure.sum(axis=0), 1e-300)
         exposure = (

@@ -65,7 +65,8 @@ def places_of(
     part = "row" if axis == "steps" else "column"
     if is_default(own) or own.equals(wanted):
         return None
-    dates, wanted_dates = as_dates(own), as_dates(wanted)
+    dates = as_dates(own)
+    wanted_dates = as_dates(wanted)
     if is_dated := dates is not None and wanted_dates is not None:
         assert dates is not None and wanted_dates is not None
         keys = [

@@ -145,7 +145,8 @@ def _checked_mask(missing: Any, shape: tuple[int, int]) -> Any:
 
 
 def check_exposure(exposure: Any, steps: pd.Index) -> Array:
-    exposure, n_steps = lined_up(exposure, "exposure", steps), len(steps)
+    exposure = lined_up(exposure, "exposure", steps)
+    n_steps = len(steps)
     if isinstance(exposure, pd.DataFrame) and exposure.shape[1] == 1:
         exposure = exposure.iloc[:, 0]
     if exposure is None:

@@ -20,11 +20,13 @@ DEVIATIONS = 3  # A plausible value lies within so many of the replicates' mean,
 NEGLIGIBLE = (0, 0.2, 0, 0.05)
 LEAST_VARIANCE = 1  # Or a count where next to nothing was expected would outweigh all else
 # Of a large matrix, a sample of the features is checked, at its last steps.
-MOST_CELLS, FEWEST_FEATURES = 50_000, 20
+MOST_CELLS = 50_000
+FEWEST_FEATURES = 20
 
 
 def predictive_check(posterior: Posterior) -> pd.DataFrame:
-    data, rng = posterior.fit.data, np.random.default_rng(posterior.fit.seed)
+    data = posterior.fit.data
+    rng = np.random.default_rng(posterior.fit.seed)
     if not data.observed.any():
         raise ValueError("nothing in X is observed, so there is nothing to check")
     features = _sampled_features(posterior, rng)
@@ -64,7 +66,8 @@ def _sampled_features(posterior: Posterior, rng: np.random.Generator) -> Array:
 
 def _sampled_combinations(posterior: Posterior, rng: np.random.Generator, wanted: int) -> Array:
     """As the model expects them. Those that X lists were chosen for not being zero."""
-    factors, labels = posterior.factors, posterior.fit.data.feature_labels
+    factors = posterior.factors
+    labels = posterior.fit.data.feature_labels
     modes = factors.modes * (2 if posterior.fit.prior.undirected else 1)
     drawn = []
     for k, size in enumerate(rng.multinomial(wanted, factors.shares / factors.shares.sum())):
@@ -80,11 +83,13 @@ def _statistics(
     counts: Array, expected: Counts, is_seen: Array, follows: Array, binary: bool
 ) -> list[float]:
     """`follows` says which steps come straight after the one before."""
-    errors, variances = counts - expected.mean, expected.variance
+    errors = counts - expected.mean
+    variances = expected.variance
     residuals = errors / np.sqrt(variances + LEAST_VARIANCE)
     lagged = follows @ (residuals[1:] * residuals[:-1]).sum(axis=1)
     if binary:  # A cell's variance follows from its chance, so only sums can be overdispersed.
-        errors, variances = errors.sum(axis=1), variances.sum(axis=1)
+        errors = errors.sum(axis=1)
+        variances = variances.sum(axis=1)
     weights = 1 / (variances + LEAST_VARIANCE)
     return [
         np.count_nonzero(is_seen & (counts == 0)) / max(is_seen.sum(), 1),

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from gpdpfa._diagnostics.verdicts import judge
+from gpdpfa._diagnostics.verdicts import make_verdicts
 from gpdpfa._posterior.consensus import STABLE, listed
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._sampling.pacing import FEWEST_DRAWS
 from gpdpfa._types import Array
 
-LARGEST_R_HAT, SMALLEST_ESS = 1.05, 20
+LARGEST_R_HAT = 1.05
+SMALLEST_ESS = 20
 PLAIN_NAMES = {
     "log_likelihood": "the fit to the data",
     "n_active_factors": "the number of factors",
@@ -61,10 +62,16 @@ def diagnose(posterior: Posterior, draws: dict[str, Array], has_blend: bool) -> 
             "consensus": listed(posterior).numbers[posterior.reported_chain],
         }
     )
-    table.index.name, factors.index.name = "quantity", "factor"
-    verdicts = judge(posterior, has_blend)
+    table.index.name = "quantity"
+    factors.index.name = "factor"
+    verdicts = make_verdicts(posterior, has_blend)
     lines = dict.fromkeys(f"{row.finding} {row.advice}".strip() for row in verdicts.itertuples())
-    return Diagnostics(table, factors, "\n".join(lines), verdicts)
+    still = [
+        f"{PLAIN_NAMES[name].capitalize()} did not move, so it has no R-hat."
+        for name in table.index[~table["moved"]]
+        if posterior.n_draws > 1
+    ]
+    return Diagnostics(table, factors, "\n".join([*lines, *still]), verdicts)
 
 
 def convergence(values: Array) -> list[float]:

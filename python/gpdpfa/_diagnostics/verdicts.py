@@ -29,7 +29,7 @@ LONGER = "Raise the burn-in (n_burnin, --burnin), and do not stop early."
 Verdict = tuple[bool, str, str]
 
 
-def judge(posterior: Posterior, has_blend: bool) -> pd.DataFrame:
+def make_verdicts(posterior: Posterior, has_blend: bool) -> pd.DataFrame:
     steps = np.flatnonzero(posterior.fit.data.observed)
     steps = steps[:: 1 + len(steps) // 1000]
     questions = {
@@ -51,7 +51,8 @@ def judge(posterior: Posterior, has_blend: bool) -> pd.DataFrame:
 
 
 def _too_short(posterior: Posterior) -> Verdict | None:
-    fit, n_draws = posterior.fit, min(map(len, posterior.by_chain))
+    fit = posterior.fit
+    n_draws = min(map(len, posterior.by_chain))
     if n_draws < FEWEST_DRAWS:
         setting = (
             "n_samples, --samples"
@@ -71,7 +72,8 @@ def _too_short(posterior: Posterior) -> Verdict | None:
         )
     scores = posterior.traces["log_likelihood"].mean(axis=0)
     earlier, later = np.array_split(scores, 2)
-    gain, noise = later.mean() - earlier.mean(), np.diff(scores).std()
+    gain = later.mean() - earlier.mean()
+    noise = np.diff(scores).std()
     if gain > LARGEST_GAIN * fit.data.counts.sum() + 3 * noise:
         return False, "The fit was still improving while its draws were kept.", LONGER
     return _unsettled_eta(posterior.traces["eta"]) if "eta" in posterior.traces else None
@@ -95,7 +97,8 @@ def sampled_rates(
 ) -> tuple[Array, Array]:
     """Cells x chains x draws: the expected counts of cells that are picked among the non-zeros,
     with loadings that are drawn if `exact` and else at their means. And the cells' dispersions."""
-    data, rng = posterior.fit.data, np.random.default_rng(posterior.fit.seed)
+    data = posterior.fit.data
+    rng = np.random.default_rng(posterior.fit.seed)
     entries = data.marked_counts()
     cells = np.unique(rng.integers(entries.nnz, size=n_cells))
     steps = entries.indices[cells]
@@ -117,7 +120,8 @@ def sampled_rates(
 
 def _totals(posterior: Posterior, steps: Array) -> tuple[Array, Array]:
     """Of binary data, a total of latent counts has no bound; so each counts as its ones do."""
-    data, shortest = posterior.fit.data, min(map(len, posterior.by_chain))
+    data = posterior.fit.data
+    shortest = min(map(len, posterior.by_chain))
     totals = np.array(
         [[d.strengths(steps).sum(axis=1) for d in chain[:shortest]] for chain in posterior.by_chain]
     )
@@ -151,7 +155,9 @@ def _agreement(posterior: Posterior, what: str, draws: Array, dispersions: Array
 
 def _number(posterior: Posterior) -> Verdict:
     numbers = [int((chain.shares > SIZEABLE).sum()) for chain in posterior.factors_by_chain]
-    low, high, usual = min(numbers), max(numbers), np.median(numbers)
+    low = min(numbers)
+    high = max(numbers)
+    usual = np.median(numbers)
     if low == posterior.fit.prior.n_factors:
         return (
             False,
@@ -179,8 +185,9 @@ def _factors(posterior: Posterior) -> Verdict:
     share = factors.shares[stable].sum()
     leading = stable[leading_factors(factors.pooled)]
     finding = (
-        f"{stable.sum()} of the {counted(len(stable), 'factor')}, with {share:.0%} of the counts, "
-        "are stable: independent chains find them again."
+        f"{stable.sum()} of {counted(len(stable), 'factor')}, with {share:.0%} of the counts, "
+        f"{'is' if stable.sum() == 1 else 'are'} stable: independent chains agree on "
+        f"{'it' if stable.sum() == 1 else 'them'}."
     )
     if len(leading) < len(stable):
         finding += f" Of the {len(leading)} leading ones, that holds for {leading.sum()}."

@@ -18,7 +18,8 @@ BURSTY = 1.5  # Variance over mean
 INNOVATION = 0.01
 # From this many features, with fewer non-zeros than this in the median one, the default eta would
 # outweigh a small factor's counts.
-MANY_FEATURES, FEW_CELLS = 1000, 30
+MANY_FEATURES = 1000
+FEW_CELLS = 30
 MOST_FACTORS = 400  # More would find a little more, and pooling them costs their cube.
 
 

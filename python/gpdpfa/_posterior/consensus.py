@@ -82,7 +82,8 @@ class Consensus:
     """
 
     def __init__(self, posterior: Posterior, n_factors: int | None = None) -> None:
-        chains, self._posterior = posterior.factors_by_chain, posterior
+        chains = posterior.factors_by_chain
+        self._posterior = posterior
         self.pooled: Factors = posterior.factors
         # For each chain, the number in this list that most of each of its factors goes to.
         self.numbers = [np.arange(len(chain)) for chain in chains]
@@ -109,7 +110,8 @@ class Consensus:
         else:
             groups = members.grouped(list(range(len(members.parts))), size)
             groups = groups[np.argsort(-groups.sum(axis=1), kind="stable")]
-        self._groups, self.pooled = groups, PooledFactors(members, groups)
+        self._groups = groups
+        self.pooled = PooledFactors(members, groups)
         self.numbers = [groups[:, members.owners == i].argmax(axis=0) for i in range(len(chains))]
 
     @property
@@ -122,7 +124,8 @@ class Consensus:
             return np.zeros(len(self.pooled))
         members = self._posterior.members
         groups = members.own(0) + members.own(1) if self._groups is None else self._groups
-        parts, scores = list(range(len(members.parts))), []
+        parts = list(range(len(members.parts)))
+        scores = []
         for side in islice(combinations(parts, len(parts) // 2), MOST_SPLITS):
             sides = (list(side), [part for part in parts if part not in side])
             scores.append(
@@ -196,7 +199,8 @@ def _earlier_labels(posterior: Posterior, earlier: list[list[int]]) -> Array:
 
 def _keeping_numbers(earlier: Array) -> Array:
     """An order in which each factor stands at its earlier number. The others fill the holes."""
-    order, stays = np.full(len(earlier), -1), (earlier >= 0) & (earlier < len(earlier))
+    order = np.full(len(earlier), -1)
+    stays = (earlier >= 0) & (earlier < len(earlier))
     order[earlier[stays]] = np.flatnonzero(stays)
     order[order < 0] = np.flatnonzero(~stays)
     return order

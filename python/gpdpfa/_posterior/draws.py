@@ -70,7 +70,8 @@ class FullDraw:
         for j, covariate in enumerate(categorical(covariates)):
             table = self.effect_tables[covariate.name]
             if n_new := len(covariate.levels) - len(table):
-                shape, size = self.traces["effect_shapes"][j], (n_new, len(self.totals))
+                shape = self.traces["effect_shapes"][j]
+                size = (n_new, len(self.totals))
                 table = np.vstack(
                     [table, rng.gamma(shape, 1 / shape, size) if rng else np.ones(size)]
                 )

@@ -7,7 +7,8 @@ from gpdpfa._types import Array
 
 N_LEADING = 12  # About as many colours as an eye can tell apart
 OF_USUAL = 0.5  # Of the share that a factor has in the step of its average count
-OF_QUARTILE, OF_PEAK = 2.5, 0.7  # Of the lower quartile, and the highest, of its shares
+OF_QUARTILE = 2.5  # Of the lower quartile of its shares
+OF_PEAK = 0.7  # Of the highest of its shares
 TAIL = 0.1
 
 

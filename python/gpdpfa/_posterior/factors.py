@@ -36,7 +36,10 @@ class Factors:
     """Under MPI, the loadings are of the features held here."""
 
     def __init__(self, fit: Fit, draws: list[FullDraw], slots: Array, shares: Array) -> None:
-        self.fit, self.draws, self.slots, self.shares = fit, draws, slots, shares
+        self.fit = fit
+        self.draws = draws
+        self.slots = slots
+        self.shares = shares
         self.labels = fit.data.feature_labels
         self.mode_sizes = mode_sizes(self.labels, fit.prior)
 
@@ -157,7 +160,8 @@ class Factors:
     @cached_property
     def _factor_bursts(self) -> Array:
         """What makes each factor's loadings add up to 1 over all combinations."""
-        listed, unseen = self._feature_bursts[:-1], self._feature_bursts[-1]
+        listed = self._feature_bursts[:-1]
+        unseen = self._feature_bursts[-1]
         codes = as_codes(self.labels, np.arange(len(listed)))
         sizes = np.full(len(self), unseen)
         for part in chunks(len(listed), len(self)):

@@ -48,8 +48,10 @@ class Mixture:
     def strengths(self, rows: Data, features: Array, n_rounds: int = ROUNDS) -> Array:
         """By expectation-maximisation, at the cost of the non-zeros. The prior is one count of an
         average step. `features` are the columns of `rows`."""
-        cells, gaps = rows.counts.astype(float), rows.gaps
-        exposure, prior_rate = rows.exposure[:, None], 1 / max(self.usual.sum(), 1e-100)
+        cells = rows.counts.astype(float)
+        gaps = rows.gaps
+        exposure = rows.exposure[:, None]
+        prior_rate = 1 / max(self.usual.sum(), 1e-100)
         lacking = np.flatnonzero(np.diff(gaps.indptr))
         unseen = self.loadings(features[lacking]).gather(gaps[:, lacking])
         exposed = exposure * (1 - unseen) + prior_rate

@@ -24,7 +24,8 @@ def group(products: Array, weights: Array, n_groups: int) -> Array:
 
     Ward's method gives the starts. Coarse groups have many optima, so they get more of those.
     """
-    rng, n_starts = np.random.default_rng(0), min(len(weights) // (2 * n_groups), 12)
+    rng = np.random.default_rng(0)
+    n_starts = min(len(weights) // (2 * n_groups), 12)
     tilts = [1.0, *(rng.exponential(size=len(weights)) for _ in range(n_starts - 1))]
     tries = [
         _refine(products, weights, _ward(products, tilt * weights, n_groups)) for tilt in tilts
@@ -43,7 +44,8 @@ def _refine(products: Array, weights: Array, labels: Array) -> tuple[Array, floa
     for _ in range(100):
         squares = _distances(products, parts**FUZZINESS * weights + 1e-300)
         nearness = (squares.min(axis=0) / squares) ** (1 / (FUZZINESS - 1))
-        before, parts = parts, nearness / nearness.sum(axis=0)
+        before = parts
+        parts = nearness / nearness.sum(axis=0)
         if abs(parts - before).max() < 1e-3:
             break
     return parts, float((parts**FUZZINESS * squares * weights).sum())
@@ -64,7 +66,9 @@ def _times(weights: Array, products: Array) -> Array:
 
 # SciPy's linkage takes no weights.
 def _ward(products: Array, weights: Array, n_groups: int) -> Array:
-    sizes, labels, squares = weights.copy(), np.arange(len(weights)), np.diag(products)
+    sizes = weights.copy()
+    labels = np.arange(len(weights))
+    squares = np.diag(products)
     costs = (
         (squares[:, None] + squares - 2 * products)
         * np.outer(sizes, sizes)
@@ -109,7 +113,8 @@ class Members:
     """The factors of several chains, or of one chain's halves, end to end."""
 
     def __init__(self, parts: list[Factors]) -> None:
-        self.parts, self.owners = parts, np.repeat(np.arange(len(parts)), list(map(len, parts)))
+        self.parts = parts
+        self.owners = np.repeat(np.arange(len(parts)), list(map(len, parts)))
         self.shares = np.concatenate([part.shares for part in parts]) / len(parts) + 1e-300
         self.modes = modes_side_by_side(parts)
 

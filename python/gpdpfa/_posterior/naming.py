@@ -8,8 +8,10 @@ from gpdpfa._data.labels import as_text, shortened
 
 RELEVANCE = 0.5  # Names favour what sets a factor apart.
 TELLING = 12  # Features that describe a factor
-FEWEST_WORDS, MOST_WORDS = 3, 5
-ROOM, LONGEST_WORD = 40, 28  # In characters; long labels make do with fewer words.
+FEWEST_WORDS = 3
+MOST_WORDS = 5
+ROOM = 40  # In characters; long labels make do with fewer words.
+LONGEST_WORD = 28
 
 
 def short_names(top: pd.DataFrame) -> list[str]:

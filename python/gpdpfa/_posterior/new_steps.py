@@ -31,7 +31,8 @@ def strengths(
     factors = posterior.factors.slots if factors is None else factors
     if len(factors) == 0:
         return np.zeros((more.n_steps, 0))
-    fit, draws = posterior.fit, posterior.reported_draws
+    fit = posterior.fit
+    draws = posterior.reported_draws
     weights = np.mean([draw.traces["lambda"][factors] for draw in draws], axis=0)
     last, tables = _last_step_and_effects(posterior, more, factors)
     more, prior, frozen = _frozen_loadings(posterior, more, factors)
@@ -136,11 +137,13 @@ def extend(posterior: Posterior, data: Data, full: Schedule) -> Fit:
     """A fit of `data`, which go on from the fitted ones. It starts where the chains stand."""
     fit = posterior.fit
     sweeps = max(chain.sweeps for chain in fit.chains)
-    chains, n_new = [], data.n_steps - fit.data.n_steps
+    chains = []
+    n_new = data.n_steps - fit.data.n_steps
     columns = [mode_sizes(d.feature_labels, fit.prior) or [d.n_features] for d in (fit.data, data)]
     for chain in fit.chains:
         state = dict(chain.state or {})
-        theta, rates = state["theta"], state["c_t"]
+        theta = state["theta"]
+        rates = state["c_t"]
         # A factor that starts at exactly zero could never take a count, however well it fits.
         start = 0.9 * theta[-1] + 0.1 * theta.mean(axis=0)
         state["theta"] = np.vstack([theta, np.tile(start, (n_new, 1))])

@@ -20,7 +20,8 @@ def has_settled(fit: Fit) -> bool:
     steps = steps[:: 1 + len(steps) // MOST_STEPS]
     numbers = data.first_feature + np.arange(len(data.feature_labels))
     features = np.flatnonzero(numbers % (1 + data.n_features // MOST_FEATURES) == 0)
-    sums, sizes = np.zeros((3, len(features), len(steps))), np.zeros(2)
+    sums = np.zeros((3, len(features), len(steps)))
+    sizes = np.zeros(2)
     for chain in fit.chains:
         draws = full_draws(fit, chain)
         for number, draw in enumerate(draws):

@@ -27,7 +27,8 @@ def similar(posterior: Posterior, features: Any, n: int) -> pd.DataFrame:
         others = _directions(counts_of(everyone[part])).T.tocsr()
         for some in chunks(len(chosen), others.shape[1]):
             cosines = (asked[some] @ others).tocoo()
-            lists, keys = some.start + cosines.row, part.start + cosines.col
+            lists = some.start + cosines.row
+            keys = part.start + cosines.col
             top.add(lists, keys, np.minimum(cosines.data, 1) * (keys != chosen[lists]))
     return pd.DataFrame(
         {
@@ -51,7 +52,8 @@ def _choose(
     first = next(iter(features), None) if pd.api.types.is_list_like(features) else features
     if isinstance(first, str) and not isinstance(features, tuple):
         mode = next((m for m, level in enumerate(labels.levels) if first in level), 0)
-        start, level = sum(map(len, labels.levels[:mode])), labels.levels[mode]
+        start = sum(map(len, labels.levels[:mode]))
+        level = labels.levels[mode]
         counts = posterior.derived(_counts)
         return level, positions(features, level, "features"), lambda chosen: counts[start + chosen]
     chosen = posterior.positions_of(located := posterior.locate(features))

@@ -26,7 +26,8 @@ T = TypeVar("T")
 
 class Posterior:
     def __init__(self, fit: Fit) -> None:
-        self.fit, self.n_draws = fit, fit.n_draws
+        self.fit = fit
+        self.n_draws = fit.n_draws
         self._derived: dict[Any, Any] = {}
 
     def derived(self, make: Callable[["Posterior"], T]) -> T:
@@ -67,7 +68,8 @@ class Posterior:
         result = []
         for chain, draws in enumerate(self.by_chain):
             totals = self.in_counts("totals")[chain]
-            sizes, active = totals.mean(axis=0), (totals > 0).mean(axis=0) > 0.5
+            sizes = totals.mean(axis=0)
+            active = (totals > 0).mean(axis=0) > 0.5
             earlier = self.fit.factor_order if chain == self.reported_chain else []
             order = dict.fromkeys(earlier + np.argsort(-sizes, kind="stable").tolist())
             slots = np.array([k for k in order if active[k]], np.intp)
@@ -123,7 +125,8 @@ class Posterior:
 
     def locate(self, features: Any, name: str = "features") -> Array:
         """Positions; for a tensor and labels, rows of codes, since any combination has a rate."""
-        labels, prior = self.fit.data.feature_labels, self.fit.prior
+        labels = self.fit.data.feature_labels
+        prior = self.fit.prior
         codes = combinations(features, labels, name) if prior.tensor else None
         if codes is None:
             advice = "; a pair that has not occurred needs a tensor" * (labels.nlevels > 1)
@@ -210,9 +213,11 @@ class Posterior:
             yield order[cells], used[part], numbers[cells] - part.start
 
     def rate_band(self, steps: Array, features: Array, level: float) -> tuple[Array, Array]:
-        lower, upper = _grid(steps, features), _grid(steps, features)
+        lower = _grid(steps, features)
+        upper = _grid(steps, features)
         rng = np.random.default_rng(self.fit.seed)
-        n_factors, n_draws = self.fit.prior.n_factors, len(self.draws)
+        n_factors = self.fit.prior.n_factors
+        n_draws = len(self.draws)
         for part in chunks(len(features), n_draws * n_factors):
             phis = [draw.random_loadings(rng, features[part]) for draw in self.draws]
             for rows in chunks(len(steps), n_draws * phis[0].shape[1]):
@@ -230,8 +235,10 @@ class Posterior:
         return -np.expm1(-ends) if self.fit.prior.binary else ends
 
     def strength_band(self, steps: Array, level: float) -> tuple[Array, Array]:
-        slots, draws = self.factors.slots, self.reported_draws
-        lower, upper = _grid(steps, slots), _grid(steps, slots)
+        slots = self.factors.slots
+        draws = self.reported_draws
+        lower = _grid(steps, slots)
+        upper = _grid(steps, slots)
         for rows in chunks(len(steps), len(draws) * len(slots)):
             values = np.array([draw.strengths(steps[rows])[:, slots] for draw in draws])
             lower[rows], upper[rows] = band(values, level)

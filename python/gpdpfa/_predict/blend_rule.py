@@ -90,7 +90,8 @@ class BlendRule:
         return exposed * factors.unseen_scales, factors.modes
 
     def sample(self, rng: np.random.Generator, n: int, features: Array) -> Array:
-        cells, shock = self._cells(features), self._shock
+        cells = self._cells(features)
+        shock = self._shock
         means = cells.counts.mean
         shocks = _draw_shocks(rng, n, shock)
         if self.is_binary:  # At the rates that make the chance of a one come out as `means`
@@ -112,7 +113,8 @@ class BlendRule:
     def log_densities(self, more: Data, features: Array) -> Array:
         """`features` are the columns of `more`. The cells are taken as independent but for their
         total, which gets the spread that the shared shock gives it."""
-        observed, gaps = more.counts, more.gaps
+        observed = more.counts
+        gaps = more.gaps
         by_step, apart = np.zeros((2, more.n_steps))
         unlisted = self._unlisted_totals.copy()
         for part in self.posterior.runs(len(features), NUMBERS_FOR_A_CELL * more.n_steps):
@@ -129,7 +131,8 @@ class BlendRule:
         unlisted = np.maximum(unlisted, 0)
         by_step -= unlisted
         if not self.is_binary:
-            sums, totals = observed.sum(axis=1), self.totals(gaps)
+            sums = observed.sum(axis=1)
+            totals = self.totals(gaps)
             by_step += totals.log_pmf(sums) - Counts(totals.mean, apart + unlisted).log_pmf(sums)
         return np.where(more.observed, by_step, 0)
 
@@ -166,8 +169,10 @@ class BlendRule:
     def _shock_by_group(self, groups: Groups, sums: Sums) -> Shock:
         if not (self.ahead.history.sizes @ groups.members).any():
             return Shock(0 * sums.means, 0 * sums.means)
-        own, each = self.ahead.of_groups(groups.members), np.arange(len(groups.labels))
-        rates, growth = own.rates(self.future, each), own.growth(self.future, each)
+        own = self.ahead.of_groups(groups.members)
+        each = np.arange(len(groups.labels))
+        rates = own.rates(self.future, each)
+        growth = own.growth(self.future, each)
         return self._shock_of(sums, own.noise(each), rates, growth, sums.means)
 
     def _shock_of(
@@ -237,7 +242,8 @@ class BlendRule:
     @cached_property
     def _unlisted_strengths(self) -> Array:
         """Steps x factors, scaled so that those combinations share what is expected of them."""
-        factors, strengths = self.posterior.all_factors, self.ahead.factor_rates(self.future)
+        factors = self.posterior.all_factors
+        strengths = self.ahead.factor_rates(self.future)
         parts = chain(self._listed(), [self._unlisted_loops])
         listed = sum(factors.loadings(features).sums() for features in parts)
         rest = strengths @ np.maximum(1 - listed, 1e-12) + TINY

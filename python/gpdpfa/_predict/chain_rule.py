@@ -31,8 +31,11 @@ class ChainRule:
 
     def __init__(self, posterior: Posterior, future: Future, trend: bool) -> None:
         self.posterior = posterior
-        self.fit, self.draws, self.future = posterior.fit, posterior.draws, future
-        self.horizon, self.all_features = len(future.steps), np.arange(self.fit.data.n_features)
+        self.fit = posterior.fit
+        self.draws = posterior.draws
+        self.future = future
+        self.horizon = len(future.steps)
+        self.all_features = np.arange(self.fit.data.n_features)
         self.growths = [self._growth(d) if trend else np.ones(self.horizon) for d in self.draws]
 
     def mean(self, features: Array) -> Array:
@@ -150,12 +153,14 @@ class ChainRule:
         if self.fit.prior.dynamics == "static":
             levels = self._static_levels(draw)
             return np.outer(np.ones(self.horizon), levels.mean(axis=0)), levels.var(axis=0)[None]
-        start, grown = draw.levels(-1).astype(float), np.cumprod(growth)
+        start = draw.levels(-1).astype(float)
+        grown = np.cumprod(growth)
         if not self.fit.prior.transitions:
             spread = grown**2 * np.cumsum(growth / grown)
             return np.outer(grown, start), np.outer(spread, start * draw.weights)
         matrix = _in_counts(draw)
-        means, variances = [start], [0 * start]
+        means = [start]
+        variances = [0 * start]
         for rate in growth:
             means.append(rate * means[-1] @ matrix)
             variances.append(rate * draw.weights * means[-1] + rate**2 * variances[-1] @ matrix**2)
@@ -180,10 +185,8 @@ class ChainRule:
 
     def interval(self, tail: float, features: Array) -> Array:
         self._require_room()
-        ends, rng = (
-            np.zeros((2, self.horizon, len(features)), np.int64),
-            np.random.default_rng(self.fit.seed),
-        )
+        ends = np.zeros((2, self.horizon, len(features)), np.int64)
+        rng = np.random.default_rng(self.fit.seed)
         # P(count > 0) is at most the mean, which settles most of a sparse matrix.
         places = np.flatnonzero(self.mean(features).max(axis=0) > tail)
         for part in chunks(len(places), INTERVAL_SAMPLES * self.horizon):
@@ -196,7 +199,8 @@ class ChainRule:
     @cached_property
     def _sampled_totals(self) -> Array:
         self._require_room()
-        rng, n = np.random.default_rng(self.fit.seed), INTERVAL_SAMPLES
+        rng = np.random.default_rng(self.fit.seed)
+        n = INTERVAL_SAMPLES
         result = np.zeros((n, self.horizon), np.int64)
         for draw, rows, paths in self._paths(rng, n):
             if self.fit.prior.binary and not self.fit.prior.tensor:
@@ -211,7 +215,8 @@ class ChainRule:
                         unlisted
                     )
                 continue
-            totals, dispersion = paths.sum(axis=2), np.ones(1)
+            totals = paths.sum(axis=2)
+            dispersion = np.ones(1)
             if self.fit.prior.bursts:
                 by_factor = _mean_dispersions(draw, self.all_features)
                 dispersion = paths @ by_factor / np.maximum(totals, 1e-300)
@@ -220,7 +225,8 @@ class ChainRule:
 
     def log_densities(self, more: Data, features: Array) -> Array:
         """Averages each step's likelihood over simulated paths, with phi at its mean."""
-        cells, gaps = more.counts.tocsr(), more.gaps.tocsr()
+        cells = more.counts.tocsr()
+        gaps = more.gaps.tocsr()
         by_path = np.zeros((DENSITY_PATHS, more.n_steps))
         for draw, rows, paths in self._paths(np.random.default_rng(self.fit.seed), DENSITY_PATHS):
             phi = draw.loadings(features)
@@ -256,7 +262,8 @@ class ChainRule:
         """For each draw, the samples that use it and their strengths times exposure."""
         picks = rng.integers(len(self.draws), size=n)
         for number in np.unique(picks):
-            draw, rows = self.draws[number], np.flatnonzero(picks == number)
+            draw = self.draws[number]
+            rows = np.flatnonzero(picks == number)
             exposed = self.future.exposure[:, None] * draw.effects(self.future.covariates, rng)
             if self.fit.prior.dynamics == "static":
                 yield (
@@ -280,7 +287,8 @@ class ChainRule:
 
     def _growth(self, draw: FullDraw) -> Array:
         """1 / c for each step ahead."""
-        prior, data = self.fit.prior, self.fit.data
+        prior = self.fit.prior
+        data = self.fit.data
         steps = slice(data.n_steps - data.lengths[-1], data.n_steps)
         totals = draw.levels(steps).sum(axis=1, dtype=float)
         fitted = totals[: np.flatnonzero(data.observed[steps]).max(initial=0) + 1]

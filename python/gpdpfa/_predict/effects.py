@@ -7,6 +7,7 @@ rhythm. So it is a quasi-Poisson regression of the steps' totals on the levels a
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.interpolate import BSpline
 from scipy.sparse.linalg import SuperLU, splu
 
 from gpdpfa._data.covariates import Covariate
@@ -18,7 +19,8 @@ from gpdpfa._predict.blend.history import History, View
 from gpdpfa._types import Array
 
 COLUMNS = ["name", "level", "mean", "lower", "upper"]
-KNOT_SPACING, MOST_KNOTS = 28, 200  # Of the trend, which bends at most once in two cycles
+KNOT_SPACING = 28  # Of the trend, which also bends at most once in two cycles
+MOST_KNOTS = 200
 PRIOR_DEVIATION = 3.0  # Of a logarithm; it keeps a level without counts finite.
 NEWTON_STEPS = 30
 TOLERANCE = 1e-7
@@ -30,7 +32,8 @@ def overall_effects(posterior: Posterior) -> pd.DataFrame:
     if not (data.covariates and len(posterior.factors)):
         return pd.DataFrame(columns=COLUMNS)
     history = History.of(posterior, View.BOTH_SIDES)
-    steps, tables = np.flatnonzero(history.exposure_of_totals), []
+    steps = np.flatnonzero(history.exposure_of_totals)
+    tables = []
     covariates = [covariate.at(steps) for covariate in data.covariates]
     trend = _trend(steps, max(KNOT_SPACING, *(2 * c.period for c in covariates)))
     for own in covariates:
@@ -74,12 +77,9 @@ def _columns(covariate: Covariate) -> sparse.csr_array:
 def _trend(steps: Array, spacing: int) -> sparse.csr_array:
     """Straight pieces between knots."""
     n_pieces = int(np.clip(np.ptp(steps) // spacing, 1, MOST_KNOTS))
-    piece, part = np.divmod((steps - steps[0]) / (np.ptp(steps) + 1) * n_pieces, 1)
-    knots = sparse.eye_array(n_pieces + 1, format="csr")
-    return sparse.csr_array(
-        knots[piece.astype(int)] * (1 - part[:, None])
-        + knots[piece.astype(int) + 1] * part[:, None]
-    )
+    places = (steps - steps[0]) / (np.ptp(steps) + 1) * n_pieces
+    knots = np.arange(-1.0, n_pieces + 2)
+    return BSpline.design_matrix(places, knots, k=1)
 
 
 def _regress(design: sparse.csr_array, totals: Array, exposure: Array) -> tuple[Array, SuperLU]:

@@ -34,7 +34,9 @@ class Forecast:
     """The predictive distribution of the next steps. For `GPAR` the features axis is absent."""
 
     def __init__(self, rule: Rule, posterior: Posterior, steps: pd.Index, is_series: bool) -> None:
-        self._rule, self._posterior, self._is_series = rule, posterior, is_series
+        self._rule = rule
+        self._posterior = posterior
+        self._is_series = is_series
         self._seed = posterior.fit.seed
         self.steps: pd.Index = steps
         self.features: pd.Index = posterior.fit.data.feature_labels
@@ -151,7 +153,8 @@ class Forecast:
         return f"<Forecast of {len(self.steps):,} steps x {len(self.features):,} features>"
 
     def _aggregate(self, groups: Groups, periods: Periods, level: float) -> Aggregate:
-        sums, prior = self._rule.aggregate(groups, periods, level), self._posterior.fit.prior
+        sums = self._rule.aggregate(groups, periods, level)
+        prior = self._posterior.fit.prior
         if not prior.binary or prior.tensor:
             return sums
         n_cells = np.outer(periods.lengths, groups.members.sum(axis=0)).astype(np.int64)
@@ -181,7 +184,8 @@ class Forecast:
 def make_forecast(
     posterior: Posterior, future: Future, *, trend: bool, blend: bool, is_series: bool = False
 ) -> Forecast:
-    data, fit = posterior.fit.data, posterior.fit
+    data = posterior.fit.data
+    fit = posterior.fit
     step_bytes = 8.0 * NUMBERS_EACH * fit.prior.n_factors * len(fit.chains)
     if (horizon := len(future.steps)) * step_bytes > 1e7 and horizon > (
         most := int(available_bytes() / step_bytes)
@@ -208,7 +212,8 @@ def uses_blend(fit: Fit, asked: bool | None = None) -> bool:
 
 
 def can_blend(posterior: Posterior) -> bool:
-    data, prior = posterior.fit.data, posterior.fit.prior
+    data = posterior.fit.data
+    prior = posterior.fit.prior
     steps = data.last_observed_steps()
     has_history = len(steps) >= FEWEST_STEPS and (data.counts.indices >= steps[0]).any()
     return bool(has_history and len(posterior.factors) and not prior.transitions)

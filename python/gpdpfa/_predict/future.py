@@ -51,8 +51,10 @@ class Future:
 def _is_open(data: Data, steps: pd.Index) -> Array:
     """False at a time of the day or the week that has come several times, and never had a
     record."""
-    is_open, labels = np.ones(len(steps), bool), data.step_labels[-data.lengths[-1] :]
-    observed, axis = data.observed[-len(labels) :], Axis(labels)
+    is_open = np.ones(len(steps), bool)
+    labels = data.step_labels[-data.lengths[-1] :]
+    observed = data.observed[-len(labels) :]
+    axis = Axis(labels)
     for period in axis.calendar_periods() if observed.any() and not observed.all() else ():
         if FEWEST_CYCLES * period <= len(labels) and period * (axis.width or 0) <= 7 * DAY:
             fitted = season(period, labels, data.lengths[-1:])

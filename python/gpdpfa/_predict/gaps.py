@@ -30,7 +30,8 @@ def expected_at(posterior: Posterior, steps: Array, features: Array) -> Array:
     cells = np.flatnonzero(has_history)
     cells = cells[in_order(positions[cells] * posterior.fit.data.n_steps + steps[cells])]
     is_thick = posterior.derived(Within.of).history.is_thick[positions[cells]]
-    thick, thin = cells[is_thick], cells[~is_thick]
+    thick = cells[is_thick]
+    thin = cells[~is_thick]
     result[thin] = of_thin_cells(posterior, steps[thin], positions[thin])
     # A thick feature is smoothed over all its steps anyway.
     used_steps, rows = np.unique(steps[thick], return_inverse=True)

@@ -52,7 +52,8 @@ def unlisted_by_group(
     """Steps x a level's labels: what a tensor expects on their combinations that it does not list,
     from a rule's `unlisted_terms`. The rows of codes in `closed` get nothing either."""
     assert groups.level is not None
-    labels, is_undirected = posterior.fit.data.feature_labels, posterior.fit.prior.undirected
+    labels = posterior.fit.data.feature_labels
+    is_undirected = posterior.fit.prior.undirected
     totals = modes[0 if is_undirected else groups.level].rates(weights)
     if is_undirected:  # The chance that a node is at either end
         totals = 2 * totals - modes[0].power(2).rates(weights)
@@ -75,7 +76,8 @@ def _members(codes: Array, n_groups: int) -> sparse.csr_array:
 
 def _mapped(posterior: Posterior, by: Any) -> tuple[Array, pd.Index]:
     """Each feature's group, and the groups in the order given. Keys are labels, never positions."""
-    labels, pairs = posterior.fit.data.feature_labels, list(by.items())
+    labels = posterior.fit.data.feature_labels
+    pairs = list(by.items())
     if not pairs:
         raise ValueError("by is empty: map at least one feature to a group")
     keys = pd.Index([key for key, _ in pairs], tupleize_cols=False)

@@ -55,7 +55,8 @@ class Periods:
 
 def _calendar_numbers(every: Any, past: pd.Index, steps: pd.Index) -> Array:
     """The period of the step before, of each step, and of the step after."""
-    before, dates = as_dates(past[-1:]), as_dates(following(past, len(steps) + 1))
+    before = as_dates(past[-1:])
+    dates = as_dates(following(past, len(steps) + 1))
     if before is None or dates is None:
         raise ValueError(f"every={every!r} needs dated steps; pass a number of steps instead")
     try:
@@ -71,6 +72,7 @@ def _calendar_numbers(every: Any, past: pd.Index, steps: pd.Index) -> Array:
             "every must be a number of steps, or a frequency such as 'week', 'month' or 'W-SAT', "
             f"not {every!r}"
         )
-    last, edge = before.tz_localize(None)[0], sizes.index[0]
+    last = before.tz_localize(None)[0]
+    edge = sizes.index[0]
     is_inside = last.normalize() > edge - offset if grouper.closed == "right" else last >= edge
     return np.append(0 if is_inside else -1, np.repeat(np.arange(len(sizes)), sizes))

@@ -29,14 +29,16 @@ class Request:
 
 
 def for_fitted_steps(posterior: Posterior, steps: Array, request: Request) -> pd.DataFrame:
-    data, features = posterior.fit.data, request.candidates
+    data = posterior.fit.data
+    features = request.candidates
     ranking = Ranking(posterior, data.step_labels[steps], features, request.n, request.level)
     present = columns_at(data.counts, data.feature_labels, features)[steps].tocsc()
     places = np.arange(len(features))
     is_large = len(steps) * len(features) > MOST_SCORED and request.level is None
     if is_large and len(posterior.factors) and not posterior.fit.prior.tensor:
         is_thick = posterior.derived(Within.of).history.is_thick[features]
-        thin, places = places[~is_thick], places[is_thick]
+        thin = places[~is_thick]
+        places = places[is_thick]
         lists = list(shortlists(posterior, steps, features[thin], request.n))
         lists += [present[:, thin].nonzero()] * request.keeps_seen
         for rows, columns in lists:

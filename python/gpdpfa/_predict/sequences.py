@@ -39,11 +39,14 @@ class Parameters:
 def score_sequences(posterior: Posterior, more: Data, features: Array) -> Array:
     """By step. `features` are the columns of `more`."""
     model = _parameters(posterior, more, features)
-    cells, gaps = more.counts.tocsr(), more.gaps.tocsr()
-    prior, rng = posterior.fit.prior, np.random.default_rng(posterior.fit.seed)
+    cells = more.counts.tocsr()
+    gaps = more.gaps.tocsr()
+    prior = posterior.fit.prior
+    rng = np.random.default_rng(posterior.fit.seed)
     by_step = np.zeros(more.n_steps)
     for part in sequences(more.lengths):
-        theta, rates = np.tile(model.start, (PARTICLES, 1)), rng.choice(model.rates, (PARTICLES, 1))
+        theta = np.tile(model.start, (PARTICLES, 1))
+        rates = rng.choice(model.rates, (PARTICLES, 1))
         for step in range(part.start, part.stop):
             if prior.dynamics != "shared":
                 rates = rng.choice(model.rates, (PARTICLES, 1))
@@ -61,27 +64,29 @@ def score_sequences(posterior: Posterior, more: Data, features: Array) -> Array:
                 model, weights, seen, cells.indices[stored], cells.data[stored], prior.binary
             )
             by_step[step] = particles.finish()
-            theta, rates = (
-                rng.standard_gamma(particles.shapes) / particles.rates,
-                particles.chain_rates,
-            )
+            theta = rng.standard_gamma(particles.shapes) / particles.rates
+            rates = particles.chain_rates
     return by_step
 
 
 def _parameters(posterior: Posterior, more: Data, features: Array) -> Parameters:
-    fit, factors, draws = posterior.fit, posterior.factors, posterior.reported_draws
+    fit = posterior.fit
+    factors = posterior.factors
+    draws = posterior.reported_draws
     slots = factors.slots
     if len(slots) == 0:
         raise ValueError("no factor holds any counts, so new sequences have no density")
     lambdas = np.mean([draw.traces["lambda"][slots] for draw in draws], axis=0)
     # The fitted sequences' first steps, with an average step counted ten times.
-    firsts, observed = first_steps(fit.data.lengths), fit.data.observed
+    firsts = first_steps(fit.data.lengths)
+    observed = fit.data.observed
     starts = [
         d.detail.strengths[firsts].sum(axis=0) + 10 * d.detail.strengths[observed].mean(axis=0)
         for d in draws
     ]
     levels = np.mean(starts, axis=0, dtype=float)[slots] / (len(firsts) + 10)
-    loadings, q = factors.loadings(features), None
+    loadings = factors.loadings(features)
+    q = None
     if fit.prior.bursts:
         q = posterior.log_dispersions_at(features)
         # What the features leave lies on a tensor's other combinations.
@@ -111,7 +116,8 @@ class _Particles:
     def __init__(
         self, rng: np.random.Generator, shapes: Array, rates: Array, chain_rates: Array
     ) -> None:
-        self.rng, self.chain_rates = rng, chain_rates
+        self.rng = rng
+        self.chain_rates = chain_rates
         self.shapes = np.maximum(shapes, LEAST_SHAPE)
         self.rates = np.broadcast_to(rates, shapes.shape).copy()
         self.log_weights = np.zeros(len(shapes))
@@ -170,7 +176,8 @@ class _Particles:
         while counts.any():
             counts = counts[self._resample_if_uneven()]
             block = np.minimum(counts, size)
-            counts, size = counts - block, size + 1 + size // 2
+            counts = counts - block
+            size = size + 1 + size // 2
             if (block == 1).all():
                 self._one_event(cell)
                 continue
@@ -198,13 +205,12 @@ class _Particles:
         return np.arange(len(weights)) if is_even else self._resample()
 
     def _resample(self) -> Array:
-        size, total = len(self.log_weights), logsumexp(self.log_weights)
+        size = len(self.log_weights)
+        total = logsumexp(self.log_weights)
         marks = (self.rng.random() + np.arange(size)) / size
         picks = np.searchsorted(np.cumsum(np.exp(self.log_weights - total))[:-1], marks)
-        self.shapes, self.rates, self.chain_rates = (
-            self.shapes[picks],
-            self.rates[picks],
-            self.chain_rates[picks],
-        )
+        self.shapes = self.shapes[picks]
+        self.rates = self.rates[picks]
+        self.chain_rates = self.chain_rates[picks]
         self.log_weights = np.full(size, total - np.log(size))
         return picks

@@ -33,9 +33,9 @@ def find_surprises(judged: Iterable[Judged], data: Data, n: int) -> pd.DataFrame
     top = TopN(n, above=-1)
     for cells in judged:
         surprisal = _surprisal(cells.observed, cells.expected, top.bars[0])
-        by_habit = -np.log(np.clip(2 * cells.zero_inflation, 1e-300, 1))
-        is_habit = (cells.observed == 0) & (cells.zero_inflation > 0)
-        surprisal = np.where(is_habit, np.minimum(surprisal, by_habit), surprisal)
+        by_inflation = -np.log(np.clip(2 * cells.zero_inflation, 1e-300, 1))
+        is_excess_zero = (cells.observed == 0) & (cells.zero_inflation > 0)
+        surprisal = np.where(is_excess_zero, np.minimum(surprisal, by_inflation), surprisal)
         keys = cells.steps.astype(np.int64) * data.n_features + cells.features
         top.add(0, keys, surprisal, cells.observed, cells.expected.mean)
     steps, features = np.divmod(top.keys, data.n_features)
@@ -92,13 +92,15 @@ def _stretches(cells: Judged, bar: float, errors_last: bool) -> Iterator[Array]:
     means = cells.expected.mean
     excess = cells.expected.variance - means
     lasting = np.sqrt(excess.clip(0)) if errors_last else 0 * excess
-    is_habit = (cells.observed == 0) & (means > 0) & (cells.zero_inflation > 0)
-    by_habit = -np.log(np.where(is_habit, cells.zero_inflation, 1))
+    is_excess_zero = (cells.observed == 0) & (means > 0) & (cells.zero_inflation > 0)
+    by_inflation = -np.log(np.where(is_excess_zero, cells.zero_inflation, 1))
     variances = cells.expected.variance - lasting**2
-    sums = np.array(list(map(running_sums, (cells.observed, means, variances, lasting, by_habit))))
+    sums = np.array(
+        list(map(running_sums, (cells.observed, means, variances, lasting, by_inflation)))
+    )
     signs = np.sign(cells.observed - means) * (means > 0)
     for length in range(1, min(LONGEST_EPISODE, len(means)) + 1):
-        observed, mean, variance, shared, habit = sums[:, length:] - sums[:, :-length]
+        observed, mean, variance, shared, inflation = sums[:, length:] - sums[:, :-length]
         variance = variance.clip(1e-100) + shared**2
         errors = (observed - mean) / np.sqrt(variance)
         if length > 1 and len(observed) >= FEWEST_STRETCHES * length:
@@ -108,10 +110,12 @@ def _stretches(cells: Judged, bar: float, errors_last: bool) -> Iterator[Array]:
         # Both ends were seen, and lean the way of the whole.
         is_whole = (signs[: len(errors)] * errors > 0) & (signs[length - 1 :] * errors > 0)
         first, column = chosen = np.nonzero(is_whole & (abs(errors) > 1))
-        observed, mean, habit = observed[chosen].round(), mean[chosen].clip(1e-100), habit[chosen]
+        observed = observed[chosen].round()
+        mean = mean[chosen].clip(1e-100)
+        inflation = inflation[chosen]
         surprisal = _surprisal(observed, Counts(mean, variance[chosen]), bar)
-        is_habit = (observed < mean) & (habit > 1e-9)
-        surprisal = np.where(is_habit, np.minimum(surprisal, habit), surprisal)
+        may_be_inflated = (observed < mean) & (inflation > 1e-9)
+        surprisal = np.where(may_be_inflated, np.minimum(surprisal, inflation), surprisal)
         rows = np.array([surprisal, first, first + length - 1, column, observed, mean])
         yield rows[:, surprisal >= bar]
 

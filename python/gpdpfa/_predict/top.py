@@ -23,7 +23,8 @@ SHORTLIST = 4
 def top_features(
     posterior: Posterior, rule: Rule, steps: pd.Index, n: int, *, by: Any, among: Any, new: bool
 ) -> pd.DataFrame:
-    labels, is_tensor = posterior.fit.data.feature_labels, posterior.fit.prior.tensor
+    labels = posterior.fit.data.feature_labels
+    is_tensor = posterior.fit.prior.tensor
     level = None if by is None else level_number(labels, by)
     features = candidates(posterior, among)
     if new and labels.nlevels > 1 and not is_tensor:
@@ -46,7 +47,8 @@ def top_features(
 
 def _unlisted(posterior: Posterior, rule: Rule, n: int, level: int | None) -> Array:
     """Rows of codes: the combinations that have not occurred, and may be among the leaders."""
-    labels, prior = posterior.fit.data.feature_labels, posterior.fit.prior
+    labels = posterior.fit.data.feature_labels
+    prior = posterior.fit.prior
     weights, modes = rule.unlisted_terms()
     size = SHORTLIST * n if prior.binary else n
     excluded = as_codes(labels, np.arange(len(labels)))

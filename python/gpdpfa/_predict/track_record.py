@@ -17,7 +17,8 @@ from gpdpfa._predict.future import Future
 from gpdpfa._types import Array
 
 COLUMNS = ["method", "trials", "horizon", "cell_error", "total_error"]
-N_ORIGINS, LONGEST_HORIZON = 8, 24
+N_ORIGINS = 8
+LONGEST_HORIZON = 24
 FEWEST_STEPS = 4
 SAMPLED_CELLS = 50_000
 
@@ -58,13 +59,15 @@ def track_record(posterior: Posterior) -> pd.DataFrame:
 
 def _errors(history: History, origin: int, horizon: int, period: int) -> Array:
     """The two methods x steps x features; zero where either cell had a gap."""
-    exposure, features = history.exposure, np.arange(history.n_features)
+    exposure = history.exposure
+    features = np.arange(history.n_features)
     targets = origin + np.arange(horizon)
     sources = targets - period * (1 + (targets - origin) // period)
     while (is_unseen := (sources >= 0) & (exposure[sources.clip(0)] == 0)).any():
         sources = sources - period * is_unseen
     is_tried = (sources >= 0) & (exposure[targets] > 0)
-    targets, sources = targets[is_tried], sources[is_tried]
+    targets = targets[is_tried]
+    sources = sources[is_tried]
     if not len(targets):
         return np.zeros((2, 0, len(features)))
     covariates = tuple(covariate.at(targets) for covariate in history.covariates)

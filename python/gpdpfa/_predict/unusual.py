@@ -124,7 +124,8 @@ class UnusualBatch:
         yield _of_total(observed, totals.thinned(1.0 * self.more.observed))
 
     def _grids(self) -> Iterator[Judged]:
-        observed, gaps = self.more.counts, self.more.gaps
+        observed = self.more.counts
+        gaps = self.more.gaps
         columns = self.posterior.columns_of(self.more)
         steps = np.arange(self.more.n_steps)[:, None]
         for part in self.posterior.runs(len(columns), NUMBERS_FOR_A_CELL * len(steps)):

@@ -109,7 +109,8 @@ def _binned(
     times: Times, distinct: Array, options: Options, log: Log, is_log: bool, has_counts: bool
 ) -> tuple[int, Bins, Coverage]:
     """And first, how many of the distinct times an earlier file has covered."""
-    sequel, gaps = options.get("every"), str(options["gaps"])
+    sequel = options.get("every")
+    gaps = str(options["gaps"])
     log.reading.last_time = int(distinct[-1])
     if not isinstance(sequel, Sequel):
         if sequel is not None or (is_log and not has_counts):
@@ -165,7 +166,8 @@ def _with_gaps(
     """`blanks` counts each cell's records that have no value."""
     X.sum_duplicates()
     X.eliminate_zeros()
-    part, absent = coverage.by_step, coverage.by_step == 0
+    part = coverage.by_step
+    absent = coverage.by_step == 0
     missing: Any = absent if absent.any() else None
     unseen = None
     if blanks.nnz:

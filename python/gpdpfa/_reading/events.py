@@ -49,7 +49,8 @@ def _without_direction(
     labels: pd.MultiIndex, codes: Array, log: Log
 ) -> tuple[pd.MultiIndex, Array]:
     log.reading.undirected = True
-    n_rows, mirrors = np.bincount(codes), labels.get_indexer(labels.swaplevel())
+    n_rows = np.bincount(codes)
+    mirrors = labels.get_indexer(labels.swaplevel())
     if len(labels) > FEW_PAIRS and (mirrors >= 0).all() and (n_rows[mirrors] == n_rows).all():
         log.warn(
             "each pair has as many rows in both orders; if they repeat each other, the counts are "
@@ -115,7 +116,9 @@ def read_events(
         gaps="zero",
         refused=() if count or not options.get("cumulative") else ["cumulative"],
     )
-    when, names, extras = listed(time), listed(features), listed(options.get("covariates"))
+    when = listed(time)
+    names = listed(features)
+    extras = listed(options.get("covariates"))
     if switch("undirected", undirected) and (len(names) != 2 or options.get("cumulative")):
         raise ValueError(
             "undirected (--undirected) needs two feature columns, and no running totals"
@@ -166,7 +169,8 @@ def read_events(
 
 def _numeric_columns(table: Source, used: set[int]) -> dict[str, bool]:
     """The unused columns that begin with counts other than ones, and whether their names say so."""
-    found, rows = {}, table.first_chunk()[:200]
+    found = {}
+    rows = table.first_chunk()[:200]
     for i in sorted(set(range(len(table.names))) - used):
         numbers = pd.to_numeric(pd.Series(map(as_label, rows[i]), dtype=object), errors="coerce")
         is_serial = (numbers.diff()[1:] == 1).all()

@@ -54,7 +54,8 @@ def _entries(archive: zipfile.ZipFile) -> Iterator[tuple[Array, Array, Array]]:
         raise ValueError(
             f"it is stored as {layout}; save it as csr, csc or coo to read it in shards"
         )
-    starts, done = StoredArray(archive, "indptr", "iu").read(), 0
+    starts = StoredArray(archive, "indptr", "iu").read()
+    done = 0
     if (np.diff(starts) < 0).any():
         raise ValueError("indptr must not decrease")
     for minor, values in zip(pieces("indices"), pieces("data", "biuf"), strict=True):

@@ -68,10 +68,13 @@ def read_series(
 
 def _read_lone_column(table: Source, options: Options, log: Log) -> Dataset:
     """Each line of the first column is a step, and a blank line is an unobserved one."""
-    name, chunks, first = table.names[0], table.chunks, table.header_line + 1
+    name = table.names[0]
+    chunks = table.chunks
+    first = table.header_line + 1
     if table.header_line and clean(name).isdigit():
         chunks = chain([pd.DataFrame([[name]], [table.header_line], dtype=object)], chunks)
-        name, first = "count", table.header_line
+        name = "count"
+        first = table.header_line
     numbered = (pd.DataFrame({0: chunk.index - first, 1: chunk[0]}) for chunk in chunks)
     source = replace(table, names=["", name], chunks=numbered)
     options = options | {"every": options.get("every") or 1, "time_unit": "step", "columns": [name]}

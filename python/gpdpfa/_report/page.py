@@ -56,7 +56,8 @@ def _environment() -> "jinja2.Environment":
 
 
 def render(results: Results, title: str, credit: str = "") -> str:
-    fit, payload = results.posterior.fit, Payload(results)
+    fit = results.posterior.fit
+    payload = Payload(results)
     scripts = [
         (source).read_text("utf-8")
         for source in (files("plotly") / "package_data/plotly.min.js", _TEMPLATES / "report.js")

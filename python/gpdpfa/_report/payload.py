@@ -43,7 +43,8 @@ def numbers(values: Any) -> Any:
 
 class Payload:
     def __init__(self, results: Results) -> None:
-        self.results, data = results, results.data
+        self.results = results
+        data = results.data
         self.width = -(-data.n_steps // MOST_POINTS)
         if self.width > 1 and (periods := [c.period for c in data.covariates if c.period]):
             # Whole cycles, or the points would beat against the season.
@@ -80,7 +81,8 @@ class Payload:
         return np.asarray(chosen[np.argsort(-sizes[chosen], kind="stable")])
 
     def left_out(self) -> list[str]:
-        data, n_factors = self.results.data, len(self.results.factors)
+        data = self.results.data
+        n_factors = len(self.results.factors)
         cuts = [
             (
                 self.width > 1,
@@ -108,7 +110,8 @@ class Payload:
         return [words for applies, words in cuts if applies]
 
     def build(self) -> dict[str, Any]:
-        results, data = self.results, self.results.data
+        results = self.results
+        data = self.results.data
         ahead = results.forecast_totals[: self.horizon]
         n_points = self.into.shape[0]
         kind, places = _places(
@@ -224,7 +227,9 @@ class Payload:
         return result
 
     def _features(self) -> list[dict[str, Any]]:
-        results, data, chosen = self.results, self.results.data, self.features
+        results = self.results
+        data = self.results.data
+        chosen = self.features
         counts = self._seen(data.counts[:, chosen] / data.step_coverage[:, None])
         seen = 1 - self._seen(data.gaps[:, chosen])
         counts = np.where(seen > 1e-9, counts / np.maximum(seen, 1e-9), np.nan)

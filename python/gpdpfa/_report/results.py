@@ -21,7 +21,8 @@ from gpdpfa._predict.unusual import UnusualSteps
 from gpdpfa._types import Array
 
 LEVEL = 0.9
-SURPRISES, EPISODES = 100, 20
+SURPRISES = 100
+EPISODES = 20
 
 
 class Results:
@@ -36,7 +37,8 @@ class Results:
         self.posterior = posterior
         self.diagnostics = diagnostics
         self.is_series = posterior.fit.prior.is_series
-        self.data, self.prior = posterior.fit.data, posterior.fit.prior
+        self.data = posterior.fit.data
+        self.prior = posterior.fit.prior
         self.consensus = listed(posterior, n_factors)
         self.factors: Factors = self.consensus.pooled
         # The user's own covariates are not known ahead.

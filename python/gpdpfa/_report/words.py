@@ -47,7 +47,8 @@ def what_was_read(fit: Fit) -> str:
 
 
 def what_was_assumed(fit: Fit) -> str:
-    prior, data = fit.prior, fit.data
+    prior = fit.prior
+    data = fit.data
     kinds = {
         "poisson": "Poisson counts",
         "bernoulli": "yes or no",
@@ -82,7 +83,8 @@ def what_was_found(results: Results) -> str:
         table = results.overview
         if table.empty:
             return "No factor holds any counts."
-        stable, largest = table[table["stable"]], table.loc[table["share"].idxmax()]
+        stable = table[table["stable"]]
+        largest = table.loc[table["share"].idxmax()]
         parts.append(
             f"{counted(len(table), 'factor')}: groups of features that rise and fall together."
         )

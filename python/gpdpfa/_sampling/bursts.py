@@ -17,7 +17,8 @@ def factor_burst_sizes(fit: Fit, detail: Detail, totals: Array, etas: Array) -> 
 
 def _in_matrix(fit: Fit, detail: Detail, totals: Array, etas: Array) -> Array:
     """Sums by block have the same bits on any ranks."""
-    data, n_factors = fit.data, len(totals)
+    data = fit.data
+    n_factors = len(totals)
     starts = core.block_starts(data.n_features)
     features = np.arange(len(detail.sizes))
     blocks = np.searchsorted(starts, data.first_feature + features, side="right") - 1

@@ -92,7 +92,8 @@ class Thinner:
     """
 
     def __init__(self, draws: list[Draw], budget: float) -> None:
-        self.draws, self.budget = draws, budget
+        self.draws = draws
+        self.budget = budget
         self.stride = 1
         self._settle()
 

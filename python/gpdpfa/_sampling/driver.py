@@ -16,7 +16,8 @@ from gpdpfa._types import Array
 
 class Runner:
     def __init__(self, fit: Fit, number: int, threads: int) -> None:
-        self.fit, self.chain = fit, fit.chains[number]
+        self.fit = fit
+        self.chain = fit.chains[number]
         self.thinner = Thinner(self.chain.draws, fit.chain_budget)
         self.sequence_starts = first_steps(fit.data.lengths)
         self.n_search = fit.n_search
@@ -78,7 +79,8 @@ class Runner:
         raw = self._finite(self.sampler.get_draw())
         counts = raw["counts"].astype(np.min_scalar_type(raw["totals"].max()))
         entries = sum(self.fit.shards.everyones(len(counts)))
-        data, prior = self.fit.data, self.fit.prior
+        data = self.fit.data
+        prior = self.fit.prior
         options = {
             n: raw[n].astype(np.float32)
             for n in ("effects", "slopes", "log_dispersions", "transitions")

@@ -92,10 +92,12 @@ class _SideBySide(_InProcess):
 
     def __init__(self, fit: Fit, threads: int, workers: int) -> None:
         super().__init__(fit, threads // workers)
-        self.workers, self.sweeps_per_round = workers, 1
+        self.workers = workers
+        self.sweeps_per_round = 1
 
     def advance(self, sweep: int, limit: int) -> int:
-        started, target = time.monotonic(), min(sweep + self.sweeps_per_round, limit)
+        started = time.monotonic()
+        target = min(sweep + self.sweeps_per_round, limit)
         with ThreadPoolExecutor(self.workers) as pool:  # On Ctrl-C it finishes the round.
             for task in [pool.submit(runner.advance_to, target) for runner in self.runners]:
                 task.result()
@@ -116,7 +118,8 @@ class _OnWorkers:
         self.sweeps_per_round = 10
 
     def advance(self, sweep: int, limit: int) -> int:
-        fit, started = self.fit, time.monotonic()
+        fit = self.fit
+        started = time.monotonic()
         target = min(sweep + self.sweeps_per_round, limit)
         results = self.parallel(
             joblib.delayed(advance_parcel)(parcel_for(fit, number), number, self.threads, target)
@@ -154,7 +157,8 @@ def _engine(fit: Fit, controls: Controls) -> _InProcess | _OnWorkers:
 def run(fit: Fit, controls: Controls) -> None:
     """Completes the schedule. If anything stops it between sweeps, `fit` can be resumed."""
     engine = _engine(fit, controls)
-    sweep, last_checkpoint = fit.sweeps, time.monotonic()
+    sweep = fit.sweeps
+    last_checkpoint = time.monotonic()
     in_callback = False
     fit.catch_up = engine.store
     save = controls.checkpoint or engine.store  # Saving catches up first.

@@ -6,7 +6,9 @@ from gpdpfa._sampling.sampler import n_loadings
 
 
 def fit_needs(fit: Fit, threads: int) -> dict[str, float]:
-    data, n_factors, n_chains = fit.data, fit.prior.n_factors, len(fit.chains)
+    data = fit.data
+    n_factors = fit.prior.n_factors
+    n_chains = len(fit.chains)
     rows = data.n_steps + len(data.lengths)
     own_features = n_loadings(data, fit.prior) if fit.prior.tensor else data.counts.shape[1]
     tokens = float(data.counts.sum() + data.gaps.nnz) * (1.5 if fit.prior.binary else 1)

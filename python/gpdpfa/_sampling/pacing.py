@@ -21,8 +21,9 @@ SHORTEST_SAMPLING = 20  # Sweeps that a chain's first draws are spread over
 LEAST_WORK = 3e7
 STRENGTH_WORK = 3  # What a step of one factor costs, in cells
 # In nats for each latent count, and so a share of perplexity: what the last third of a burn-in
-# must gain for it to be doubled. A longer wait must gain more: by this power of its work.
-LEAST_GAIN, IMPATIENCE = 0.004, 1.5
+# must gain for it to be doubled.
+LEAST_GAIN = 0.004
+IMPATIENCE = 1.5  # A longer wait must gain more: by this power of its work.
 
 
 class Pacer:
@@ -32,7 +33,9 @@ class Pacer:
     def __init__(
         self, fit: Fit, deadline: float | None, has_settled: Callable[[Fit], bool]
     ) -> None:
-        self.fit, self.deadline, self.has_settled = fit, deadline, has_settled
+        self.fit = fit
+        self.deadline = deadline
+        self.has_settled = has_settled
         self.start = fit.sweeps
         self.marks = [(self.start, time.monotonic())]
         if fit.stops_early:
@@ -48,7 +51,8 @@ class Pacer:
         fit = self.fit
         if fit.ceiling is None:
             return fit.schedule.last_sweep
-        most, stop = fit.ceiling, fit.ceiling.last_sweep
+        most = fit.ceiling
+        stop = fit.ceiling.last_sweep
         if fit.stops_early:
             most = self._needed(sweep, most)
         if self.deadline is not None:
@@ -59,12 +63,14 @@ class Pacer:
             fit.n_search = most.n_burnin
         fit.schedule = most
         if sweep >= most.last_sweep:
-            fit.ceiling, fit.stops_early = None, False
+            fit.ceiling = None
+            fit.stops_early = False
         return min(stop, most.last_sweep)
 
     def _needed(self, sweep: int, most: Schedule) -> Schedule:
         """Each phase is doubled for as long as that pays."""
-        fit, now = self.fit, self.fit.schedule
+        fit = self.fit
+        now = self.fit.schedule
         n_burnin = now.n_burnin
         if sweep <= n_burnin:
             doublings = max(int(np.log2(self.fewest_sweeps / SHORTEST_BURNIN)), 0)
@@ -106,10 +112,12 @@ class Pacer:
             return replace(kept, n_samples=ceiling.n_samples), sweep + 1
         self.marks.append((sweep, time.monotonic()))
         # Sweeps get quicker as factors empty, so only the later ones tell their pace.
-        (then, earlier), later = self.marks[(len(self.marks) - 1) // 2], self.marks[-1][1]
+        then, earlier = self.marks[(len(self.marks) - 1) // 2]
+        later = self.marks[-1][1]
         each = max(later - earlier, 1e-6) / (sweep - then)
         left = min(self.fit.shards.everyones(int(max(deadline - later, 0) / each)))
-        n_burnin, thin = now.n_burnin, now.thin
+        n_burnin = now.n_burnin
+        thin = now.thin
         if sweep <= n_burnin:
             share = min((sweep + left - self.start) / (ceiling.last_sweep - self.start), 1)
             n_burnin = max(self.start + int(share * (ceiling.n_burnin - self.start)), sweep)

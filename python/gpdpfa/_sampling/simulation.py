@@ -89,7 +89,8 @@ def simulate(
         weights = np.array([positive("weights", weight, or_zero=True) for weight in given])
     components = rng.dirichlet(np.full(n_features, eta), n_factors)
     matrix = _transition_matrix(rng, transitions, n_factors) if linked else None
-    sizes, steps = check_lengths(lengths, n_steps), pd.RangeIndex(n_steps)
+    sizes = check_lengths(lengths, n_steps)
+    steps = pd.RangeIndex(n_steps)
     with np.errstate(all="ignore"):
         strengths = weights * np.vstack([_chain(rng, prior, n, matrix) for n in sizes])
     known = [

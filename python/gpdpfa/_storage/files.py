@@ -81,7 +81,8 @@ def _flush(file: IO[bytes]) -> None:
 
 def _copy_attributes(old: Path, new: Path) -> bool:
     """The owner, the group, the mode and any access list. Returns whether that was allowed."""
-    wanted, given = old.stat(), new.stat()
+    wanted = old.stat()
+    given = new.stat()
     try:
         if (wanted.st_uid, wanted.st_gid) != (given.st_uid, given.st_gid):
             os.chown(new, wanted.st_uid, wanted.st_gid)

@@ -116,10 +116,8 @@ def _offset(body: dict[str, Any]) -> Any:
 
 def to_json(labels: pd.Index) -> dict[str, Any]:
     if isinstance(labels, pd.MultiIndex):
-        levels, codes = (
-            [to_json(level) for level in labels.levels],
-            [c.tolist() for c in labels.codes],
-        )
+        levels = [to_json(level) for level in labels.levels]
+        codes = [c.tolist() for c in labels.codes]
         return {"kind": "multi", "levels": levels, "codes": codes}
     if isinstance(labels, pd.CategoricalIndex):
         labels = labels.astype(object if labels.hasnans else labels.categories.dtype)

@@ -78,7 +78,9 @@ def _starts(sizes: Array) -> Array:
 
 class _Reader:
     def __init__(self, archive: zipfile.ZipFile, header: dict[str, Any], shards: Shards) -> None:
-        self.archive, self.header, self.shards = archive, header, shards
+        self.archive = archive
+        self.header = header
+        self.shards = shards
         self.prior = Prior(**header["prior"])
         self.schedule = Schedule(**header["schedule"])
         (self.n_features,) = StoredArray(archive, "data/sizes", "iu").shape
@@ -94,7 +96,8 @@ class _Reader:
         header = self.header
         chains = [self._chain(f"chain{i}", entry) for i, entry in enumerate(header["chains"])]
         _require(chains, "chains")
-        level, reported = header["initial_level"], header["reported_chain"]
+        level = header["initial_level"]
+        reported = header["reported_chain"]
         fit = Fit(
             self.data,
             self.prior,
@@ -148,7 +151,8 @@ class _Reader:
         return [sizes[own.start : own.stop].copy(), indices, values]
 
     def _by_feature(self, folder: str) -> dict[str, Array]:
-        kinds, length = {"factors": "iu", "counts": "iu"}, n_loadings(self.data, self.prior)
+        kinds = {"factors": "iu", "counts": "iu"}
+        length = n_loadings(self.data, self.prior)
         sizes, factors, counts = self._runs(folder, self.prior.n_factors, kinds, length)
         _require(_within(counts, 1, MAX_COUNT), f"{folder}/counts")
         q: Array = np.zeros(0, np.float32)
@@ -176,9 +180,11 @@ class _Reader:
     def _covariates(self, n_steps: int) -> tuple[Covariate, ...]:
         result = []
         for number, entry in enumerate(self.header["covariates"]):
-            levels, scale = pd.Index(entry["levels"], dtype=object), entry.get("scale")
+            levels = pd.Index(entry["levels"], dtype=object)
+            scale = entry.get("scale")
             if scale is not None:
-                levels, scale = levels.astype(float), (float(scale[0]), positive("scale", scale[1]))
+                levels = levels.astype(float)
+                scale = (float(scale[0]), positive("scale", scale[1]))
                 _require(_within(abs(np.append(levels, scale)), 0, LARGEST_NUMBER), "a covariate")
             codes = self._array(f"data/covariate{number}", (n_steps,), "i")
             _require(
@@ -295,9 +301,11 @@ class _Reader:
         return tokens[start:stop].copy()
 
     def _state(self, folder: str) -> dict[str, Any]:
-        n_steps, n_factors = self.data.n_steps, self.prior.n_factors
+        n_steps = self.data.n_steps
+        n_factors = self.prior.n_factors
         n_sequences = len(self.data.lengths)
-        linked, n_covariates = int(self.prior.transitions), len(self.n_levels)
+        linked = int(self.prior.transitions)
+        n_covariates = len(self.n_levels)
         rows = {"lambda": 1, "theta0": n_sequences, "theta": n_steps, "effects": self.n_effects}
         state: dict[str, Any] = {"pool_shape": 10.0, "pool_mean": 1.0, "effect_shapes": np.zeros(0)}
         state |= self._tables(folder, **rows, transitions=n_factors * linked, popularity=linked)
@@ -334,7 +342,8 @@ class _Reader:
     def _draws(self, folder: str, count: int) -> list[Draw]:
         if count == 0:
             return []
-        n_sequences, n_factors = len(self.data.lengths), self.prior.n_factors
+        n_sequences = len(self.data.lengths)
+        n_factors = self.prior.n_factors
         rates = n_sequences + (
             n_sequences if self.prior.dynamics == "shared" else self.data.n_steps
         )

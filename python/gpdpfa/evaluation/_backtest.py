@@ -47,7 +47,8 @@ def naive_forecasts(X: Any, floor: float = 0.01) -> dict[str, Array]:
 def _naive(data: Data, floor: float) -> dict[str, Array]:
     fraction("floor", floor)
     steps = np.flatnonzero(data.observed)
-    counts, gaps = data.counts.tocsr()[steps], data.gaps.tocsr()[steps]
+    counts = data.counts.tocsr()[steps]
+    gaps = data.gaps.tocsr()[steps]
     forecasts = {}
     for name, rate in _SMOOTHING_RATES.items():
         weights = (1 - rate) ** np.arange(len(steps))[::-1]
@@ -62,7 +63,8 @@ def _naive(data: Data, floor: float) -> dict[str, Array]:
 
 def _seasonal(past: Data, phases: Array, steps: Array, floor: float) -> dict[str, Array]:
     """The naive forecasts, from the earlier steps of the same phase alone."""
-    overall, by_phase = _naive(past, floor), {}
+    overall = _naive(past, floor)
+    by_phase = {}
     for phase in np.unique(phases[steps]):
         rows = np.flatnonzero((phases[: past.n_steps] == phase) & past.observed)
         by_phase[phase] = _naive(past.take_steps(rows), floor) if len(rows) else overall
@@ -126,9 +128,11 @@ def backtest(
 
 
 def _fold(model: Estimator, data: Data, origin: int, settings: _Settings) -> list[dict[str, Any]]:
-    floor, period = settings.floor, settings.period
+    floor = settings.floor
+    period = settings.period
     steps = np.arange(origin, origin + settings.horizon)
-    past, coming = data.take_steps(np.arange(origin)), data.take_steps(steps)
+    past = data.take_steps(np.arange(origin))
+    coming = data.take_steps(steps)
     fit = plan(model, prior_of(model), past, Shards())
     sample(model, fit, controls_for(model))
     fitted = fit.data
@@ -150,13 +154,15 @@ def _fold(model: Estimator, data: Data, origin: int, settings: _Settings) -> lis
             name: future.exposure[:, None] * rows
             for name, rows in _seasonal(past, phases, steps, floor).items()
         }
-    counts, parts_seen = coming.counts.toarray(), 1 - coming.gaps.toarray()
+    counts = coming.counts.toarray()
+    parts_seen = 1 - coming.gaps.toarray()
     lower, upper = forecast.total_interval(settings.level)
 
     rows = []
     for lead in np.flatnonzero(data.observed[steps]):
         actual = np.where(parts_seen[lead] < 1, np.nan, counts[lead])
-        total, seen = actual.sum(), ~np.isnan(actual)
+        total = actual.sum()
+        seen = ~np.isnan(actual)
         for method, mean in means.items():
             row = {
                 "origin": origin,

@@ -63,7 +63,8 @@ class Ahead:
         rates = np.empty((len(future.leads), len(features)))
         is_thick = self.history.is_thick[features]
         if is_thick.any():
-            state, places = self._thick[0], self.places[features[is_thick]]
+            state = self._thick[0]
+            places = self.places[features[is_thick]]
             indices = {name: table[:, places] for name, table in state.indices.items()}
             pattern = pattern_at(indices, future.covariates)
             rates[:, is_thick] = pattern * self._at_leads(state.levels[:, places], future)
@@ -83,7 +84,8 @@ class Ahead:
         """What a trend would multiply the rates by. Thin features have the total's."""
         growth = np.repeat(self.total_growth(future), len(features), axis=1)
         if (is_thick := self._is_thick(features)).any():
-            state, places = self._thick[0], self.places[features[is_thick]]
+            state = self._thick[0]
+            places = self.places[features[is_thick]]
             levels = self._at_leads(state.levels[:, places], future)
             growth[:, is_thick] = state.trend[places].growth(levels, future.leads)
         return growth
@@ -134,7 +136,8 @@ class Ahead:
         assert self.blend.thick
         by_group = spread.of_groups(self.blend) if self.pools_noise else None
         origin = np.array([self.history.n_steps])
-        states, noises = [], []
+        states = []
+        noises = []
         for _, stack in stacks(self.blend, np.flatnonzero(self.history.is_thick)):
             states.append(State.of(stack.series, stack.levels(self.blend.thick.weights, origin)))
             noises.append(spread.of_thick(self.blend, stack, by_group))
@@ -163,7 +166,8 @@ class Ahead:
 
     def _own_terms(self, fitted: Covariate, later: Covariate, features: Array) -> Array:
         """The hazard's term for one season or covariate."""
-        terms, origin = self.blend.thin.terms, self.history.n_steps
+        terms = self.blend.thin.terms
+        origin = self.history.n_steps
         if fitted.is_numeric:
             slopes = terms.of_slope(fitted, np.full(len(features), origin), features)
             return np.outer(later.standardised, slopes)

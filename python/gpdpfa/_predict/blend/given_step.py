@@ -24,12 +24,14 @@ class FactorPart:
     memory: float  # Of the steps over which a feature is compared with its factors
 
 
-THIN, THICK = FactorPart(0.7, 30), FactorPart(0.3, 2)
+THIN = FactorPart(0.7, 30)
+THICK = FactorPart(0.3, 2)
 
 
 def given_step(posterior: Posterior, cells: HeldOut) -> Array:
     """The expected counts, or chances of a 1. The cells are all thick, or all thin."""
-    within, data = posterior.derived(Within.of), posterior.fit.data
+    within = posterior.derived(Within.of)
+    data = posterior.fit.data
     history = within.history
     part = THICK if history.is_thick[cells.features].any() else THIN
     ratios = within.total_ratios[cells.steps]
@@ -55,10 +57,12 @@ def given_step(posterior: Posterior, cells: HeldOut) -> Array:
 def _by_factors(posterior: Posterior, cells: HeldOut, memory: float) -> Array:
     """The posterior's rate. Where the feature runs above or below its factors in the steps around,
     half of that is kept."""
-    factors, blend = posterior.all_factors, posterior.derived(Within.of).blend
+    factors = posterior.all_factors
+    blend = posterior.derived(Within.of).blend
     steps, rows = distinct(cells.steps.ravel())
     features, columns = distinct(cells.features.ravel())
-    rows, columns = rows.reshape(cells.steps.shape), columns.reshape(cells.features.shape)
+    rows = rows.reshape(cells.steps.shape)
+    columns = columns.reshape(cells.features.shape)
     loadings = factors.loadings(features)
     exposure = blend.history.exposure[:, None]
     sums, weights = (

@@ -19,12 +19,16 @@ from gpdpfa._predict.blend.smoothing import FOREVER, discounted, discounted_at, 
 from gpdpfa._types import Array
 
 MEMORIES = (0.5, 1, 3, 10, 30, 100, 300, FOREVER)
-PRIOR_COUNT, PRIOR_STEPS = 0.05, 0.5  # Of each average
+# Each average starts with this count over this many steps.
+PRIOR_COUNT = 0.05
+PRIOR_STEPS = 0.5
 KNOTS = np.array([0.033, 0.11])  # The line bends at these recent means, or its top would be off.
 PHASE_PRIOR = 1  # In counts; it shrinks a feature's own index to the total's.
 SLOPE_PRIOR = 10  # The same for its own slope
 # Places among the terms
-WAS_SEEN, RECENT_MEAN, PLAIN_MEAN = 0, 1 + MEMORIES.index(30), len(MEMORIES)
+WAS_SEEN = 0
+RECENT_MEAN = 1 + MEMORIES.index(30)
+PLAIN_MEAN = len(MEMORIES)
 
 
 @dataclass(frozen=True)
@@ -118,7 +122,8 @@ class Terms:
         wanted = features.astype(np.int64) * (self.history.n_steps + 1) + origins
         before = np.searchsorted(self._keys, wanted)
         after = before + (np.append(self._keys, -1)[before] == wanted)
-        first, end = counts.indptr[features], counts.indptr[features + 1]
+        first = counts.indptr[features]
+        end = counts.indptr[features + 1]
         steps = np.append(counts.indices, 0)
         has_earlier = before > first
         has_later = (after < end) & self.both_sides
@@ -140,7 +145,8 @@ class Terms:
         features: Array,
     ) -> Array:
         """Over a feature's steps before the origin, or all but it, at which the level was that."""
-        n_levels, n_places = len(covariate.levels) + 1, self.history.n_steps + 1
+        n_levels = len(covariate.levels) + 1
+        n_places = self.history.n_steps + 1
         used, features = np.unique(features, return_inverse=True)
         cells = values[:, used].tocoo()
         keys = (cells.col.astype(np.int64) * n_levels + covariate.codes[cells.row]) * n_places

@@ -98,7 +98,8 @@ def fit_coefficients(terms: Terms, sample: Sample, lead: int) -> Array:
     """By Newton's method."""
     sample = sample.while_thin(terms, lead)
     design = terms.at(sample.steps + 1 - lead, sample.steps, sample.features)
-    counts, weights = sample.counts, sample.weights
+    counts = sample.counts
+    weights = sample.weights
     if terms.history.is_binary:
         weights = _with_emphasis(sample, odds=np.exp(design[RECENT_MEAN]))
     prior = np.zeros(len(design))
@@ -116,7 +117,9 @@ def fit_coefficients(terms: Terms, sample: Sample, lead: int) -> Array:
             slopes = rises * (counts / chances - 1)
             information = rises**2 * (1 - chances) / chances
         else:
-            fits, slopes, information = counts * np.log(rates) - rates, counts - rates, rates
+            fits = counts * np.log(rates) - rates
+            slopes = counts - rates
+            information = rates
         penalty = RIDGE / 2 * ((coefficients - prior) ** 2).sum()
         return float(weights @ fits - penalty), weights * slopes, weights * information
 

@@ -15,15 +15,23 @@ from gpdpfa._posterior.factors import Factors
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._types import Array
 
-SHORTEST_WINDOW, CYCLES = 500, 12  # A forecast looks back this many steps, or cycles.
+# A forecast looks back this many steps, or this many cycles.
+SHORTEST_WINDOW = 500
+CYCLES = 12
 BINARY_WINDOW = 2000  # It costs only its non-zeros.
-THICK, THICK_RATE = 20, 1  # With this many counts, or this many a step, a feature is thick.
+# With this many counts, or this many a step, a feature is thick.
+THICK = 20
+THICK_RATE = 1
 RECENT = 1 / 8  # The part of the window over which a fold loses its weight
-FEWEST_FOLDS, MOST_FOLDS, FOLD_CELLS = 100, 1000, 20_000  # Few features can afford more folds.
-LEAD_RATIO, LONGEST_LEAD = 3, 27  # Weights are learned at leads of 1, 3, 9 and 27.
+FEWEST_FOLDS = 100
+MOST_FOLDS = 1000
+FOLD_CELLS = 20_000  # Few features can afford more folds.
+LEAD_RATIO = 3  # Weights are learned at leads of 1, 3, 9 and 27.
+LONGEST_LEAD = 27
 MOST_REPEATS = 6  # Of a target, at different leads
 HOLIDAY_WEIGHT = 0.1
-EVE, LONG_WEEKEND = 1, 3  # In days from a holiday: too odd for a forecast, and to be ordinary
+EVE = 1  # Days from a holiday that are too odd to forecast from
+LONG_WEEKEND = 3  # Days from a holiday that are too odd to count as ordinary
 GOLDEN = 0.618034  # Its multiples spread evenly, and beat against no season.
 SILVER = 0.414214  # Another such, for a second choice about the same folds
 
@@ -192,7 +200,8 @@ class History:
         """Looking back, later steps matter more, and the first have too little before them."""
         spread = np.arange(MOST_FOLDS if view.has_both_sides else self._n_folds) * GOLDEN % 1
         if view.has_both_sides:
-            first, memory = 0, np.inf
+            first = 0
+            memory = np.inf
         else:
             first = max(int(1.3 * self.longest_period), self.n_steps // 8, 2, lead)
             first = min(first, max(self.n_steps // 2, lead), self.n_steps - 1)
@@ -225,7 +234,8 @@ def _holiday_weights(data: Data, view: View) -> Array:
     calendars = [covariate for covariate in data.covariates if covariate.country]
     if not calendars or view is View.BOTH_SIDES:
         return np.ones(data.n_steps)
-    country, codes = calendars[0].country, calendars[0].codes
+    country = calendars[0].country
+    codes = calendars[0].codes
     is_near = is_near_holiday(country, data.step_labels, EVE if view is View.PAST else LONG_WEEKEND)
     return np.where(is_near | (codes != np.bincount(codes).argmax()), HOLIDAY_WEIGHT, 1)
 

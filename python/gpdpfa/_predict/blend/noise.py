@@ -20,7 +20,8 @@ from gpdpfa._types import Array
 LONGEST_SUM = 32  # In steps
 LEAST_MEMORY = 20  # Of the folds: a variance needs more of them than a mean.
 VAGUE = np.array([1, 1e-3, 1e-3, 1e-4])  # The terms before any evidence
-VAGUE_STEPS, POOLED_STEPS = 0.1, 2  # The weight of those, and of a group's for one of its features
+VAGUE_STEPS = 0.1  # The weight of those
+POOLED_STEPS = 2  # The weight of a group's terms, for one of its features
 ROUNDS = 20
 LARGEST_SQUARE = 25  # Of an error, in variances
 LARGEST_WALK = 4  # Squared, as a share of the mean
@@ -86,7 +87,9 @@ class Errors:
         weights = np.minimum(4 * series.weights[steps], 1) * is_inside[..., None]
         lengths = 2 ** np.arange(int(np.log2(reach)) + 1)
         spans = [(n - 1, n) for n in lengths] + [(0, n) for n in lengths[1:]]
-        design, squares, importance = [], [], []
+        design = []
+        squares = []
+        importance = []
         for first, end in spans:
             own = (means * weights)[first:end]
             later = np.cumsum(own[::-1], axis=0)  # What each step of the walk moves

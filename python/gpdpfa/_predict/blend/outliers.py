@@ -12,7 +12,8 @@ from gpdpfa._types import Array
 
 OUTLIER = 4.0  # In a series' own standard errors
 SHIFT = 5.0  # The same, for a jump
-LARGE, STEADIEST = 25, 0.25  # A mean, and the least deviation beside a Poisson's
+LARGE = 25  # A mean
+STEADIEST = 0.25  # The least deviation, beside a Poisson's
 MEDIAN_OF = 5  # Steps. So two odd ones are outliers, and three are not.
 LEAST_SHIFT = 1.5  # A smaller ratio is left to the smoothing.
 # The steps before a shift, and after it, that must agree; thin series need more.

@@ -19,15 +19,20 @@ from gpdpfa._predict.blend.stacking import stacking_weights
 from gpdpfa._types import Array
 
 CYCLE_MEMORIES = (3, FOREVER)
-PRIOR_CYCLES, PRIOR_COUNT = (0.02, 0.5, 3), 0.3  # Both shrink an index to 1.
-SMOOTH_FROM, SMOOTHING = 20, 1  # In a season this long, neighbouring phases are alike.
+# Both shrink an index to 1.
+PRIOR_CYCLES = (0.02, 0.5, 3)
+PRIOR_COUNT = 0.3
+SMOOTH_FROM = 20  # In a season this long, neighbouring phases are alike.
+SMOOTHING = 1
 SIZES = (1, 10, 100)  # Of the mean count. They divide the series into groups that share weights.
 OWN_EVIDENCE = 0.5  # The power on a series' own likelihood, by which it leaves its group's weights
 VALIDATED_CYCLES = 6  # The memory of the validation
 AGREEING_CYCLES = 3  # It takes this many to change a rhythm.
-EFFECT_DEVIATION, BACKFITS = 0.3, 4  # The prior spread of an effect, and the rounds to find it
+EFFECT_DEVIATION = 0.3  # The prior spread of an effect
+BACKFITS = 4  # The rounds to find it
 # A covariate's level is compared with this many steps around it, or this many times its runs.
-SHORTEST_COMPARISON, RUNS_COMPARED = 15, 4
+SHORTEST_COMPARISON = 15
+RUNS_COMPARED = 4
 
 
 @dataclass(frozen=True)

@@ -17,11 +17,13 @@ from gpdpfa._sampling import core
 from gpdpfa._types import Array
 
 # A shortlist has this many features for each that is wanted, and this many more.
-TIMES, MORE = 2, 100
+TIMES = 2
+MORE = 100
 MEMORIES = (1, 5, 30)
 OWN_SHARE = 0.4
 # In the sense of `chunks`: for a cell that is scored, and for a number that must stay in the cache
-SCORED, CACHED = 8, 16
+SCORED = 8
+CACHED = 16
 
 
 def shortlists(

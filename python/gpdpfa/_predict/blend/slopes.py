@@ -18,7 +18,8 @@ from gpdpfa._predict.blend.smoothing import centred_level
 from gpdpfa._types import Array
 
 TOTAL_DEVIATION = 1.0  # The prior spread of the total's slope, as in the sampler
-NEWTON_STEPS, LONGEST_STEP = 12, 0.5
+NEWTON_STEPS = 12
+LONGEST_STEP = 0.5
 
 
 def numeric_effect(
@@ -27,14 +28,16 @@ def numeric_effect(
     """With `is_own`, the offsets hold a slope already."""
     z = covariate.standardised[:, None]
     width = _comparison_width(z[:, 0])
-    counts, offsets = weights * counts, weights * offsets
+    counts = weights * counts
+    offsets = weights * offsets
     slopes = np.zeros(counts.shape[1])
     for _ in range(NEWTON_STEPS):
         exposure = offsets * slope_effects(z * slopes)
         means = exposure * centred_level(counts, exposure, width)
         # The level takes up the number's mean in its window. The shift keeps its sums positive.
         contrasts = z - z.min() - centred_level(exposure * (z - z.min()), exposure, width)
-        scores, information = contrasts * (counts - means), contrasts**2 * means
+        scores = contrasts * (counts - means)
+        information = contrasts**2 * means
         errors = outliers.root_errors(counts, means)
         deviations = np.maximum(outliers.usual_size(errors, means > 0) / outliers.NINE_TENTHS, 1)
         prior = (deviations / (EFFECT_DEVIATION if is_own else TOTAL_DEVIATION)) ** 2

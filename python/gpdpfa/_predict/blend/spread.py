@@ -21,7 +21,8 @@ def of_total(blend: Blend) -> Noise:
 def of_groups(blend: Blend) -> Array:
     """What `of_thick` starts from."""
     assert blend.thick
-    folds, sample = _folds(blend), blend.thick.sample
+    folds = _folds(blend)
+    sample = blend.thick.sample
     levels = sample.levels(blend.thick.weights, folds.origins)
     return noise.fit_groups(_errors(blend, sample.series, levels, folds))
 

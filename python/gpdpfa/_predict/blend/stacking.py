@@ -5,7 +5,8 @@ import numpy as np
 from gpdpfa._types import Array
 
 # Stopping early keeps the weights broad, and those of a group near those of all.
-ROUNDS, GROUP_ROUNDS = 25, 12
+ROUNDS = 25
+GROUP_ROUNDS = 12
 
 
 def stacking_weights(

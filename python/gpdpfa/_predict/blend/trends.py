@@ -11,7 +11,9 @@ from gpdpfa._types import Array
 MEMORY = 12  # In steps
 DAMPING = 0.97  # What each step keeps of the slope (Gardner and McKenzie 1985)
 EVEN_ODDS = 9  # At this squared t-statistic, the line and the flat level weigh the same.
-LOWEST, HIGHEST = 0.02, 10  # A trend stays within these multiples of the level.
+# A trend stays within these multiples of the level.
+LOWEST = 0.02
+HIGHEST = 10
 
 
 @dataclass(frozen=True)

@@ -92,7 +92,8 @@ class Within:
         regression expects far too much. So a feature gets one count over its gaps, and one over its
         steps; more there only as far as empty features show that the list was not made that way.
         """
-        history, course = self.history, self._total_rates
+        history = self.history
+        course = self._total_rates
         is_missing = history.exposure == 0
         means = course * np.where(is_missing, self.blend.thin.terms.unit, history.exposure)
         sums = np.full(len(steps), means.sum() / (1 + IF_ALL_EMPTY * np.mean(history.sizes == 0)))

@@ -62,7 +62,10 @@ def read_lines(path: InputFile, encoding: str | None, log: Log) -> Generator[str
     opener = next((f for mark, f in _COMPRESSIONS.items() if magic.startswith(mark)), open)
     if packing := next((n for mark, n in _OTHER_PACKINGS.items() if magic.startswith(mark)), None):
         raise ValueError(f"{path} is packed with {packing}: unpack it, or use gzip, bzip2 or xz")
-    number, warned, size, packed_size = 0, False, 0, path.content.stat().st_size
+    number = 0
+    warned = False
+    size = 0
+    packed_size = path.content.stat().st_size
     try:
         with opener(path.content, "rb") as raw:
             name = _encoding(path, raw.read(1024), encoding)

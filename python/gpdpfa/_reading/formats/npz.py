@@ -24,7 +24,8 @@ class StoredArray:
     """An array inside a zip file, which can be read a piece at a time."""
 
     def __init__(self, archive: zipfile.ZipFile, name: str, kinds: str) -> None:
-        self.archive, self.member = archive, f"{name}.npy"
+        self.archive = archive
+        self.member = f"{name}.npy"
         with archive.open(self.member) as stream:
             first_version = npy.read_magic(stream) == (1, 0)
             read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0

@@ -17,7 +17,8 @@ _SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|NAME\?|(VALUE|REF|NUM|NULL)!)")
 _SPACES = re.compile("[ \u00a0\u1680\u2000-\u200a\u202f\u205f\u3000]+")
 _INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u2060\ufeff]")
 # Two of those mark a workbook's cells, so that they show in counts and not in labels.
-PLAIN_NUMBER, MERGED = "\u200b", "\u2060"
+PLAIN_NUMBER = "\u200b"
+MERGED = "\u2060"
 
 
 def clean(label: object) -> str:

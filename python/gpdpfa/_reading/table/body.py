@@ -45,7 +45,8 @@ def data_rows(
             chunk = _without_totals(chunk, labels, log)
         if held is not None and len(held):  # A footer may begin in one chunk and end in the next.
             chunk = pd.concat([held, chunk])
-        end, least = len(chunk), max(len(chunk) - LONGEST_FOOTER, 0)
+        end = len(chunk)
+        least = max(len(chunk) - LONGEST_FOOTER, 0)
         while end > least and _is_note(chunk.iloc[end - 1], labels[0], beside, labels_are_times):
             end -= 1
         held = chunk.iloc[end:]

@@ -47,7 +47,8 @@ def _is_row_index(table: Source, rows: pd.DataFrame, column: int) -> bool:
 
 def label_columns(table: Source, by_column: bool, log: Log) -> list[int]:
     """The first column in use, unless only a later one can hold the labels."""
-    names, chunk = [clean(name) for name in table.names], table.first_chunk()
+    names = [clean(name) for name in table.names]
+    chunk = table.first_chunk()
     rows = [[as_label(cell) for cell in chunk.iloc[i]] for i in range(min(len(chunk), 3))] or [
         names
     ]

@@ -16,7 +16,8 @@ def copied_rows(times: Times, contents: Array, features: Array | None, log: Log)
     rows, and each time is repeated whole. `contents` has a number for each row's counts."""
     instants = times.values if times.offsets is None else times.values - times.offsets
     rows = pd.DataFrame({"time": instants, "feature": 0 if features is None else features})
-    repeats, none = rows.duplicated().to_numpy(), np.zeros(len(rows), bool)
+    repeats = rows.duplicated().to_numpy()
+    none = np.zeros(len(rows), bool)
     if not repeats.any() or (rows.assign(content=contents).duplicated() != repeats).any():
         return none
     is_twice = rows.duplicated(keep=False).to_numpy()

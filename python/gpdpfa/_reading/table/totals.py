@@ -58,7 +58,8 @@ def _find(columns: sparse.csc_array, labels: pd.Index, *, by_runs: bool) -> Arra
     values = sparse.csc_array(
         (np.nan_to_num(columns.data), columns.indices, columns.indptr), columns.shape
     )
-    sums, complete = values.sum(axis=0), np.ones(columns.shape[0], bool)
+    sums = values.sum(axis=0)
+    complete = np.ones(columns.shape[0], bool)
     complete[columns.indices[np.isnan(columns.data)]] = False
     # A total is among the largest, unless it is one of many subtotals.
     largest = np.argsort(-sums, kind="stable")[:2000]

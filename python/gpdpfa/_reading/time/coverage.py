@@ -98,7 +98,8 @@ def _ends_of_events(distinct: Array, edges: Array) -> tuple[float, float]:
     """An end is short only if the silence there is longer than any usual one."""
     if len(distinct) < 3:
         return 1, 1
-    gaps, widths = np.diff(distinct), np.diff(edges)[[0, -1]]
+    gaps = np.diff(distinct)
+    widths = np.diff(edges)[[0, -1]]
     silences = np.array([distinct[0] - edges[0], edges[-1] - distinct[-1]])
     # Nights and weekends are silent in every bin, so the ends are compared with the others.
     starts = np.searchsorted(distinct, edges[1:-1])

@@ -69,7 +69,8 @@ class Sequel:
         self, distinct: Array, bins: Bins, *, counts_records: bool, are_dates: bool
     ) -> Coverage:
         """By the records that a whole step had before, or for a log by the days that it spans."""
-        records, widths = np.diff(np.searchsorted(distinct, bins.edges)), np.diff(bins.edges)
+        records = np.diff(np.searchsorted(distinct, bins.edges))
+        widths = np.diff(bins.edges)
         if counts_records:
             part = records / self.records_per_step
             return Coverage(np.where(part > 0.89, 1, part), records)  # February is a whole month.

@@ -150,7 +150,8 @@ def _in_order(text: str, *, day_first: bool) -> str:
     year = date["year"]
     if len(year) == 2:
         year = ("20" if year < "69" else "19") + year
-    before, after = text[: date.start()], text[date.end() :]
+    before = text[: date.start()]
+    after = text[date.end() :]
     return f"{year}-{month:0>2}-{day:0>2}{after} {before}".strip()
 
 
@@ -260,7 +261,8 @@ def year_and_week(texts: pd.Series, spelling: str | None) -> Array | None:
 
 def parse_with_format(texts: pd.Series, spelling: str) -> Parsed:
     if re.fullmatch("%Y[-/]%[yY]", spelling):  # A season, as in 2008-09, goes by its first year.
-        texts, spelling = texts.str.replace(r"(?<=^\d{4})[-/]\d\d(\d\d)?$", "", regex=True), "%Y"
+        texts = texts.str.replace(r"(?<=^\d{4})[-/]\d\d(\d\d)?$", "", regex=True)
+        spelling = "%Y"
     if "%q" in spelling:  # Quarters, which strptime lacks
         pattern = (
             re.escape(spelling).replace("%Y", r"(?P<year>\d{4})").replace("%q", "(?P<q>[1-4])")
@@ -275,11 +277,9 @@ def parse_with_format(texts: pd.Series, spelling: str) -> Parsed:
         )
     grain = "month" if re.search("%[mbB]", spelling) and "%d" not in spelling else ""
     if _WEEK_DIRECTIVE.search(spelling) and not re.search("%[uwaA]", spelling):
-        texts, spelling, grain = (
-            texts + (" 0" if "%U" in spelling else " 1"),
-            spelling + " %w",
-            "week",
-        )
+        texts = texts + (" 0" if "%U" in spelling else " 1")
+        spelling = spelling + " %w"
+        grain = "week"
     try:
         seconds = _to_seconds(texts, spelling)
     except (ValueError, re.error) as error:

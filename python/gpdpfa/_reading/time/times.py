@@ -185,7 +185,8 @@ class TimeReader:
         return day_first if choice else month_first
 
     def _on_one_clock(self, times: Times, offsets: Array) -> Times:
-        zone, zoned = self.options.get("timezone"), offsets > NAMED_ZONE
+        zone = self.options.get("timezone")
+        zoned = offsets > NAMED_ZONE
         if zone is not None and (named := offsets == NAMED_ZONE).any():
             raise ValueError(
                 f"{times.describe(int(np.argmax(named)))} in a zone that is only abbreviated, "
@@ -213,7 +214,8 @@ class TimeReader:
 
     def _from_numbers(self, times: Times) -> Times:
         """Numbers are steps, unless their size or an option says that they are dates."""
-        values, unit = times.values, self.options.get("time_unit")
+        values = times.values
+        unit = self.options.get("time_unit")
         first = f"{self.place} {times.lines[0]} has {self.first}"
         if unit is None and (compact := _compact_dates(times, first, self.first, self.log)):
             return compact
