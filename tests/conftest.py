@@ -33,6 +33,11 @@ def pytest_configure(config):
     runpy.run_path(str(folder / "sitecustomize.py"))
 
 
+def pytest_collection_modifyitems(items):
+    # The C++ tests take longest, so they start first and the others run beside them.
+    items.sort(key=lambda item: item.path.name != "test_cpp.py")
+
+
 @pytest.fixture
 def counts():
     from tests.helpers import planted

@@ -65,9 +65,19 @@ def is_near(found, right, share):
     return bool(np.all(abs(np.asarray(found) - np.asarray(right)) <= share * np.asarray(right)))
 
 
-def assert_usually(succeeds, rate, runs):
-    """A method that succeeds at this rate fails the check once in 10,000."""
-    assert sum(map(succeeds, range(runs))) >= stats.binom.ppf(1e-4, runs, rate)
+def assert_success_rate(succeeds, claimed):
+    """Wald's sequential test, which calls succeeds(seed) until the seeds so far have decided.
+
+    A method that succeeds at the claimed rate fails less than once in 10,000. One that succeeds 20
+    points less often passes less than once in 20, and one that is 30 points short, once in 150.
+    """
+    poor = claimed - 0.2
+    odds = 1  # Of the results so far, under the claim against the poor rate
+    results = []
+    while 1e-4 < odds < 20:
+        results.append(bool(succeeds(len(results))))
+        odds *= claimed / poor if results[-1] else (1 - claimed) / (1 - poor)
+    assert odds >= 20, f"{sum(results)} of {len(results)} succeeded, where {claimed:.0%} is claimed"
 
 
 def worst_cosine(truth, found):
@@ -100,6 +110,11 @@ def assert_same_bits(a, b):
         np.testing.assert_array_equal(values, b.draws_[name], name)
     assert a.n_stored_draws_ == b.n_stored_draws_
     np.testing.assert_array_equal(a.rate(), b.rate())
+
+
+def z_limit_for(n_checks):
+    """All of so many checks pass it as often as one passes Z_LIMIT."""
+    return stats.norm.isf(stats.norm.sf(Z_LIMIT) / n_checks)
 
 
 def z_of_mean(samples, expected):

@@ -22,13 +22,13 @@ def _parameters(thing):
     return described
 
 
-def _members(kind):
+def members(kind):
     own = [base for base in kind.__mro__ if base.__module__.startswith("gpdpfa")]
     names = {name for base in own for name in (*vars(base), *inspect.get_annotations(base))}
     return sorted(name for name in names if not name.startswith(("_", "set_")))
 
 
-def _results():
+def results():
     """Objects that are returned, and whose classes are not exported."""
     model, seen = gpdpfa.Model(1, n_burnin=1, n_samples=1, progress=False), []
     model.fit(np.ones((2, 2)), callback=seen.append)
@@ -41,11 +41,11 @@ def surface():
         for name in module.__all__:
             thing = getattr(module, name)
             found[f"{module.__name__}.{name}"] = _parameters(thing)
-            for member in _members(thing) if inspect.isclass(thing) else ():
+            for member in members(thing) if inspect.isclass(thing) else ():
                 found[f"{name}.{member}"] = _parameters(getattr(thing, member, None))
-    for result in _results():
+    for result in results():
         kind = type(result)
-        for member in {*_members(kind), *(name for name in vars(result) if name[0] != "_")}:
+        for member in {*members(kind), *(name for name in vars(result) if name[0] != "_")}:
             found[f"{kind.__name__}.{member}"] = _parameters(getattr(kind, member, None))
     found["reader options"] = dict.fromkeys(gpdpfa._reading.options.Options.__annotations__, "")
     (commands,) = (a for a in make_parser()._actions if isinstance(a, argparse._SubParsersAction))

@@ -6,8 +6,10 @@ import sys
 
 import pytest
 
+from gpdpfa._sampling import core
 from tests.helpers import ROOT, program, run
 
+pytestmark = pytest.mark.slow
 CMAKE = program("cmake")
 
 
@@ -85,3 +87,13 @@ def test_the_manuals_programs_build_against_the_installed_library(example, print
         (tmp_path / name).write_text(blocks[which])
     build(tmp_path, tmp_path / "build", prefixes(tmp_path / "prefix"), eigen)
     assert run([tmp_path / "build" / "example"]).stdout.startswith(printed)
+
+
+def test_two_vector_widths_share_a_program_that_exports_its_targets(tmp_path):
+    if "avx2" not in core.supported_instruction_sets():
+        pytest.skip("this processor has one width of vectors")
+    build(ROOT / "cpp/tests/consumer", tmp_path, prefixes())
+    assert run([tmp_path / "two_widths"]).stdout == "rows of 6 and 8, 12 and 12 counts\n"
+    run([CMAKE, "--install", tmp_path, "--prefix", tmp_path / "prefix"])
+    assert "gpdpfa::gpdpfa" in (tmp_path / "prefix/cmake/consumerTargets.cmake").read_text()
+    assert (tmp_path / "prefix/include/gpdpfa/sampler.hpp").exists()

@@ -19,6 +19,7 @@ FENCE = re.compile(r"```(python|sh)\n(.*?)```", re.DOTALL)
 
 @pytest.mark.filterwarnings("ignore:all .* factors are in use")
 @pytest.mark.parametrize("page", [name for name, text in PAGES.items() if "```python" in text])
+@pytest.mark.slow
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

@@ -1,4 +1,4 @@
-find_package(pybind11 CONFIG REQUIRED)
+find_package(pybind11 3.0 CONFIG REQUIRED)
 
 foreach(isa IN LISTS GPDPFA_INSTRUCTION_SETS)
   pybind11_add_module(_core_${isa} NO_EXTRAS module.cpp)
@@ -8,3 +8,15 @@ foreach(isa IN LISTS GPDPFA_INSTRUCTION_SETS)
   target_compile_options(_core_${isa} PRIVATE $<$<CXX_COMPILER_ID:GNU>:-fno-gnu-unique>)
   install(TARGETS _core_${isa} DESTINATION gpdpfa)
 endforeach()
+
+# The modules contain pybind11, so the wheel carries the licence of the copy that built them.
+if(SKBUILD)
+  execute_process(COMMAND ${Python_EXECUTABLE} -c
+    "import importlib.metadata as m; print(*(f.locate() for f in m.files('pybind11') if f.name == 'LICENSE'))"
+    OUTPUT_VARIABLE licence OUTPUT_STRIP_TRAILING_WHITESPACE ERROR_QUIET)
+  if(EXISTS "${licence}")
+    install(FILES ${licence} DESTINATION ${SKBUILD_METADATA_DIR}/licenses RENAME LICENSE.pybind11)
+  else()
+    message(WARNING "pybind11's licence was not found. Add it before you pass this wheel on.")
+  endif()
+endif()

@@ -158,7 +158,7 @@ class ExactPosterior {
 
   Scenario scenario_;
   std::span<const Cell> cells_;
-  std::mt19937_64 engine_{seed(1994)};
+  Engine engine_{seed(1994)};
   std::vector<Sums> sums_;
   double weights_ = 0;
   double squared_weights_ = 0;

@@ -43,6 +43,21 @@ struct Observations {
   }
 };
 
+// SplitMix64 (Steele, Lea and Flood 2014). The Mersenne twister would take a tenth of the tests'
+// time.
+class Engine {
+ public:
+  using result_type = std::uint64_t;
+
+  explicit Engine(std::uint64_t seed) : counter_(detail::scramble(seed)) {}
+  static constexpr result_type min() { return 0; }
+  static constexpr result_type max() { return ~result_type{0}; }
+  result_type operator()() { return detail::scramble(counter_ += detail::golden_ratio_bits); }
+
+ private:
+  std::uint64_t counter_;
+};
+
 class GenerativeModel {
  public:
   explicit GenerativeModel(Scenario scenario)
@@ -135,17 +150,33 @@ class GenerativeModel {
   using Latent = gpdpfa::Table<std::int64_t>;  // n[t, v, k], in the row v * steps + t
 
   double gamma(gpdpfa::GammaPrior p) {
-    return p.shape > 0 ? std::gamma_distribution<>(p.shape)(engine_) / p.rate : 0;
+    return p.shape > 0 ? gammas_(engine_, std::gamma_distribution<>::param_type(p.shape)) / p.rate
+                       : 0;
   }
 
   std::int64_t poisson(double rate) {
     return rate > 0 ? std::poisson_distribution<std::int64_t>(rate)(engine_) : 0;
   }
 
-  // Kemp 1981: a geometric whose chance is itself drawn.
-  std::int64_t logarithmic(double q) {
-    const double chance = std::exp(-q * std::uniform_real_distribution<>(1e-12, 1)(engine_));
-    return 1 + std::geometric_distribution<std::int64_t>(chance)(engine_);
+  // Among `n` bursts of logarithmic size, how many have the size 1, 2 and so on.
+  std::vector<std::int64_t> draw_burst_sizes(std::int64_t n, double q) {
+    const double p = -std::expm1(-q);
+    std::vector<std::int64_t> by_size;
+    double power = 1;
+    for (double tail = q; n > 0; n -= by_size.back()) {
+      power *= p;
+      const double term = power / static_cast<double>(by_size.size() + 1);
+      by_size.push_back(binomial(n, term < tail ? term / tail : 1));
+      tail -= term;
+    }
+    return by_size;
+  }
+
+  std::int64_t binomial(std::int64_t n, double chance) {
+    if (n > 20) return std::binomial_distribution<std::int64_t>(n, chance)(engine_);
+    std::int64_t hits = 0;
+    for (std::bernoulli_distribution hit(chance); n > 0; --n) hits += hit(engine_) ? 1 : 0;
+    return hits;
   }
 
   [[nodiscard]] std::vector<std::size_t> block_sizes() const {
@@ -362,12 +393,20 @@ class GenerativeModel {
       }
       const float part = scenario_.partly_seen.contains({t, v}) ? 0.25 : 1;
       if (part < 1) {
-        count = std::binomial_distribution<std::int64_t>(count, part)(engine_);
+        count = binomial(count, part);
         seen.add(t, gpdpfa::missing_count, 1 - part);
       }
       const bool is_missing = scenario_.missing.contains({t, v});
-      std::vector<std::int64_t> sizes(scenario_.bursts && !is_missing ? count : 0);
-      for (std::int64_t& size : sizes) count += (size = logarithmic(state.log_dispersions[v])) - 1;
+      std::vector<std::int64_t> sizes;  // Of the bursts, where tokens need them
+      if (scenario_.bursts && !is_missing && count > 0) {
+        std::int64_t size = 1;
+        for (const std::int64_t n : draw_burst_sizes(count, state.log_dispersions[v])) {
+          count += n * (size - 1);
+          if (scenario_.is_thin) sizes.insert(sizes.end(), n, size);
+          ++size;
+        }
+        std::ranges::shuffle(sizes, engine_);
+      }
       if (scenario_.is_thin && (count > 0 || is_missing)) add_tokens(factors, sizes, tokens);
       if (scenario_.binary) count = std::min<std::int64_t>(count, 1);
       if (is_missing) count = gpdpfa::missing_count;
@@ -379,7 +418,8 @@ class GenerativeModel {
 
   Scenario scenario_;
   detail::Runs blocks_;
-  std::mt19937_64 engine_{seed(2015)};
+  Engine engine_{seed(2015)};
+  std::gamma_distribution<> gammas_;  // It keeps a spare normal variate.
 };
 
 }  // namespace tests

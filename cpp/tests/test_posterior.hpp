@@ -65,7 +65,8 @@ void chains_reach_the_posterior(const Scenario& scenario) {
   const auto& cells = scenario.modes.empty() ? six_cells : six_combinations;
   GenerativeModel model(scenario);
   ExactPosterior exact(scenario, cells);
-  for (int i = 0; i < 200'000 / effort_divisor; ++i) {
+  const int n_draws = scenario.prior.eta_per_factor ? 600'000 : 200'000;  // Fewer of them count.
+  for (int i = 0; i < n_draws / effort_divisor; ++i) {
     exact.add(model.draw_parameters(), posterior_statistics);
   }
   const Observations seen = observations_of(cells, scenario);
@@ -84,7 +85,7 @@ void chains_reach_the_posterior(const Scenario& scenario) {
 inline Suite posterior_suite() {
   Suite suite;
   for (const std::string name :
-       {"eta", "transitions", "tensor", "thin", "thin+binary", "thin+eta", "thin+binary+etas"}) {
+       {"eta", "transitions", "tensor", "thin", "thin+binary", "thin+eta", "thin+etas"}) {
     Scenario scenario = scenario_named(name);
     scenario.n_features = std::max<std::size_t>(scenario.n_features, 3);
     scenario.exposure = {2, 2, 2};

@@ -46,7 +46,7 @@ inline void check_weights(Urns& urns, const PlainUrns& plain) {
 
 inline void urns_hold_what_plain_lists_do() {
   constexpr int n_factors = 7;
-  std::mt19937_64 engine(seed(1));
+  Engine engine(seed(1));
   Urns urns;
   urns.fill({}, n_factors);
   PlainUrns plain;
@@ -155,7 +155,7 @@ void tokens_reach_their_posterior() {
   };
 
   ExactPosterior exact(scenario, cells);
-  std::mt19937_64 engine(seed(2));
+  Engine engine(seed(2));
   for (int i = 0; i < 200'000 / effort_divisor; ++i) {
     std::generate_n(state.lambda[0], 3,
                     [&] { return std::gamma_distribution<>(state.gamma0 / 3)(engine) / state.c; });

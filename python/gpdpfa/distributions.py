@@ -17,13 +17,22 @@ def crt(m: Any, r: Any, size: _Size = None, random_state: Seed = None) -> Any:
     """The number of tables that `m` customers open in a Chinese restaurant of concentration `r`.
 
     Exact, in about sqrt(m) steps. Arguments broadcast as in NumPy; r = 0 is the limit.
+
+    Returns
+    -------
+    integer array of shape `size`, or by default of the arguments' shape
     """
     m, r = _broadcast(size, _checked("m", m, MAX_COUNT, whole=True), _checked("r", r, 1e300))
     return core.crt(m.ravel(), r.ravel(), seed_from(random_state)).reshape(m.shape)[()]
 
 
 def truncated_poisson(rate: Any, size: _Size = None, random_state: Seed = None) -> Any:
-    """A Poisson count, given that it is at least 1. A rate of 0 is the limit, and gives 1."""
+    """A Poisson count, given that it is at least 1. A rate of 0 is the limit, and gives 1.
+
+    Returns
+    -------
+    integer array of shape `size`, or by default of the arguments' shape
+    """
     (rate,) = _broadcast(size, _checked("rate", rate, MAX_COUNT))
     return core.truncated_poisson(rate.ravel(), seed_from(random_state)).reshape(rate.shape)[()]
 

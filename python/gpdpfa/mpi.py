@@ -30,14 +30,23 @@ __all__ = ["feature_range", "fit", "gather", "load", "read_shard"]
 
 
 def feature_range(n_features: int, comm: Any) -> range:
-    """The columns that this rank owns. The range can be empty."""
+    """The columns that this rank owns. The range can be empty.
+
+    Returns
+    -------
+    range of column positions
+    """
     return share_of(whole("n_features", n_features), comm.rank, comm.size)
 
 
 def read_shard(path: PathLike, comm: Any) -> tuple[Dataset, int]:
-    """This rank's columns of a SciPy .npz file, and the number of columns in all.
+    """This rank's columns of a SciPy .npz file.
 
     The file is streamed, so no rank holds more than its own columns.
+
+    Returns
+    -------
+    Dataset of shape (steps, this rank's features), and the number of features in all
     """
     shards = Shards(comm)
     with shards.together():
@@ -63,6 +72,10 @@ def fit(
     With `n_features`, `X` and any mask over cells hold only this rank's `feature_range`; without,
     every rank passes the whole matrix. The model stays sharded: `components_` and `rate` cover
     this rank's features, while `save` and `resume` are collective.
+
+    Returns
+    -------
+    `model`, fitted
     """
     shards = Shards(comm)
     with shards.together():
@@ -92,12 +105,22 @@ def fit(
 
 
 def load(path: PathLike, comm: Any) -> Estimator:
-    """This rank's shard of a saved model, whatever number of ranks wrote it."""
+    """This rank's shard of a saved model, whatever number of ranks wrote it.
+
+    Returns
+    -------
+    The fitted estimator, with this rank's features
+    """
     return load_shard(path, Shards(comm))
 
 
 def gather(model: Model) -> Model | None:
-    """The whole model on rank 0, and None on the others."""
+    """Joins the shards into one model.
+
+    Returns
+    -------
+    Model on rank 0, and None on the others
+    """
     own = fit_of(model)
     parts = list(own.shards.to_first(replace(own, shards=Shards())))
     if not parts:

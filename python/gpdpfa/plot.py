@@ -39,7 +39,12 @@ _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # Labels are th
 
 
 def factors(model: Model, n: int = 8, *, normalize: bool = False, ax: Axes | None = None) -> Axes:
-    """The strengths of the `n` largest factors; with `normalize`, their shares of each step."""
+    """The strengths of the `n` largest factors; with `normalize`, their shares of each step.
+
+    Returns
+    -------
+    The Matplotlib axes that it drew on
+    """
     ax = _axes(ax)
     found = model.consensus()
     strengths = found.strengths
@@ -56,7 +61,12 @@ def factors(model: Model, n: int = 8, *, normalize: bool = False, ax: Axes | Non
 
 
 def top_features(model: Model, factor: int = 0, n: int = 10, *, ax: Axes | None = None) -> Axes:
-    """A factor's heaviest features, as bars."""
+    """A factor's heaviest features, as bars.
+
+    Returns
+    -------
+    The Matplotlib axes that it drew on
+    """
     whole("factor", factor, 0, len(model.consensus().shares) - 1)
     ax = _axes(ax)
     top = model.consensus().top_features(n)
@@ -78,6 +88,10 @@ def series(
 ) -> Axes:
     """One feature's data, its expected value with a credible band, and a forecast, which
     `covariates` are for.
+
+    Returns
+    -------
+    The Matplotlib axes that it drew on
     """
     posterior = posterior_of(model)
     data = fit_of(model).data
@@ -113,7 +127,12 @@ def series(
 def effects(
     model: Model | GPAR, name: str | int | None = None, *, n: int = 4, ax: Axes | None = None
 ) -> Axes:
-    """One season (by its period) or covariate, by default the first, on the `n` largest factors."""
+    """One season (by its period) or covariate, by default the first, on the `n` largest factors.
+
+    Returns
+    -------
+    The Matplotlib axes that it drew on
+    """
     table = listed(posterior_of(model)).pooled.effects()
     if table.empty:
         raise ValueError("the model has no effects: fit it with seasons or covariates")
@@ -142,7 +161,12 @@ def effects(
 
 
 def surprises(model: Model | GPAR, n: int = 10, *, ax: Axes | None = None) -> Axes:
-    """The `n` least expected cells, each with what was seen and what was expected."""
+    """The `n` least expected cells, each with what was seen and what was expected.
+
+    Returns
+    -------
+    The Matplotlib axes that it drew on
+    """
     ax = _axes(ax)
     table = model.surprises(n=n)
     y = -np.arange(len(table))
@@ -158,7 +182,12 @@ def surprises(model: Model | GPAR, n: int = 10, *, ax: Axes | None = None) -> Ax
 
 
 def transitions(model: Model, n: int = 20, *, ax: Axes | None = None) -> Axes:
-    """What each of the `n` largest factors, in rows, passes to each at the next step."""
+    """What each of the `n` largest factors, in rows, passes to each at the next step.
+
+    Returns
+    -------
+    The Matplotlib axes that it drew on
+    """
     if not fit_of(model).prior.transitions:
         raise ValueError("the model has no transitions: fit it with transitions=True")
     ax = _axes(ax)
@@ -182,6 +211,10 @@ def correlation(
 
     Between steps: `of="data"`, `"strengths"`, or `"fit"` (data against fitted rates). Between
     the loadings of the `n` largest factors: `of="components"`.
+
+    Returns
+    -------
+    The Matplotlib axes that it drew on
     """
     one_of("of", of, ("data", "strengths", "fit", "components"))
     data = fit_of(model).data
@@ -201,7 +234,12 @@ def correlation(
 
 
 def trace(model: Model | GPAR, name: str = "log_likelihood", *, ax: Axes | None = None) -> Axes:
-    """An entry of `draws_`, one line a chain. An entry that is a vector is summed."""
+    """An entry of `draws_`, one line a chain. An entry that is a vector is summed.
+
+    Returns
+    -------
+    The Matplotlib axes that it drew on
+    """
     values = model.draws_[one_of("name", name, list(model.draws_))]
     ax = _axes(ax)
     ax.plot(values.reshape(*values.shape[:2], -1).sum(axis=2).T, linewidth=0.8)

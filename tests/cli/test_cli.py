@@ -108,6 +108,7 @@ def test_forecast_prints_csv(capsys):
     "matrix", [planted()[0], np.zeros((4, 3)), np.ones((1, 2)), np.c_[np.arange(9)]]
 )
 @pytest.mark.parametrize("flag", ["", "--binary"])
+@pytest.mark.slow
 def test_any_matrix_gets_a_report(matrix, flag, tmp_path):
     sparse.save_npz("x.npz", sparse.csr_array(matrix))
     assert gpdpfa_(f"fit x.npz {flag} --out out {SHORT}") == 0

@@ -33,6 +33,7 @@ def command(line, capsys, status=0):
     return printed.out + printed.err
 
 
+@pytest.mark.slow
 def test_auto_says_what_it_chose_and_flags_win(capsys):
     write_log("a.csv", TABLE)
     assert (

@@ -8,6 +8,7 @@ from tests.helpers import is_near, program, run, visible_text
 
 
 @pytest.mark.parametrize("seed", [[], ["--seed", "2"]])
+@pytest.mark.slow
 def test_the_speeches_have_the_same_eras_with_any_seed(seed, tmp_path):
     # A seed fixes the draws on one instruction set only, and most machines have this one.
     isa = "avx2" if core.instruction_set == "avx512" else core.instruction_set
@@ -31,6 +32,7 @@ def test_the_speeches_have_no_season():
     assert gpdpfa.suggest(state_of_the_union())["seasons"] is None
 
 
+@pytest.mark.slow
 def test_the_flights_have_a_week_holidays_and_a_storm(tmp_path):
     printed = run([program("gpdpfa"), "demo", "flights", "--out", tmp_path]).stdout
     assert "365 days x 438 features" in printed

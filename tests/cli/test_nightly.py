@@ -226,6 +226,7 @@ def test_a_pipe_is_written_into_and_never_replaced(monkeypatch, capsys):
     assert main(f"fit first.csv {RUN} --force".split()) == update(COUNTS[61:62]) == 2
 
 
+@pytest.mark.slow
 def test_standard_input_is_read():
     for words, table in ((f"fit - {RUN}", COUNTS[:60]), ("update out /dev/stdin", COUNTS[60:62])):
         command = [program("gpdpfa"), *words.split()]

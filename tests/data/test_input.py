@@ -192,6 +192,7 @@ def test_a_refused_fit_keeps_the_earlier_one():
     ],
 )
 @pytest.mark.filterwarnings("ignore:nothing in X is observed")
+@pytest.mark.slow
 def test_degenerate_matrices_give_finite_answers(data, n_factors, likelihood):
     model = fit_quietly(quick(n_factors, likelihood=likelihood), data)
     forecast = model.forecast(2)

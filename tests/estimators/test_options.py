@@ -11,7 +11,6 @@ from tests.helpers import (
     WEEK,
     Z_LIMIT,
     assert_same_bits,
-    assert_usually,
     fit_quietly,
     planted,
     quick,
@@ -196,7 +195,8 @@ def test_a_year_is_found_as_soon_as_it_has_begun_to_repeat():
 
     assert seasons(year) == (52,)
     # The bar is two standard errors, which chance passes once in 40.
-    assert_usually(lambda _: seasons(rng.gamma(4, 0.25, 80)) is None, 0.975, 100)
+    false_finds = sum(seasons(rng.gamma(4, 0.25, 80)) is not None for _ in range(100))
+    assert false_finds <= stats.binom.isf(1e-4, 100, 1 / 40)
 
 
 def test_the_backtest_has_seasonal_baselines():

@@ -9,7 +9,15 @@ from scipy.special import logsumexp
 import gpdpfa
 from gpdpfa._posterior.loadings import Loadings
 from gpdpfa._predict import sequences
-from tests.helpers import Z_LIMIT, assert_same_bits, fit_quietly, quick, worst_cosine, z_of_mean
+from tests.helpers import (
+    Z_LIMIT,
+    assert_same_bits,
+    assert_success_rate,
+    fit_quietly,
+    quick,
+    worst_cosine,
+    z_of_mean,
+)
 
 CYCLE = np.roll(np.eye(3), 1, axis=1)
 
@@ -124,11 +132,23 @@ def tensor(links):
     return quick(tensor=True, n_burnin=600).fit(read(links[1].query("t < 28")))
 
 
-def test_planted_modes_are_recovered(links, tensor):
-    assert (tensor.shares_ > 0.01).sum() == 3
-    for truth, table in zip(links[0], tensor.mode_components_.values(), strict=True):
-        found = table.reindex(columns=[f"n{i:03}" for i in range(120)], fill_value=0)
-        assert worst_cosine(truth, found.to_numpy()) > 0.95
+@pytest.mark.slow
+def test_planted_modes_are_recovered(links):
+    modes, log = links
+    data = read(log.query("t < 28"))
+
+    def is_recovered(seed):
+        model = quick(tensor=True, n_burnin=600, random_state=seed).fit(data)
+        found = [
+            table.reindex(columns=[f"n{i:03}" for i in range(120)], fill_value=0).to_numpy()
+            for table in model.mode_components_.values()
+        ]
+        return (model.shares_ > 0.01).sum() == 3 and min(map(worst_cosine, modes, found)) > 0.95
+
+    assert_success_rate(is_recovered, 0.8)
+
+
+def test_a_tensors_top_features_are_by_mode(tensor):
     leaders = tensor.top_features(1).query("factor == 0").set_index("mode")["feature"]
     assert leaders.to_dict() == {
         name: table.iloc[0].idxmax() for name, table in tensor.mode_components_.items()
@@ -182,6 +202,7 @@ def bursty_pairs(dispersions):
     return pd.DataFrame(X, columns=dispersions.index).loc[:, X.any(axis=0)]
 
 
+@pytest.mark.slow
 def test_a_tensor_of_bursty_pairs_takes_the_likelihood_that_is_suggested():
     pairs = pd.MultiIndex.from_product([list("abcdefgh"), list("stuvwxyz")], names=["src", "dst"])
     settings = gpdpfa.suggest(bursty_pairs(pd.Series(4.0, pairs)))

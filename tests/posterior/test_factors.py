@@ -5,10 +5,11 @@ import pytest
 
 import gpdpfa
 from gpdpfa._posterior.grouping import group
-from tests.helpers import assert_same_bits, assert_usually, planted, quick, worst_cosine
+from tests.helpers import assert_same_bits, assert_success_rate, planted, quick, worst_cosine
 
 
 @pytest.mark.parametrize(("n_factors", "level"), [(3, 50_000), (5, 3000), (4, 300)])
+@pytest.mark.slow
 def test_large_counts_give_the_true_number(n_factors, level):
     def is_found(seed):
         X, components, _ = planted(50, 100, n_factors, level, seed)
@@ -17,7 +18,7 @@ def test_large_counts_give_the_true_number(n_factors, level):
             components, model.components_
         ) > 0.95
 
-    assert_usually(is_found, 0.9, 12)
+    assert_success_rate(is_found, 0.9)
 
 
 @pytest.mark.parametrize("sweep", [19, 20, 21, 45, 110, 170])

@@ -208,6 +208,7 @@ CALLS = {
 }
 
 
+@pytest.mark.slow
 def test_empty_columns_cost_no_call_a_number_for_each_factor(monkeypatch):
     """With chunks of any size, a dense path would hold its features x factors at once."""
     monkeypatch.setattr("gpdpfa._machine.CHUNK", 10**12)

@@ -49,6 +49,7 @@ def regional(seed):
     return rng.poisson(20 * np.repeat(shocks, 12, axis=1))
 
 
+@pytest.mark.slow
 def test_each_group_s_interval_has_the_shock_that_its_own_features_share():
     inside, found_widths = [], []
     for seed in range(12):
@@ -64,6 +65,7 @@ def test_each_group_s_interval_has_the_shock_that_its_own_features_share():
     assert stats.binomtest(sum(inside), len(inside), 0.8).pvalue > 1e-4
 
 
+@pytest.mark.slow
 def test_drift_adds_up_over_a_period_and_noise_does_not():
     ratios = []
     for seed in range(10):

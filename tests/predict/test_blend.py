@@ -10,7 +10,7 @@ from gpdpfa._predict.blend import smoothing
 from tests.helpers import (
     WEEK,
     Z_LIMIT,
-    assert_usually,
+    assert_success_rate,
     drawn,
     is_near,
     quick,
@@ -57,6 +57,7 @@ def test_answers_do_not_depend_on_how_the_features_are_chunked(monkeypatch):
 @pytest.mark.parametrize(
     ("before", "after", "days"), [(0, 1, 10), (1, 3, 5), (1, 0.3, 6), (0, 1, 60)]
 )
+@pytest.mark.slow
 def test_a_jump_stays(before, after, days):
     rates = shop(147)
     rates["item0"] *= np.where(np.arange(147) < 140 - days, before, after)
@@ -66,7 +67,7 @@ def test_a_jump_stays(before, after, days):
             suggested(drawn(rates[:140], seed)).forecast(7).mean[:, 0], rates["item0"][140:], 0.35
         )
 
-    assert_usually(stays, 0.95, 6)
+    assert_success_rate(stays, 0.95)
 
 
 def test_a_product_that_arrives_by_partial_fit_keeps_its_level():
@@ -99,16 +100,20 @@ def test_a_withdrawn_product_has_zero_in_its_interval():
 
 
 @pytest.mark.parametrize("times", [0, 8])
+@pytest.mark.slow
 def test_one_wild_last_step_is_no_break(times):
     counts = drawn(shop(140))
     counts.iloc[-1, 0] *= times
     rates = shop(147)["item0"][140:].to_numpy()
-    means = [suggested(counts, random_state=seed).forecast(7).mean[:, 0] for seed in range(30)]
-    moves = (abs(means - rates) / np.sqrt(rates)).max(axis=1)
-    # It must move no day by as much as that day's own noise. One fit in ten gives the count a
-    # factor to itself, which lifts its weekday a little more.
-    assert_usually(lambda seed: moves[seed] < 1, 0.9, 30)
-    assert moves.max() < 2
+
+    def stays(seed):
+        mean = suggested(counts, random_state=seed).forecast(7).mean[:, 0]
+        move = (abs(mean - rates) / np.sqrt(rates)).max()  # In units of a day's own noise
+        assert move < 2
+        return move < 1
+
+    # Now and then a fit gives the count a factor to itself, which lifts its weekday a little more.
+    assert_success_rate(stays, 0.95)
 
 
 @pytest.mark.parametrize("times", [0.78, 1.3])
@@ -120,15 +125,15 @@ def test_an_odd_weekday_or_two_change_no_rhythm(weeks, times):
     assert is_near(suggested(counts).forecast(7).total_mean, planned[-7:].sum(axis=1), 0.05)
 
 
+@pytest.mark.slow
 def test_three_weeks_that_agree_change_a_rhythm():
     rates = shop(147)
     rates.iloc[-22::7, 4] *= 4  # On four Sundays, of which the last is forecast
-    assert_usually(
+    assert_success_rate(
         lambda seed: is_near(
             suggested(drawn(rates[:140], seed)).forecast(7).mean[:, 4], rates["item4"][140:], 0.3
         ),
         0.95,
-        8,
     )
 
 

@@ -22,6 +22,7 @@ def test_a_timetable_has_a_narrow_band_that_holds():
 
 
 @pytest.mark.parametrize(("white", "walk"), [(0.25, 0), (0, 0.04), (0.25, 0.04)])
+@pytest.mark.slow
 def test_a_months_sum_is_as_uncertain_as_its_shocks_make_it(white, walk):
     """Shocks that are new each day average out, and those of a random walk add up."""
     ratios = []

@@ -6,7 +6,7 @@ import pytest
 
 from gpdpfa import GPAR
 from gpdpfa._data.axis import following
-from tests.helpers import Z_LIMIT, fit_quietly, planted, quick, z_of_mean
+from tests.helpers import Z_LIMIT, fit_quietly, planted, quick, z_limit_for, z_of_mean
 
 RULES = [{}, {"blend": False}, {"trend": True}]
 
@@ -30,9 +30,10 @@ def test_the_chain_has_the_mean_and_variance_of_equation_10(trend):
 @pytest.mark.parametrize("rule", RULES)
 def test_samples_have_the_stated_mean(counts, rule):
     forecast = quick().fit(counts).forecast(3, exposure=[1, 2, 0.5], **rule)
-    samples = forecast.sample(20_000)
+    samples = forecast.sample(35_000)
     common = forecast.mean.min(axis=0) > 0.1
-    assert np.abs(z_of_mean(samples[..., common], forecast.mean[:, common])).max() < Z_LIMIT
+    errors = z_of_mean(samples[..., common], forecast.mean[:, common])
+    assert np.abs(errors).max() < z_limit_for(errors.size)
     assert np.abs(z_of_mean(samples.sum(axis=2), forecast.mean.sum(axis=1))).max() < Z_LIMIT
 
 
@@ -62,6 +63,7 @@ def test_it_never_explodes(settings, rule):
         np.testing.assert_allclose(forecast.mean[-1], forecast.mean[0])
 
 
+@pytest.mark.slow
 def test_intervals_for_totals_cover_on_bursty_data():
     covered = []
     for seed in range(120):
@@ -82,6 +84,7 @@ def test_the_blend_ignores_a_noisy_last_step():
 
 @pytest.mark.parametrize("steps", [3, 12])
 @pytest.mark.parametrize("likelihood", ["poisson", "bernoulli"])
+@pytest.mark.slow
 def test_score_is_a_log_density(likelihood, steps):
     X = np.resize([[1, 0], [1, 1], [0, 0]], (steps, 2))
     model = quick(1, likelihood=likelihood).fit(X)

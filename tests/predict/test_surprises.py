@@ -8,6 +8,7 @@ from scipy import sparse
 import gpdpfa
 from tests.helpers import (
     Z_LIMIT,
+    assert_success_rate,
     drawn,
     fit_quietly,
     is_near,
@@ -65,15 +66,22 @@ def test_an_outbreak_or_outage_does_not_hide_behind_itself(times, days):
     assert set(model.surprises(n=days)["step"]) == set(rates.index[60 : 60 + days])
 
 
+@pytest.mark.slow
 def test_a_dip_in_many_thin_features_is_an_episode_of_the_total():
     rates = pd.DataFrame(np.full((80, 150), 3.0))
     rates.iloc[[50, 77]] *= 0.5
-    counts = drawn(rates)
-    model = suggested(counts[:75])
-    for found, step in ((model.episodes(n=1), 50), (model.episodes(counts[75:], n=1), 77)):
-        assert found["feature"].isna().all()
-        assert found["first"][0] <= step <= found["last"][0]
-        assert found["p_value"][0] < 1e-9
+
+    def is_the_dip(found, step):
+        first, last, feature, p_value = found.loc[0, ["first", "last", "feature", "p_value"]]
+        return pd.isna(feature) and first <= step <= last and p_value < 1e-9
+
+    def both_are_found(seed):
+        counts = drawn(rates, seed)
+        model = suggested(counts[:75], random_state=seed)
+        fitted, new = model.episodes(n=1), model.episodes(counts[75:], n=1)
+        return is_the_dip(fitted, 50) and is_the_dip(new, 77)
+
+    assert_success_rate(both_are_found, 0.95)
 
 
 def test_a_habitual_zero_is_no_alarm():

@@ -87,6 +87,7 @@ def plotted(page, chart, name):
     )
 
 
+@pytest.mark.slow
 def test_a_factor_is_chosen_by_keyboard(visit, report, model):
     page = visit(report)
     button = page.locator(".factor").nth(1)
@@ -99,6 +100,7 @@ def test_a_factor_is_chosen_by_keyboard(visit, report, model):
     assert page.locator("#shapes .js-plotly-plot").count() == 1
 
 
+@pytest.mark.slow
 def test_a_search_shows_a_features_data(visit, report, model):
     page = visit(report)
     page.fill("#query", "zurich 12")
@@ -112,6 +114,7 @@ def test_a_search_shows_a_features_data(visit, report, model):
     assert "None of the 25" in page.inner_text("#matches")
 
 
+@pytest.mark.slow
 def test_it_opens_on_the_largest_stable_factor_and_gives_each_band_a_colour(visit, tmp_path):
     X = planted(200, 400, n_factors=16, level=600)[0]
     model = fit_quietly(quick(24, n_burnin=400, n_chains=2), X)
@@ -124,6 +127,7 @@ def test_it_opens_on_the_largest_stable_factor_and_gives_each_band_a_colour(visi
     assert len(set(colours)) == len(colours) == 13  # With the grey of the rest
 
 
+@pytest.mark.slow
 def test_a_features_line_owes_nothing_to_the_count_that_it_is_drawn_against(visit, tmp_path):
     counts = drawn(shop(140))
     suggested(counts).report(tmp_path / "r.html")
@@ -134,6 +138,7 @@ def test_a_features_line_owes_nothing_to_the_count_that_it_is_drawn_against(visi
     assert abs(dispersion - 1) < Z_LIMIT * np.sqrt(2 / 140)
 
 
+@pytest.mark.slow
 def test_hostile_labels_stay_text(visit, report):
     page = visit(report)
     assert page.inner_text("h1") == HOSTILE[0]
@@ -147,6 +152,7 @@ def test_hostile_labels_stay_text(visit, report):
     assert page.locator("img, svg a, script").count() == 3
 
 
+@pytest.mark.slow
 def test_it_fits_a_phone_and_every_axis_has_a_title(visit, report):
     page = visit(report, viewport={"width": 360, "height": 700})
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
@@ -169,6 +175,7 @@ def test_it_reads_with_scripts_off(visit, report, model):
         ("tensor", "Leaders of 1"),
     ],
 )
+@pytest.mark.slow
 def test_each_kind_of_model(visit, kind, words, tmp_path):
     X = weekly(42)[0].set_axis(pd.MultiIndex.from_product([list("abcde")] * 2), axis=1)
     if kind == "series":
@@ -197,6 +204,7 @@ def test_a_notebook_shows_a_summary(model):
     assert "Model" in Model()._repr_html_()
 
 
+@pytest.mark.slow
 def test_the_pages_figures_are_true_and_the_same_everywhere(visit, tmp_path, capsys):
     rates = shop(143)
     rates.iloc[70:74, 2] *= 4

@@ -39,6 +39,7 @@ def matrix(tmp_path):
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
+@pytest.mark.slow
 def test_the_library_on_ranks(ranks, tmp_path):
     assert (
         run(mpiexec(ranks, "-m", "mpi4py", "-m", "tests.on_ranks", tmp_path)).stdout.count("passed")
@@ -46,6 +47,7 @@ def test_the_library_on_ranks(ranks, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_the_command_writes_the_same_file_as_one_process(matrix, tmp_path):
     fit = ["fit", str(matrix), "--binary", "--threads", "1", *SHORT, "--out"]
     assert main([*fit, str(tmp_path / "alone")]) == 0
@@ -55,6 +57,7 @@ def test_the_command_writes_the_same_file_as_one_process(matrix, tmp_path):
         assert (tmp_path / "ranks" / name).read_bytes() == (tmp_path / "alone" / name).read_bytes()
 
 
+@pytest.mark.slow
 def test_bad_input_on_one_rank_ends_all_with_one_line(tmp_path):
     X = np.ones((3, 100))
     X[1, 99] = -2
@@ -68,6 +71,7 @@ def test_bad_input_on_one_rank_ends_all_with_one_line(tmp_path):
     assert "row 1, column 99" in line
 
 
+@pytest.mark.slow
 def test_a_killed_rank_resumes_on_other_ranks_with_the_same_bits(matrix, tmp_path):
     fit = ["fit", str(matrix), *SHORT, "--burnin", "1500", "--out"]
     out, checkpoint = tmp_path / "ranks", tmp_path / "ranks" / "checkpoint.gpdpfa"

@@ -6,12 +6,13 @@ from scipy import stats
 from scipy.special import softmax
 
 from gpdpfa import GPAR, Model, simulate
-from tests.helpers import Z_LIMIT, assert_usually, fit_quietly, planted, quick, z_of_mean
+from tests.helpers import Z_LIMIT, assert_success_rate, fit_quietly, planted, quick, z_of_mean
 
 PRIOR = {"e0": 20.0, "f0": 20.0, "theta_start": 4.0, "eta": 0.5}
 
 
 @pytest.mark.parametrize("likelihood", ["poisson", "bernoulli"])
+@pytest.mark.slow
 def test_a_tiny_posterior_matches_importance_sampling_from_the_prior(likelihood):
     X = np.array([[2, 0], [1, 1], [0, 3]]).clip(max=1 if likelihood == "bernoulli" else None)
     rng, n = np.random.default_rng(0), 400_000
@@ -69,15 +70,18 @@ def coverage(of, n_factors, runs, fitted_prior=PRIOR, **options):
         ("strengths", 1, {"innovation": 0.5}),
     ],
 )
+@pytest.mark.slow
 def test_90_percent_intervals_cover_90_percent(of, n_factors, options):
     assert abs(z_of_mean(coverage(of, n_factors, 200, **options), 0.9)) < Z_LIMIT
 
 
+@pytest.mark.slow
 def test_the_coverage_test_rejects_a_wrong_prior():
     assert abs(z_of_mean(coverage("rate", 2, 100, PRIOR | {"eta": 5.0}), 0.9)) > Z_LIMIT
 
 
 @pytest.mark.parametrize("likelihood", ["poisson", "bernoulli"])
+@pytest.mark.slow
 def test_planted_factors_and_their_number_are_recovered(likelihood):
     # A one says less than a count, and little of a rate far above 1: binary data need more cells.
     shape = (240, 400) if likelihood == "bernoulli" else (60, 200)
@@ -93,7 +97,7 @@ def test_planted_factors_and_their_number_are_recovered(likelihood):
         in_time = np.corrcoef(strengths.T, model.strengths_.T[match.argmax(axis=1)])[:4, 4:]
         return min(match.max(axis=1).min(), np.diag(in_time).min()) > 0.85
 
-    assert_usually(is_recovered, 0.85, 24)
+    assert_success_rate(is_recovered, 0.85)
 
 
 def test_gpar_forgets_a_start_at_a_rate_of_1000():

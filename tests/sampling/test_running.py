@@ -117,6 +117,7 @@ def test_ctrl_c_between_a_sweep_and_its_draw_loses_nothing(counts, monkeypatch):
     assert_same_bits(model.resume(), quick(n_chains=2).fit(counts))
 
 
+@pytest.mark.slow
 def test_a_checkpoint_survives_kill_9(counts, tmp_path):
     path = tmp_path / "m"
     code = (
@@ -136,6 +137,7 @@ def test_an_unwritable_checkpoint_is_refused_before_the_run(counts, tmp_path):
         quick(n_burnin=10**9).fit(counts, checkpoint=tmp_path / "absent" / "m")
 
 
+@pytest.mark.slow
 def test_a_forked_child_fits_after_a_threaded_parent():
     code = """
         import os, signal
@@ -157,6 +159,7 @@ def test_chains_on_joblib_workers_have_the_same_bits(counts):
 
 
 @pytest.mark.filterwarnings("default")
+@pytest.mark.slow
 def test_chains_and_folds_run_on_a_dask_cluster_without_oversubscription(counts):
     def record_threads():
         from gpdpfa._sampling import driver

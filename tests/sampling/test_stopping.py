@@ -67,6 +67,7 @@ def test_a_short_time_goes_to_forty_draws_before_the_burn_in(counts, monkeypatch
     assert model.n_sweeps_ == pytest.approx(90, rel=0.1)
 
 
+@pytest.mark.slow
 def test_an_early_stop_loses_little_accuracy_and_its_intervals_cover(monkeypatch):
     """The data come from the model, so an interval holds the truth at its level."""
     monkeypatch.setattr(pacing, "LEAST_WORK", 1.0)

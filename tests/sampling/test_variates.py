@@ -140,6 +140,7 @@ def test_crt(core, m, r):
 
 
 @pytest.mark.parametrize("innovation", [0, 0.01, 0.7, 30])
+@pytest.mark.slow
 def test_rows_of_restaurants_of_mixed_sizes(core, innovation):
     m = np.array([2, 0, 3, 4, 1, 4, 9, 9, 0, 40, 40, 300, 300, 1900, 2, 12])
     r = np.array([1, 5, 0.02, 3, 2, 90, 14, 2, 0, 900, 25, 3e4, 70, 1e6, 0, 60.0])

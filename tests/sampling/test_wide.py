@@ -11,7 +11,7 @@ from scipy.special import gammaln
 import gpdpfa
 from gpdpfa._estimators.planning import controls_for
 from gpdpfa._sampling import loop
-from tests.helpers import Z_LIMIT, assert_same_bits, assert_usually, planted, quick
+from tests.helpers import Z_LIMIT, assert_same_bits, assert_success_rate, planted, quick
 
 pytestmark = pytest.mark.filterwarnings("ignore:all .* factors are in use")
 
@@ -33,27 +33,31 @@ def exact_means(cells, binary, n_features, draw_etas):
     for rate in rates:
         theta.append(rng.gamma(theta[-1], 1 / rate))
     strengths = weights * np.array(theta[2:]) + 1e-300
-    eta = draw_etas(rng, n) * np.ones((n, 2))
+    eta = draw_etas(rng, n) * np.ones((1, 2))
+    log_strengths = np.log(strengths)
+    total_strength = strengths.sum(axis=(0, 2))
     pairs = list(itertools.product(range(5), repeat=2))
     splits = [[p for p in pairs if (0 < sum(p) < 5 if binary else sum(p) == x)] for *_, x in cells]
     mass, rate = np.zeros((2, n))
     for latent in itertools.product(*splits):
-        counts, logs = np.zeros((2, 2)), -strengths.sum(axis=(0, 2))
+        counts = np.zeros((2, 2))
+        logs = -total_strength
         for (t, v, _), own in zip(cells, latent, strict=True):
             counts[v] += own
-            logs = logs + np.log(strengths[t]) @ own - gammaln(np.add(own, 1)).sum()
+            logs = logs + log_strengths[t] @ own - gammaln(np.add(own, 1)).sum()
         sums = eta * n_features + counts.sum(axis=0)
         logs += (gammaln(eta + counts[:, None]) - gammaln(eta)).sum(axis=(0, 2))
         logs += (gammaln(eta * n_features) - gammaln(sums)).sum(axis=1)
         mass += np.exp(logs)
         rate += np.exp(logs) * (strengths[1] * (eta + counts[0]) / sums).sum(axis=1)
-    values = np.array([weights.sum(axis=1), rate / (mass + 1e-300), eta.mean(axis=1)])
+    values = np.array([weights.sum(axis=1), rate / (mass + 1e-300), np.resize(eta.mean(axis=1), n)])
     mass /= mass.sum()
     means = values @ mass
     return means, (values - means[:, None]) ** 2 @ mass**2
 
 
 @pytest.mark.parametrize("binary", [False, True])
+@pytest.mark.slow
 def test_a_wide_posterior_matches_the_exact_one(binary):
     cells = [(0, 0, 1), (2, 0, 1)] if binary else [(0, 0, 2), (1, 1, 1), (2, 0, 1)]
     X = np.zeros((3, 256), int)
@@ -73,6 +77,7 @@ def test_a_wide_posterior_matches_the_exact_one(binary):
 
 
 @pytest.mark.parametrize("n_features", [12, 256])
+@pytest.mark.slow
 def test_an_eta_for_each_factor_matches_the_exact_posterior(n_features):
     cells = [(0, 0, 3), (1, 1, 1), (2, 0, 2)]
     X = np.zeros((3, n_features), int)
@@ -139,6 +144,7 @@ def test_suggest_learns_eta_for_many_thin_features_only(counts):
 @pytest.mark.parametrize(
     ("learn_eta", "is_binary"), [(True, False), ("per_factor", False), ("per_factor", True)]
 )
+@pytest.mark.slow
 def test_the_planted_number_is_found_with_a_learned_eta(learn_eta, is_binary):
     def is_found(seed):
         model = quick(16, learn_eta=learn_eta, n_burnin=1000, random_state=seed)
@@ -146,7 +152,7 @@ def test_the_planted_number_is_found_with_a_learned_eta(learn_eta, is_binary):
         model.fit(thin(seed) > 0 if is_binary else thin(seed))
         return is_collapsed(model) and (model.shares_ > 0.05).sum() == 3
 
-    assert_usually(is_found, 0.85, 16)
+    assert_success_rate(is_found, 0.85)
 
 
 @pytest.mark.parametrize(("learn_eta", "sweep"), [(True, 91), ("per_factor", 33)])

@@ -210,6 +210,7 @@ def test_truncated_foreign_and_newer_files_are_told_apart(tmp_path):
     max_examples=300, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck)
 )
 @given(st.data())
+@pytest.mark.slow
 def test_no_content_crashes_the_core(tmp_path, data):
     good = FIXTURES / data.draw(
         st.sampled_from(

@@ -22,12 +22,22 @@ class Chosen:
 
 
 def by_label(labels: Any) -> Chosen:
-    """For `steps` or `features`: these are labels, even if they are whole numbers."""
+    """For `steps` or `features`: these are labels, even if they are whole numbers.
+
+    Returns
+    -------
+    A wrapper, to pass as `steps` or `features`
+    """
     return Chosen(labels, are_labels=True)
 
 
 def by_position(positions: Any) -> Chosen:
-    """For `steps` or `features`: these are positions, even if they are labels too."""
+    """For `steps` or `features`: these are positions, even if they are labels too.
+
+    Returns
+    -------
+    A wrapper, to pass as `steps` or `features`
+    """
     return Chosen(positions, are_labels=False)
 
 

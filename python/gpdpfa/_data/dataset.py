@@ -74,7 +74,12 @@ class Dataset:
     __iter__ = None  # Or Python would iterate by indexing.
 
     def presence(self) -> Self:
-        """The same data, with each positive count turned into 1."""
+        """The same data, with each positive count turned into 1.
+
+        Returns
+        -------
+        Dataset of the same shape
+        """
         return replace(self, X=(self.X > 0).astype(np.int64))
 
     def __repr__(self) -> str:

@@ -140,6 +140,10 @@ class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
         """Keep `n_samples` more draws in each chain, or by default finish a run that was stopped.
 
         The result has the same bits as one unbroken run.
+
+        Returns
+        -------
+        This estimator
         """
         fit = self._fitted
         with fit.shards.together():
@@ -164,6 +168,10 @@ class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
         It takes a tenth of `n_burnin` and a fifth of `thin`. Factors keep their order. Labelled
         features may be new, or absent, and steps that were fitted before are left out. After
         Ctrl-C or an error the model is as it was, so the call can be made again.
+
+        Returns
+        -------
+        This estimator
         """
         given = {"missing": missing, "exposure": exposure, "covariates": covariates}
         if not self.__sklearn_is_fitted__():
@@ -180,7 +188,12 @@ class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
             return sample(self, plan_longer(self, self._posterior, more), controls)
 
     def save(self, path: PathLike) -> None:
-        """Write the data, labels, draws and chains to one file, atomically."""
+        """Write the data, labels, draws and chains to one file, atomically.
+
+        Returns
+        -------
+        None
+        """
         parameters = {name: _storable(value) for name, value in self.get_params(deep=False).items()}
         writer.save(path, self._fitted, self._kind, parameters)
 
@@ -361,7 +374,13 @@ class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
         )
 
     def diagnostics(self) -> Diagnostics:
-        """R-hat, effective sample sizes and the factors' stability. Print it for plain words."""
+        """R-hat, effective sample sizes and the factors' stability. Print it for plain words.
+
+        Returns
+        -------
+        Diagnostics, with the tables `verdicts` (a row for each answer), `table` (for each quantity)
+        and `factors` (for each active factor), and the text `summary`
+        """
         posterior = self._whole_posterior
         return diagnose(posterior, self.draws_, uses_blend(posterior.fit) and can_blend(posterior))
 
@@ -376,6 +395,10 @@ class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
         """Write one HTML file to explore offline.
 
         Its factors are those of `consensus(n_factors)`.
+
+        Returns
+        -------
+        None
         """
         check_writable(path)
         results = Results(self._whole_posterior, self.diagnostics(), horizon, n_factors)
@@ -400,6 +423,10 @@ class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
         """`draws_` with named dimensions, as ArviZ takes it.
 
         Posterior means are among the coordinates.
+
+        Returns
+        -------
+        xarray.Dataset, whose variables have the dimensions (chain, draw, ...)
         """
         means, coordinates = self._labelled()
         variables = {}
@@ -428,6 +455,7 @@ class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
 
     @property
     def n_features_in_(self) -> int:
+        """The number of fitted features."""
         return self._fitted.data.n_features
 
     @property

@@ -129,17 +129,33 @@ class GPAR(TransformerMixin, Estimator):  # type: ignore[misc]
         return float(self._posterior.dispersions[0])
 
     def rate(self, steps: Any = None) -> Array:
-        """The posterior mean of the Poisson rate, per unit of exposure."""
+        """The posterior mean of the Poisson rate, per unit of exposure.
+
+        Returns
+        -------
+        array of shape (steps,)
+        """
         return self._posterior.total_rate()[self._steps(steps)]
 
     def predict(self, steps: Any = None) -> Array:
-        """At fitted steps: the expected count, or for a binary fit the probability of a 1."""
+        """At fitted steps: the expected count, or for a binary fit the probability of a 1.
+
+        Returns
+        -------
+        array of shape (steps,)
+        """
         return self._posterior.expected(self._steps(steps), _ONLY)[:, 0]
 
     def interval(
         self, level: float = 0.9, *, of: str = "rate", steps: Any = None
     ) -> tuple[Array, Array]:
-        """The ends of a central credible interval for `rate`, or `of` "c" or "dispersion"."""
+        """The ends of a central credible interval for `rate`, or `of` "c" or "dispersion".
+
+        Returns
+        -------
+        lower, upper : arrays of shape (steps,), or numbers for "c" and "dispersion". With several
+        sequences, "c" has shape (sequences,).
+        """
         one_of("of", of, ("rate", "c", "dispersion"))
         check_draws(level, self.draws_["lambda"].size if of == "c" else len(self._posterior.draws))
         if of == "dispersion":
@@ -153,7 +169,12 @@ class GPAR(TransformerMixin, Estimator):  # type: ignore[misc]
     def forecast(
         self, horizon: int = 1, trend: bool = False, exposure: Any = None, *, covariates: Any = None
     ) -> Forecast:
-        """The next `horizon` steps: at the last level, or with `trend`, following c."""
+        """The next `horizon` steps: at the last level, or with `trend`, following c.
+
+        Returns
+        -------
+        Forecast, whose `mean` has shape (horizon,)
+        """
         future = Future.after(self._fitted.data, horizon, exposure, covariates)
         blend = uses_blend(self._fit)
         return make_forecast(self._posterior, future, trend=trend, blend=blend, is_series=True)
@@ -161,7 +182,12 @@ class GPAR(TransformerMixin, Estimator):  # type: ignore[misc]
     def transform(
         self, X: Any, *, missing: Any = None, exposure: Any = None, covariates: Any = None
     ) -> Array:
-        """The rates of steps that follow the fitted ones, with lambda frozen."""
+        """The rates of steps that follow the fitted ones, with lambda frozen.
+
+        Returns
+        -------
+        array of shape (rows of X,)
+        """
         batches.warn_of_omitted(self._fitted, exposure)
         more, steps = batches.as_next_steps(
             self._whole_posterior.fit, X, missing=missing, exposure=exposure, covariates=covariates
@@ -178,6 +204,12 @@ class GPAR(TransformerMixin, Estimator):  # type: ignore[misc]
         return self.fit(X, **options).rate()[np.argsort(self._given_rows)]
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """The name of `transform`'s result, for scikit-learn.
+
+        Returns
+        -------
+        array of shape (1,), with the text "rate"
+        """
         return np.array(["rate"], object)
 
     def __sklearn_tags__(self) -> Any:

@@ -315,6 +315,12 @@ class Model(TransformerMixin, CellAnswers):  # type: ignore[misc]
         return mixture.strengths(rows, self._posterior.columns_of(rows))
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """The names of `transform`'s columns, for scikit-learn.
+
+        Returns
+        -------
+        array of shape (active factors,): "factor0", "factor1" and so on
+        """
         return np.array([f"factor{k}" for k in range(self.n_active_factors_)], object)
 
     def _prior(self) -> Prior:

@@ -12,7 +12,12 @@ from gpdpfa._types import PathLike
 
 
 def load(path: PathLike) -> Model | GPAR:
-    """Open a file written by `save` or by a checkpoint. No code in the file is ever run."""
+    """Open a file written by `save` or by a checkpoint. No code in the file is ever run.
+
+    Returns
+    -------
+    The fitted `Model` or `GPAR` that was saved
+    """
     return load_shard(path, Shards())
 
 

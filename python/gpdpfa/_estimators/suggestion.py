@@ -32,8 +32,13 @@ class Choice:
 def suggest(
     X: Any, *, missing: Any = None, exposure: Any = None, lengths: Any = None
 ) -> dict[str, Any]:
-    """`seasons`, `likelihood`, `dynamics`, `innovation` and `learn_eta`, for
-    `Model(**suggest(X))`."""
+    """Settings that suit these data, for `Model(**suggest(X))`.
+
+    Returns
+    -------
+    dict with the keys seasons, likelihood, dynamics, innovation and, for several features,
+    learn_eta
+    """
     data = prepare(
         series_as_matrix(X), binary=False, missing=missing, exposure=exposure, lengths=lengths
     )

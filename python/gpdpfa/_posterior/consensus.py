@@ -116,6 +116,7 @@ class Consensus:
 
     @property
     def stability(self) -> Array:
+        """By factor: the cosine between its matches in two independent sets of chains."""
         return self._stability.copy()
 
     @cached_property
@@ -139,7 +140,12 @@ class Consensus:
         return list(self.pooled.names)
 
     def to_frame(self, of: str = "strengths") -> pd.DataFrame:
-        """As `Model.to_frame`."""
+        """`strengths` or `components`, with their labels.
+
+        Returns
+        -------
+        DataFrame of steps x factors, or for "components" of factors x features
+        """
         return self.pooled.to_frame(of)
 
     @property
@@ -159,10 +165,16 @@ class Consensus:
 
     @property
     def stable(self) -> Array:
+        """By factor: whether its stability is 0.8 or more."""
         return self.stability >= STABLE
 
     def top_features(self, n: int = 10, *, relevance: float = 1.0) -> pd.DataFrame:
-        """As `Model.top_features`."""
+        """Each factor's `n` leading features, ranked as in `Model.top_features`.
+
+        Returns
+        -------
+        DataFrame with the columns factor, rank, feature and loading, and for a tensor mode
+        """
         return self.pooled.top_features(n, relevance)
 
     def __repr__(self) -> str:

@@ -83,7 +83,12 @@ class Forecast:
         )
 
     def sample(self, n: int = 1, random_state: Seed = None, *, features: Any = None) -> Array:
-        """n x horizon x features possible futures. Without a seed, it uses the model's."""
+        """Possible futures. Without a seed, it uses the model's.
+
+        Returns
+        -------
+        array of shape (n, horizon, features); for GPAR (n, horizon)
+        """
         chosen = self._posterior.locate(features)
         self._require_room(3 * whole("n", n), len(chosen))
         rng = generator(self._seed if random_state is None else random_state)
@@ -105,7 +110,12 @@ class Forecast:
         return self._shaped(lower), self._shaped(upper)
 
     def total_interval(self, level: float = 0.9) -> tuple[Array, Array]:
-        """The same for each step's total over the features."""
+        """A central predictive interval for each step's total over the features.
+
+        Returns
+        -------
+        lower, upper : arrays of shape (horizon,)
+        """
         each = Periods(np.arange(len(self.steps)), len(self.steps))
         _, lower, upper = self._aggregate(Groups.total(len(self.features)), each, level)
         return lower[:, 0], upper[:, 0]
@@ -135,7 +145,12 @@ class Forecast:
         return pd.DataFrame(labels | {name: x.ravel() for name, x in sums._asdict().items()})
 
     def to_frame(self, level: float = 0.9, *, features: Any = None) -> pd.DataFrame:
-        """A tidy table with columns step, feature, mean, lower and upper."""
+        """The means and intervals as a tidy table.
+
+        Returns
+        -------
+        DataFrame with a row for each cell, and the columns step, feature, mean, lower and upper
+        """
         chosen = self._posterior.locate(features)
         lower, upper = self.interval(level, features=features)
         labels = self._posterior.labels_of(chosen)

@@ -109,6 +109,10 @@ def read_events(
     Each combination of the `features` columns is one feature; with none, the result is a single
     series. Steps without a row are zeros, unless `gaps="missing"`. With `undirected`, the two
     columns are the ends of a link, and (a, b) and (b, a) are one feature.
+
+    Returns
+    -------
+    Dataset, whose `X` is a sparse matrix of shape (steps, features)
     """
     log = Log(reading=Reading(gaps=options.get("gaps")))
     options = checked(

@@ -22,7 +22,12 @@ from gpdpfa._types import PathLike
 
 
 def read_matrix(path: PathLike, *, transpose: bool = False) -> Dataset:
-    """A SciPy .npz, NumPy .npy or Matrix Market file, with steps in rows unless `transpose`."""
+    """A SciPy .npz, NumPy .npy or Matrix Market file, with steps in rows unless `transpose`.
+
+    Returns
+    -------
+    Dataset, whose `X` is a sparse matrix of shape (steps, features)
+    """
     with opened(path) as source:
         return _read(source, transpose)
 

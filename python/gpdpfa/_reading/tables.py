@@ -35,6 +35,10 @@ def read_table(
 
     `time` names the column or columns of labels, by default the first. Blank cells and absent
     times are unobserved, unless `gaps="zero"`.
+
+    Returns
+    -------
+    Dataset, whose `X` is a sparse matrix of shape (steps, features)
     """
     by_column = one_of("time_in", time_in, ("rows", "columns")) == "columns"
     log = Log(reading=Reading(gaps=options.get("gaps")))
@@ -49,7 +53,12 @@ def read_table(
 def read_series(
     source: Any, time: Names | None = None, value: str | None = None, **options: Unpack[Options]
 ) -> Dataset:
-    """One column of counts, for `GPAR`. In a file with only that column, each row is a step."""
+    """One column of counts, for `GPAR`. In a file with only that column, each row is a step.
+
+    Returns
+    -------
+    Dataset, whose `X` is a sparse matrix of shape (steps, 1)
+    """
     if value is None:
         dataset = read_table(source, time, **options)
         if len(dataset.features) > 1:

@@ -107,6 +107,10 @@ def read_texts(
     By default a word has three or more letters and is not an English stop word; a scikit-learn
     `CountVectorizer` can say otherwise. Words must occur `min_count` times in all. Steps without
     a text are unobserved, unless `gaps="zero"`.
+
+    Returns
+    -------
+    Dataset, whose `X` is a sparse matrix of shape (steps, features)
     """
     from sklearn.base import clone  # The other readers are spared its import.
     from sklearn.feature_extraction.text import CountVectorizer

@@ -61,6 +61,11 @@ def simulate(
     slopes are normal, with the same variance. `dispersion` is the negative binomial's
     variance over its mean, for all features or for each. `transitions` is True, or a matrix from
     rows to columns.
+
+    Returns
+    -------
+    Simulation, with the sparse `X` (steps x features), `components` (factors x features),
+    `strengths` (steps x factors), `weights`, `effects` and `transitions`
     """
     linked = np.ndim(transitions) > 0 or switch("transitions", transitions)
     prior = Prior(

@@ -40,6 +40,10 @@ def naive_forecasts(X: Any, floor: float = 0.01) -> dict[str, Array]:
     """The mean, the last value and exponential averages, each as one row of features.
 
     A forecast of zero has infinite deviance, so a share `floor` of each is spread evenly.
+
+    Returns
+    -------
+    dict from each method's name to an array of shape (features,)
     """
     return _naive(prepare(X, binary=False), floor)
 
@@ -92,13 +96,16 @@ def backtest(
 ) -> pd.DataFrame:
     """Refit a copy of `model` on the steps before each origin, and score the next `horizon`.
 
-    `origins` lists positions, or says how many to spread over the second half. The result has a
-    row for each origin, step ahead and method, with the Poisson `deviance`, `absolute_error`,
-    the actual `total` and its `forecast`; the model's rows add `lower`, `upper` and `covered`.
-    A binary model's table adds the `recall` and `ndcg` of each method's `m` likeliest features.
+    `origins` lists positions, or says how many to spread over the second half. `blend` chooses the
+    forecast, as in `Model.forecast`. The seasonal baselines have the `period`, by default the
+    model's longest season. Folds run on `n_jobs` joblib workers.
 
-    `blend` chooses the forecast, as in `Model.forecast`. The seasonal baselines have the `period`,
-    by default the model's longest season. Folds run on `n_jobs` joblib workers.
+    Returns
+    -------
+    DataFrame with a row for each origin, step ahead and method. It has the Poisson `deviance`,
+    `absolute_error`, the actual `total` and its `forecast`. The model's rows add `lower`, `upper`
+    and `covered`. A binary model's table adds the `recall` and `ndcg` of each method's `m`
+    likeliest features.
     """
     prior = prior_of(model)
     data = in_time_order(

@@ -83,6 +83,10 @@ def perplexity(X: Any, rates: Any) -> float:
     """exp of minus the mean log probability of X's tokens, with rates normalised by step.
 
     `rates` is a steps x features array, or a fitted `Model`.
+
+    Returns
+    -------
+    float; lower is better
     """
     log_probability = tokens = 0.0
     for counts, values in _by_steps(X, rates):
@@ -93,7 +97,12 @@ def perplexity(X: Any, rates: Any) -> float:
 
 
 def poisson_deviance(X: Any, mean: Any) -> float:
-    """The sum of 2 (x ln(x / mean) - x + mean) over arrays of one shape, where X is not NaN."""
+    """The sum of 2 (x ln(x / mean) - x + mean) over arrays of one shape, where X is not NaN.
+
+    Returns
+    -------
+    float; lower is better
+    """
     X = as_pandas(X, index_dates=True)
     mean = as_pandas(mean, index_dates=True)
     counts = _dense(X)
@@ -111,6 +120,10 @@ def precision_at(X: Any, rates: Any, m: int = 50) -> float:
     """The share of a step's m highest rates that are among its m largest counts, over steps.
 
     A count that ties with the m-th largest is among them, and a count of zero never is.
+
+    Returns
+    -------
+    float from 0 to 1; higher is better
     """
     scores = []
     for counts, values in _by_steps(X, rates):
@@ -121,7 +134,12 @@ def precision_at(X: Any, rates: Any, m: int = 50) -> float:
 
 
 def recall_at(X: Any, rates: Any, m: int = 50) -> float:
-    """The share of a step's tokens that fall on its m highest rates, averaged over steps."""
+    """The share of a step's tokens that fall on its m highest rates, averaged over steps.
+
+    Returns
+    -------
+    float from 0 to 1; higher is better
+    """
     scores = [
         np.take_along_axis(counts, _top(values, m), axis=1).sum(axis=1) / counts.sum(axis=1)
         for counts, values in _by_steps(X, rates)
@@ -133,6 +151,10 @@ def ndcg_at(X: Any, rates: Any, m: int = 50) -> float:
     """The normalised discounted cumulative gain of a step's m highest rates, averaged over steps.
 
     Any count above zero is a hit, and a hit at rank r gains 1 / log2(r + 1).
+
+    Returns
+    -------
+    float from 0 to 1; higher is better
     """
     scores = []
     for hits, n_possible in _hits(X, rates, m):
@@ -143,7 +165,12 @@ def ndcg_at(X: Any, rates: Any, m: int = 50) -> float:
 
 def average_precision_at(X: Any, rates: Any, m: int = 50) -> float:
     """The sum of the precisions at a step's hits among its m highest rates, over the most hits
-    that it could have, averaged over steps. Any count above zero is a hit."""
+    that it could have, averaged over steps. Any count above zero is a hit.
+
+    Returns
+    -------
+    float from 0 to 1; higher is better
+    """
     scores = []
     for hits, n_possible in _hits(X, rates, m):
         precisions = hits.cumsum(axis=1) / np.arange(1, hits.shape[1] + 1)

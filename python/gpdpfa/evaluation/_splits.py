@@ -23,6 +23,10 @@ def hold_out_tokens(
     """Training and test counts that add up to X; each token is held out with this probability.
 
     What is missing in X is zero in both, so pass its mask to `fit` again.
+
+    Returns
+    -------
+    train, test : sparse matrices of the shape of X
     """
     counts = complete_counts(X)
     test = counts.copy()
@@ -33,7 +37,12 @@ def hold_out_tokens(
 
 
 def hold_out_cells(X: Any, fraction: float = 0.1, random_state: Seed = None) -> sparse.csr_array:
-    """A sparse mask over cells, zeros included, for `fit(X, missing=mask)`."""
+    """A sparse mask over cells, zeros included, for `fit(X, missing=mask)`.
+
+    Returns
+    -------
+    sparse boolean matrix of the shape of X
+    """
     n_steps, n_features = np.shape(X)
     size = max(1, round(_checks.fraction("fraction", fraction) * n_steps * n_features))
     require_memory({"the held-out cells (lower fraction)": 40.0 * size})
@@ -43,7 +52,12 @@ def hold_out_cells(X: Any, fraction: float = 0.1, random_state: Seed = None) -> 
 
 
 def hold_out_steps(X: Any, fraction: float = 0.1, random_state: Seed = None) -> Array:
-    """A mask over steps for `fit(X, missing=mask)`. The ends stay, so that these are gaps."""
+    """A mask over steps for `fit(X, missing=mask)`. The ends stay, so that these are gaps.
+
+    Returns
+    -------
+    boolean array of shape (steps,)
+    """
     n_steps = np.shape(X)[0]
     if n_steps < 3:
         raise ValueError(f"holding out steps takes at least 3, but X has {n_steps}")
