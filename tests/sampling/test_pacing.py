@@ -39,7 +39,7 @@ def final_schedule(monkeypatch, score, *, settles_at=0, n_chains=1, cheap_sweeps
     ("score", "n_burnin"),
     [
         (lambda sweep: 0, 100),
-        (lambda sweep: min(sweep, 100) / 100, 200),
+        (lambda sweep: min(sweep, 60) / 100, 200),
         (lambda sweep: min(sweep, 300) / 100, 800),
         (lambda sweep: sweep, 2000),
         (lambda sweep: -sweep, 100),

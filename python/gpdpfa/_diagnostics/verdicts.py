@@ -184,11 +184,17 @@ def _factors(posterior: Posterior) -> Verdict:
     stable = factors.stable
     share = factors.shares[stable].sum()
     leading = stable[leading_factors(factors.pooled)]
-    finding = (
-        f"{stable.sum()} of {counted(len(stable), 'factor')}, with {share:.0%} of the counts, "
-        f"{'is' if stable.sum() == 1 else 'are'} stable: independent chains agree on "
-        f"{'it' if stable.sum() == 1 else 'them'}."
+    are_stable = (
+        "is stable: independent chains find it"
+        if stable.sum() == 1
+        else "are stable: independent chains find them"
     )
+    of_all = (
+        f"{stable.sum()} of the {len(stable)} factors"
+        if len(stable) > 1
+        else counted(int(stable.sum()), "factor")
+    )
+    finding = f"{of_all}, with {share:.0%} of the counts, {are_stable} again."
     if len(leading) < len(stable):
         finding += f" Of the {len(leading)} leading ones, that holds for {leading.sum()}."
     if min(share, stable.mean(), leading.mean()) >= ENOUGH_STABLE:
