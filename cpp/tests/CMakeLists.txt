@@ -9,7 +9,9 @@ foreach(isa IN LISTS GPDPFA_INSTRUCTION_SETS)
     add_test(NAME ${group}_${isa} COMMAND if_supported ${isa} $<TARGET_FILE:tests_${isa}> ${group})
     set_tests_properties(${group}_${isa} PROPERTIES SKIP_RETURN_CODE 77)
   endforeach()
-  set_tests_properties(geweke_${isa} PROPERTIES COST 100)  # The longest start first.
+  # It is the longest, so it starts first. Its millions of tiny samplers suit glibc's thread cache.
+  set_tests_properties(geweke_${isa} PROPERTIES
+    COST 100 ENVIRONMENT GLIBC_TUNABLES=glibc.malloc.mxfast=0:glibc.malloc.tcache_count=200)
 endforeach()
 
 option(GPDPFA_MUTANTS "Test that the tests reject wrong samplers" ON)

@@ -94,7 +94,7 @@ class Rescaling {
 
   // x = c_t theta[t] is Gam(previous + innovation, 1).
   [[nodiscard]] simd::Doubles change_in_step(simd::Doubles previous, simd::Doubles x,
-                                             Multiple s) const {
+                                             const Multiple& s) const {
     const auto shape = previous + prior_.innovation;
     const auto new_shape = s.value * previous + prior_.innovation;
     const auto change = (s.value - 1) * (previous * simd::log(x) - x) + new_shape * s.logarithm -
