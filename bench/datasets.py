@@ -38,7 +38,7 @@ HELD_OUT = (*SEASONAL[SEASONAL.index("chicago_daily") :], *BINARY[BINARY.index("
 
 def make_parser(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--data", type=Path, help="the data folder; see docs/performance.md")
+    parser.add_argument("--data", type=Path, help="the data folder; see docs/benchmark-data.md")
     return parser
 
 

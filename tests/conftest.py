@@ -19,7 +19,7 @@ def pytest_addoption(parser):
         type=int,
         default=0,
         metavar="N",
-        help="add N to every fit's seed: a test that passes by luck then fails",
+        help="add N to the seed of every fit and C++ test: a test that passes by luck then fails",
     )
 
 

@@ -9,12 +9,9 @@ import pytest
 import gpdpfa
 from gpdpfa._cli import main
 from gpdpfa._cli.parser import make_parser
-from tests.helpers import ROOT, program, run
+from tests import examples
 
-PAGES = {
-    path.name: path.read_text() for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
-}
-FENCE = re.compile(r"```(python|sh)\n(.*?)```", re.DOTALL)
+PAGES = {name: path.read_text() for name, path in examples.PAGES.items()}
 
 
 @pytest.mark.filterwarnings("ignore:all .* factors are in use")
@@ -22,16 +19,7 @@ FENCE = re.compile(r"```(python|sh)\n(.*?)```", re.DOTALL)
 @pytest.mark.slow
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {}
-    for language, code in FENCE.findall(PAGES[page]):
-        if "mpi4py" in code and language == "python":
-            (tmp_path / "ranks.py").write_text(f"import os; os.chdir({str(tmp_path)!r})\n{code}")
-            run([program("mpiexec"), "-n", "2", program("python"), tmp_path / "ranks.py"])
-        elif language == "python":
-            exec(code, names)
-        elif page == "guide.md" or page.startswith("tutorial"):
-            for line in code.replace("\\\n", "").splitlines():
-                assert main(shlex.split(line)[1:]) == 0
+    examples.with_new_outputs(page)
 
 
 def test_every_command_shown_parses():
@@ -68,8 +56,14 @@ def test_the_command_reference_names_every_flag(command, capsys):
     assert [flag for flag in sorted(flags) if flag not in PAGES["command-line.md"]] == []
 
 
+def anchors(text):
+    headings = re.findall(r"^#+ (.+)", text, re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
 def test_links_lead_somewhere():
-    for name, text in PAGES.items():
-        folder = ROOT if name == "README.md" else ROOT / "docs"
-        for target in re.findall(r"\]\((?!http|#)([^)#]+)", text):
-            assert (folder / target).exists(), f"{name}: {target}"
+    for name, path in examples.PAGES.items():
+        for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", PAGES[name]):
+            target = path.parent / file if file else path
+            assert target.exists(), f"{name}: {file}"
+            assert not anchor or anchor in anchors(target.read_text()), f"{name}: {file}#{anchor}"

@@ -43,7 +43,7 @@ def test_binary_forecasts_are_probabilities_of_their_samples(counts, rule):
     samples = forecast.sample(20_000)
     assert set(np.unique(samples)) == {0, 1}
     error = np.sqrt(forecast.mean * (1 - forecast.mean) / 20_000)
-    # The chain's probability treats the rate as a gamma, which docs/model.md bounds.
+    # The chain's probability treats the rate as a gamma, which docs/sampler.md bounds.
     assert (
         np.abs(samples.mean(axis=0) - forecast.mean) < Z_LIMIT * error + (0.01 if rule else 1e-4)
     ).all()
