@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -25,7 +25,7 @@ from gpdpfa._data.observations import Data
 from gpdpfa._diagnostics.predictive import predictive_check
 from gpdpfa._diagnostics.summary import Diagnostics, diagnose
 from gpdpfa._estimators import batches
-from gpdpfa._estimators.planning import controls_for, data_to_fit, plan, plan_longer
+from gpdpfa._estimators.planning import Parameters, controls_for, data_to_fit, plan, plan_longer
 from gpdpfa._machine import require_memory
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._predict.effects import overall_effects
@@ -43,7 +43,7 @@ from gpdpfa._sampling.settings import Prior
 from gpdpfa._sampling.shards import Shards
 from gpdpfa._storage import writer
 from gpdpfa._storage.files import atomic_file, check_writable
-from gpdpfa._types import Array, PathLike, Seed
+from gpdpfa._types import Array, PathLike
 
 if TYPE_CHECKING:
     import xarray
@@ -58,21 +58,7 @@ _INNER_DIMENSIONS = {
 }
 
 
-class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
-    numeric: Any
-    holidays: str | None
-    n_burnin: int
-    n_samples: int
-    thin: int
-    early_stopping: bool
-    max_time: float | None
-    n_chains: int
-    n_threads: int | None
-    n_jobs: int | None
-    max_draw_memory: float
-    random_state: Seed
-    progress: bool | str
-
+class Estimator(BaseEstimator, Parameters):  # type: ignore[misc]
     _kind: str  # The name in a saved file
     _fit: Fit
     _summaries: Posterior | None

@@ -1,9 +1,10 @@
 """From an estimator's parameters and its data to a run."""
 
 import time
+from abc import ABC, abstractmethod
 from dataclasses import replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,7 @@ from gpdpfa._storage.files import check_writable
 from gpdpfa._types import Array, PathLike, Seed
 
 
-class Parameters(Protocol):
+class Parameters(ABC):
     """The public parameters that `Model` and `GPAR` share, as the user gave them."""
 
     numeric: Any
@@ -46,6 +47,7 @@ class Parameters(Protocol):
     random_state: Seed
     progress: bool | str
 
+    @abstractmethod
     def save(self, path: PathLike) -> None: ...
 
 

@@ -140,7 +140,7 @@ class TensorDraw(FullDraw):
         return [_over(self.shapes(columns), masses) for columns, masses in pairs]
 
     def log_dispersions(self, features: Array) -> Array:
-        own = np.append(self.detail.log_dispersions, UNSEEN_LOG_DISPERSION)
+        own = np.append(self.detail.log_dispersions, np.float64(UNSEEN_LOG_DISPERSION))
         return np.asarray(own[positions_of(self.labels, features)])
 
     def loadings(self, features: Array) -> Loadings:

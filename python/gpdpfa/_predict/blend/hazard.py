@@ -124,7 +124,7 @@ class Terms:
         after = before + (np.append(self._keys, -1)[before] == wanted)
         first = counts.indptr[features]
         end = counts.indptr[features + 1]
-        steps = np.append(counts.indices, 0)
+        steps = np.append(counts.indices, np.int64(0))
         has_earlier = before > first
         has_later = (after < end) & self.both_sides
         nearest = np.minimum(
