@@ -4,6 +4,7 @@
 // the earlier ones have left, and the urn's total is its chance.
 #pragma once
 
+#include "plain_variates.hpp"
 #include "scenarios.hpp"
 
 namespace tests {

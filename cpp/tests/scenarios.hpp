@@ -1,10 +1,59 @@
 // Small models, each named for its options.
 #pragma once
 
-#include "generative_model.hpp"
+#include <set>
+
 #include "gpdpfa/sampler.hpp"
+#include "harness.hpp"
 
 namespace tests {
+
+struct Scenario {
+  std::string name;
+  // Priors with light tails keep the simulated counts within reach.
+  gpdpfa::Prior prior{
+      .n_factors = 2, .eta = 0.5, .theta_start = 1.5, .hyper = {6, 5}, .spread = {12, 32}};
+  bool binary = false;
+  bool bursts = false;
+  bool in_double = false;
+  bool is_thin = false;  // The sampler must then take the collapsed route.
+  std::size_t n_features = 2;
+  std::vector<double> exposure{1, 1, 1};
+  std::vector<std::size_t> lengths{3};
+  std::set<std::pair<std::size_t, std::size_t>> missing{};  // Step and feature
+  std::set<std::pair<std::size_t, std::size_t>> partly_seen{};
+  std::vector<gpdpfa::Categories> covariates{};
+  std::vector<gpdpfa::Categories> modes{};  // With every combination among the features
+  bool undirected = false;
+  std::vector<std::vector<double>> numeric{};
+};
+
+struct Observations {
+  std::vector<std::int64_t> starts{0};
+  std::vector<std::int32_t> steps;
+  std::vector<std::int64_t> counts;
+  std::vector<float> coverage{};
+
+  void add(std::size_t step, std::int64_t count, float part) {
+    if (count == 0) return;
+    steps.push_back(static_cast<std::int32_t>(step));
+    counts.push_back(count);
+    coverage.push_back(part);
+  }
+};
+
+// The rows of each block of a state's counts.
+inline std::vector<std::size_t> block_sizes(const Scenario& scenario) {
+  const detail::Runs blocks = detail::feature_blocks(scenario.n_features);
+  std::vector<std::size_t> sizes;
+  sizes.reserve(scenario.modes.size() + blocks.count());
+  for (const auto& mode : scenario.modes) sizes.push_back(mode.n_levels);
+  if (scenario.undirected) sizes.pop_back();
+  for (std::size_t i = 0; scenario.modes.empty() && i < blocks.count(); ++i) {
+    sizes.push_back(blocks.length(i));
+  }
+  return sizes;
+}
 
 inline void add_options(Scenario& scenario, auto has) {
   scenario.bursts = has("bursts");

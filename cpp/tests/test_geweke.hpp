@@ -5,7 +5,7 @@
 
 #include <array>
 
-#include "scenarios.hpp"
+#include "generative_model.hpp"
 
 namespace tests {
 

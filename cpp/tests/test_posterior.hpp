@@ -3,6 +3,7 @@
 #pragma once
 
 #include "exact_posterior.hpp"
+#include "prior_draws.hpp"
 
 namespace tests {
 
@@ -63,11 +64,11 @@ inline std::vector<double> posterior_statistics(const gpdpfa::State& state,
 template <class Sampler>
 void chains_reach_the_posterior(const Scenario& scenario) {
   const auto& cells = scenario.modes.empty() ? six_cells : six_combinations;
-  GenerativeModel model(scenario);
+  PlainVariates rng(seed(2015));
   ExactPosterior exact(scenario, cells);
   const int n_draws = scenario.prior.eta_per_factor ? 600'000 : 200'000;  // Fewer of them count.
   for (int i = 0; i < n_draws / effort_divisor; ++i) {
-    exact.add(model.draw_parameters(), posterior_statistics);
+    exact.add(draw_from_prior(rng, scenario), posterior_statistics);
   }
   const Observations seen = observations_of(cells, scenario);
   const int n_burnin = 300;

@@ -1,9 +1,9 @@
 // Reproducibility, and what the sampler does with input that is wrong or extreme.
 #pragma once
 
-#include "generative_model.hpp"
 #include "gpdpfa/sampler.hpp"
 #include "harness.hpp"
+#include "scenarios.hpp"
 
 namespace tests {
 

@@ -1,8 +1,8 @@
 // The parts of the burn-in's search, on states whose factors are planted.
 #pragma once
 
-#include "generative_model.hpp"
 #include "gpdpfa/sampler.hpp"
+#include "scenarios.hpp"
 
 namespace tests {
 
