@@ -85,12 +85,16 @@ inline gpdpfa::Timings stage_floors(const Floors& floors, const gpdpfa::Data& da
   const auto cells = static_cast<double>(data.steps.size());
   const auto steps = static_cast<double>(data.n_steps);
   const auto factors = static_cast<double>(theta.columns());
+  double variates = 0;  // A large count is split by binomials, one for each factor.
+  for (const std::int64_t count : data.counts) {
+    variates += std::min(static_cast<double>(count), live);
+  }
   constexpr double cell_bytes = sizeof(std::int32_t) + sizeof(std::int64_t);
   gpdpfa::Timings least{
       .weights = 1e-9 * steps * factors * sizeof(double) * floors.byte,
       .loadings = 1e-9 * static_cast<double>(data.n_features) * live * floors.uniform,
       .allocation = 1e-9 * (cells * (live * floors.multiply_add + cell_bytes * floors.byte) +
-                            tokens * floors.uniform),
+                            std::min(tokens, variates) * floors.uniform),
       .chains = 1e-9 * positive_thetas * floors.gamma,
       .hyperparameters = 1e-9 * (steps + factors) * floors.gamma};
   if (!is_collapsed) return least;
