@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 from gpdpfa import GPAR, plot
@@ -29,6 +30,14 @@ def test_factors(model):
     np.testing.assert_array_equal(
         drawn(plot.factors, model, 2).lines[1].get_ydata(), model.consensus().strengths[:, 1]
     )
+
+
+def test_the_factors_names_cover_no_line(model):
+    ax = plot.factors(model)
+    ax.figure.draw_without_rendering()
+    pyplot.close(ax.figure)
+    legend = ax.get_legend().get_window_extent()
+    assert ax.bbox.x1 < legend.x0 < legend.x1 <= ax.figure.bbox.x1
 
 
 def test_top_features(model):

@@ -45,7 +45,9 @@ def factors(model: Model, n: int = 8, *, normalize: bool = False, ax: Axes | Non
     -------
     The Matplotlib axes that it drew on
     """
-    ax = _axes(ax)
+    # The names are long, so a figure of our own makes room for them beside the lines.
+    beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if ax is None else {}
+    ax = _axes(ax, size=(10, 4))
     found = model.consensus()
     strengths = found.strengths
     if normalize:
@@ -55,7 +57,7 @@ def factors(model: Model, n: int = 8, *, normalize: bool = False, ax: Axes | Non
         ax.plot(x, strengths[:, k], label=f"{k}: {found.names[k]}")
     ax.set_ylabel("share of the step" if normalize else "strength")
     if model.n_active_factors_:
-        for text in ax.legend(fontsize="small", frameon=False).get_texts():
+        for text in ax.legend(fontsize="small", frameon=False, **beside).get_texts():
             text.set(**_PLAIN)
     return ax
 
@@ -247,12 +249,12 @@ def trace(model: Model | GPAR, name: str = "log_likelihood", *, ax: Axes | None 
     return ax
 
 
-def _axes(ax: Axes | None) -> Axes:
+def _axes(ax: Axes | None, size: tuple[float, float] | None = None) -> Axes:
     if ax is None:
         _extras.require("matplotlib", "plot")
         from matplotlib import pyplot
 
-        ax = pyplot.subplots(layout="constrained")[1]
+        ax = pyplot.subplots(figsize=size, layout="constrained")[1]
     return ax
 
 
