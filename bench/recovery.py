@@ -35,7 +35,7 @@ MOST_HDP_TOKENS = 200_000
 def eras(shape: tuple[int, int, int], level: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Counts and loadings: Dirichlet(0.1), under evenly spaced bumps of width 0.1 to 0.3."""
     rng = np.random.default_rng(seed)
-    (n_steps, n_features, n_factors) = shape
+    n_steps, n_features, n_factors = shape
     components = rng.dirichlet(np.full(n_features, 0.1), n_factors)
     distances = np.linspace(0, 1, n_steps)[:, None] - np.linspace(0, 1, n_factors)
     strengths = 0.02 + np.exp(-((distances / rng.uniform(0.1, 0.3, n_factors)) ** 2))

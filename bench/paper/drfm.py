@@ -24,7 +24,8 @@ class _Levels:
         is_start = (np.diff(values, prepend=-1) != 0) | (np.diff(self.features, prepend=-1) != 0)
         self.starts = np.flatnonzero(is_start)
         self.of_cell = np.cumsum(is_start) - 1
-        self.feature, self.value = self.features[self.starts], values[self.starts]
+        self.feature = self.features[self.starts]
+        self.value = values[self.starts]
         self.is_lowest = np.diff(self.feature, prepend=-1) != 0
 
     def bounds(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -67,5 +67,5 @@ def warn(message: str) -> None:
     depth = 1
     while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
         frame = frame.f_back
-        depth = depth + 1
+        depth += 1
     warnings.warn(message, UserWarning, stacklevel=depth)

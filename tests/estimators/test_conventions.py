@@ -5,6 +5,7 @@ import decimal
 import os
 import pickle
 import uuid
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -245,7 +246,7 @@ def test_changing_a_result_changes_no_later_answer(settings):
 
 def test_an_interrupted_partial_fit_leaves_the_model_as_it_was(monkeypatch):
     def interrupted(fit, controls):
-        controls = base.replace(controls, callback=stop)
+        controls = replace(controls, callback=stop)
         run(fit, controls)
 
     def stop(progress):

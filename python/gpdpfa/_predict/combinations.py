@@ -19,7 +19,7 @@ class CombinationSearch:
     def __init__(
         self, modes: Sequence[Loadings], excluded: Array, loops: SelfLoops, by: int | None
     ) -> None:
-        """`excluded` are rows of codes. With `by`, each label of that mode has its own leaders."""
+        """`excluded` are rows of codes. With `by`, each label of that mode has its own top n."""
         self.order = sorted(range(len(modes)), key=lambda m: m != by)
         self.loops = loops
         self.is_grouped = by is not None
@@ -28,7 +28,7 @@ class CombinationSearch:
         peaks = np.array([mode.peaks() for mode in self.modes])
         self.open_bounds = [peaks[depth + 1 :].prod(axis=0) for depth in range(len(modes))]
 
-    def leaders(self, weights: Array, n: int) -> Iterator[Array]:
+    def top_n(self, weights: Array, n: int) -> Iterator[Array]:
         """For each group, up to `n` rows of codes."""
         first = self.modes[0]
         for label in range(first.n_features if self.is_grouped else 1):

@@ -177,7 +177,7 @@ class _Particles:
             counts = counts[self._resample_if_uneven()]
             block = np.minimum(counts, size)
             counts = counts - block
-            size = size + 1 + size // 2
+            size += 1 + size // 2
             if (block == 1).all():
                 self._one_event(cell)
                 continue

@@ -46,7 +46,7 @@ def top_features(
 
 
 def _unlisted(posterior: Posterior, rule: Rule, n: int, level: int | None) -> Array:
-    """Rows of codes: the combinations that have not occurred, and may be among the leaders."""
+    """Rows of codes: the combinations that have not occurred, and may be among the top n."""
     labels = posterior.fit.data.feature_labels
     prior = posterior.fit.prior
     weights, modes = rule.unlisted_terms()
@@ -67,6 +67,6 @@ def _unlisted(posterior: Posterior, rule: Rule, n: int, level: int | None) -> Ar
     # Steps that differ only by a multiple have one order.
     shares = (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)
     for row in weights[np.unique(shares, axis=0, return_index=True)[1]]:
-        found += search.leaders(row, size)
+        found += search.top_n(row, size)
     codes = np.vstack(found)
     return oriented(labels.levels[0], codes) if prior.undirected else codes

@@ -111,7 +111,7 @@ class Payload:
 
     def build(self) -> dict[str, Any]:
         results = self.results
-        data = self.results.data
+        data = results.data
         ahead = results.forecast_totals[: self.horizon]
         n_points = self.into.shape[0]
         kind, places = _places(
@@ -228,7 +228,7 @@ class Payload:
 
     def _features(self) -> list[dict[str, Any]]:
         results = self.results
-        data = self.results.data
+        data = results.data
         chosen = self.features
         counts = self._seen(data.counts[:, chosen] / data.step_coverage[:, None])
         seen = 1 - self._seen(data.gaps[:, chosen])

@@ -43,12 +43,12 @@ class Runner:
             self.sampler.set_burnin(self.n_search)
         for number in range(self.sampler.sweeps + 1, sweep + 1):
             self.is_warm = self.sampler.is_warming_up
-            self.sampler.sweep(self._owes_draw(number) or self._owes_score(number))
-            self._pay_dues()
+            self.sampler.sweep(self._needs_draw(number) or self._needs_score(number))
+            self._record()
 
     def store_state(self) -> None:
         """Brings the chain up to date, wherever an interrupt fell."""
-        self._pay_dues()
+        self._record()
         self.thinner = Thinner(self.chain.draws, self.fit.chain_budget)
         self.chain.state = self._finite(self.sampler.get_state())
 
@@ -62,17 +62,18 @@ class Runner:
                 )
         return values
 
-    def _pay_dues(self) -> None:
-        if self._owes_score(self.sampler.sweeps):
+    def _record(self) -> None:
+        """Keeps the last sweep's score and draw, if the schedule wants them. Safe to repeat."""
+        if self._needs_score(self.sampler.sweeps):
             self.chain.scores.append(np.nan if self.is_warm else self.sampler.log_likelihood)
-        if self._owes_draw(self.sampler.sweeps):
+        if self._needs_draw(self.sampler.sweeps):
             self._keep()
 
-    def _owes_score(self, sweep: int) -> bool:
+    def _needs_score(self, sweep: int) -> bool:
         scored = min(sweep, self.fit.n_search) // SWEEPS_PER_SCORE
         return self.fit.stops_early and scored > len(self.chain.scores)
 
-    def _owes_draw(self, sweep: int) -> bool:
+    def _needs_draw(self, sweep: int) -> bool:
         return self.fit.schedule.draws_by(sweep) > len(self.chain.draws)
 
     def _keep(self) -> None:

@@ -27,7 +27,7 @@ LARGEST_SQUARE = 25  # Of an error, in variances
 LARGEST_WALK = 4  # Squared, as a share of the mean
 SURE = 4  # By this many standard errors, counts surely vary less than Poisson ones.
 DUE = 3  # From this mean on, a zero is rare by chance.
-FEWEST_LAPSES = 3  # A feature that has fallen to zero this often does so by habit.
+FEWEST_LAPSES = 3  # A feature that has fallen to zero this often is zero-inflated.
 
 
 @dataclass(frozen=True)
@@ -161,7 +161,7 @@ def fit_noise(
 
 
 def _zero_inflation(series: Series, means: Array, steps: Array) -> Array:
-    # What all features do at once is no habit of one.
+    # A step in which all features fail says nothing of one.
     is_due = (means > DUE) & (series.weights[steps].max(axis=1, keepdims=True) > 0.5)
     is_lacking = is_due & (series.counts[steps] == 0)
     n_lapses = (is_lacking & (series.counts[steps - 1] > 0)).sum(axis=0)

@@ -66,8 +66,8 @@ def warn_if_cumulative(records: sparse.csr_array, log: Log) -> None:
     for column in columns[:, largest].toarray().T:
         values = column[column > 0]
         changes = np.diff(values)
-        rises = rises + (changes > 0).sum()
-        falls = falls + (changes < 0).sum()
+        rises += (changes > 0).sum()
+        falls += (changes < 0).sum()
     if rises >= 8 and falls <= 0.03 * rises:
         log.warn(
             "the counts hardly ever fall, so they may be running totals: if so pass "

@@ -56,9 +56,9 @@ class SearchRound {
     // factor. In a tensor they do not: two clubs that meet on the same days are not one club.
     if (layout_.data().is_tensor()) return;
     const Census census(state_, exchange_);
-    const std::vector<Factor> used = census.used();
-    if (used.size() < 2 || (is_collapsed_ && used.size() > most_regressed)) return;
+    if (census.n_used() < 2 || (is_collapsed_ && census.n_used() > most_regressed)) return;
     const Gram gram(layout_, state_, census, exchange_);
+    const std::vector<Factor>& used = gram.factors;
     Redundancy redundancy(gram, kept);
     std::vector<double> costs(used.size());
     std::ranges::transform(used, costs.begin(), [&](Factor k) { return cost_of(k, census, kept); });
