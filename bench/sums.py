@@ -18,9 +18,11 @@ LENGTHS = {"hourly": (24, 168), "daily": (7, 28), "weekly": (4, 13), "monthly": 
 
 
 def _groups(folder: Path, name: str, n_features: int) -> np.ndarray:
-    """Runs of the sorted labels, which tend to share an airport, a region or a kind of product."""
-    labels = (folder / f"{name}.features.txt").read_text().splitlines()
-    return np.argsort(np.argsort(labels)) * N_GROUPS // n_features
+    """Runs of the sorted labels, which tend to share an airport, a region or a kind of product.
+    Without labels, the columns keep their order."""
+    path = folder / f"{name}.features.txt"
+    labels = path.read_text().splitlines() if path.is_file() else range(n_features)
+    return np.argsort(np.argsort(labels)) * min(N_GROUPS, n_features) // n_features
 
 
 def _fold(name: str, table: pd.DataFrame, groups: np.ndarray, part: float) -> dict:
