@@ -80,7 +80,8 @@ def test_a_killed_rank_resumes_on_other_ranks_with_the_same_bits(matrix, tmp_pat
         while process.poll() is None and not checkpoint.exists():
             time.sleep(0.01)
         children = psutil.Process(process.pid).children(recursive=True)
-        [child for child in children if child.cmdline()[0] == sys.executable][-1].kill()
+        ranks = [one for one in children if one.cmdline()[:3] == [sys.executable, "-m", "gpdpfa"]]
+        ranks[-1].kill()
         assert process.wait(timeout=120) != 0
     assert not (out / "model.gpdpfa").exists()
     run(mpiexec(3, "-m", "gpdpfa", *fit, out, "--mpi", "--resume", "--no-report"))
