@@ -60,6 +60,22 @@ def test_a_member_between_two_groups_is_shared():
     np.testing.assert_allclose(np.sort(groups[:, 0]), [0, 1], atol=1e-6)
 
 
+@pytest.mark.slow
+def test_the_chains_tiny_factors_do_not_cut_a_large_one_in_two():
+    X = planted(level=300)[0]
+    fits = (quick(n_chains=4, n_burnin=600, innovation=0.01, random_state=s) for s in range(1000))
+
+    def has_three_in_each_chain(model):  # Now and then a chain cuts one in two itself.
+        chains = model.fit(X)._posterior.factors_by_chain
+        return all((chain.shares > 0.02).sum() == 3 for chain in chains)
+
+    def pools_into_three(_):
+        found = next(filter(has_three_in_each_chain, fits)).consensus()
+        return found.stable[found.shares > 0.05].tolist() == [True] * 3
+
+    assert_success_rate(pools_into_three, 0.95)
+
+
 def test_factors_that_are_only_noise_are_not_stable():
     noise = np.random.default_rng(0).poisson(0.2, (30, 400))
     with pytest.warns(UserWarning, match="in use"):

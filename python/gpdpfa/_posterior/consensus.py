@@ -106,9 +106,12 @@ class Consensus:
             fresh = np.argsort(-members.shares * (labels < 0), kind="stable")[: (labels < 0).sum()]
             fresh = fresh[: max(size - len(np.unique(labels[labels >= 0])), 0)]
             labels[fresh] = labels.max() + 1 + np.arange(len(fresh))
-            groups = members.regrouped(labels)[_keeping_numbers(np.unique(labels[labels >= 0]))]
+            groups, firsts = members.without_copies(members.regrouped(labels))
+            groups = groups[_keeping_numbers(np.unique(labels[labels >= 0])[firsts])]
         else:
             groups = members.grouped(list(range(len(members.parts))), size)
+            if n_factors is None:
+                groups, _ = members.without_copies(groups)
             groups = groups[np.argsort(-groups.sum(axis=1), kind="stable")]
         self._groups = groups
         self.pooled = PooledFactors(members, groups)

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linear_sum_assignment
+from scipy.sparse.csgraph import connected_components
 
 from gpdpfa._posterior.factors import Factors, modes_side_by_side
 from gpdpfa._posterior.loadings import DENSE
@@ -17,6 +18,7 @@ WEIGHT_OF_TIME = 2
 # Among more groups than this, members that are far from all would draw several groups to one place,
 # and fill their loadings. So none is shared, and Ward's groups stay as they are.
 MANY_GROUPS = 100
+COPY = 0.98  # From this cosine, in loadings and times together, two groups are one factor.
 
 
 def group(products: Array, weights: Array, n_groups: int) -> Array:
@@ -146,6 +148,19 @@ class Members:
     def regrouped(self, labels: Array) -> Array:
         """Groups x members, starting from these labels. A member with -1 joins the nearest."""
         return np.asarray(_refine(self.likeness, self.shares, labels)[0] * self.shares)
+
+    def without_copies(self, groups: Array) -> tuple[Array, Array]:
+        """The groups with their copies joined, and for each the first row that went into it.
+
+        Chains have tiny factors that none of the others shares. A group that is spare for that
+        reason does not go to them, but takes a large factor from some of the chains.
+        """
+        are_alike = sparse.csr_array(cosines(self.likeness, groups, groups) >= COPY)
+        _, joined = connected_components(are_alike, directed=False)
+        _, firsts = np.unique(joined, return_index=True)
+        result = np.zeros((len(firsts), groups.shape[1]))
+        np.add.at(result, joined, groups)
+        return result, firsts
 
     def own(self, part: int) -> Array:
         members = np.arange(len(self.owners))
