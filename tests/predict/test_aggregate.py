@@ -9,7 +9,7 @@ from scipy import sparse, stats
 
 from gpdpfa import GPAR
 from tests.estimators.test_networks import meetings, network
-from tests.helpers import drawn, is_near, quick, shop, suggested
+from tests.helpers import drawn, is_near, quick, shop, suggested, z_limit_for, z_of_mean
 
 pytestmark = pytest.mark.filterwarnings("ignore:all .* factors are in use")
 REGIONS = {f"item{v}": "north" if v < 2 else "south" for v in range(6)}
@@ -37,7 +37,7 @@ def test_the_sums_agree_with_the_rest_of_the_forecast(model, blend):
     assert found["group"].tolist() == ["north", "south"] * 2
     samples = ahead.sample(20_000).reshape(-1, 2, 7, 6).sum(axis=2)
     samples = np.add.reduceat(samples, [0, 2], axis=2).reshape(-1, 4)
-    assert is_near(found["mean"], samples.mean(axis=0), 0.01)
+    assert abs(z_of_mean(samples, found["mean"])).max() < z_limit_for(len(found))
     # The blend's samples share one shock, where its sums give each group its own.
     assert is_near(widths(found), np.ptp(np.quantile(samples, [0.05, 0.95], axis=0), axis=0), 0.25)
 

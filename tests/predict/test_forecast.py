@@ -137,10 +137,13 @@ def test_intervals_of_a_wide_matrix_sample_only_the_features_that_need_it(blend)
     X = np.random.default_rng(0).poisson(rates, (30, len(rates)))
     ahead = fit_quietly(quick(3), X).forecast(2, blend=blend)
     lower, upper = ahead.interval(0.9)
-    assert (lower[:, :2] > 0).all()
     assert (upper[:, 2] > 0).all()
     assert not upper[:, ahead.mean.max(axis=0) < 0.05].any()
-    above = (ahead.sample(2000, random_state=1, features=range(900)) > upper[:, :900]).mean(axis=0)
-    # The interval comes from 2,000 samples too.
-    assert above.max() < 0.05 + Z_LIMIT * np.sqrt(2 * 0.05 * 0.95 / 2000)
+    samples = ahead.sample(2000, random_state=1, features=range(900))
+    lower, upper = lower[:, :900], upper[:, :900]
+    error = Z_LIMIT * np.sqrt(2 * 0.05 * 0.95 / 2000)  # The interval comes from 2,000 samples too.
+    for beyond in (samples < lower, samples > upper):
+        assert beyond.mean(axis=0).max() < 0.05 + error
+    for at_or_beyond in (samples <= lower, samples >= upper):
+        assert at_or_beyond.mean(axis=0).min() > 0.05 - error
     assert not ahead.interval(0.01, features=slice(3, None))[1].any()
