@@ -8,6 +8,7 @@ import pytest
 
 import gpdpfa
 from gpdpfa import io
+from gpdpfa._posterior.loadings import combined
 from tests.helpers import Z_LIMIT, assert_same_bits, is_near, quick, z_of_mean
 
 pytestmark = pytest.mark.filterwarnings("ignore:all .* factors are in use")
@@ -105,6 +106,17 @@ def test_the_search_finds_what_listing_all_pairs_finds(tensor, loops, blend):
         np.testing.assert_allclose(found["expected"], listed["expected"])
     every = ahead.top(1000)["feature"]
     assert every.is_unique and any(one == other for one, other in every) == loops
+
+
+@pytest.mark.parametrize("blend", [True, False])
+@pytest.mark.parametrize("likelihood", ["poisson", "negative_binomial"])
+@pytest.mark.parametrize("tensor", ["undirected", True])
+def test_the_search_goes_by_the_rates_that_the_forecast_gives(tensor, likelihood, blend):
+    ahead = network(meetings(), tensor, likelihood).forecast(1, blend=blend)
+    new = ahead.top(50, new=True)
+    codes = np.array([[NODES.index(node) for node in pair] for pair in new["feature"]])
+    weights, modes = ahead._rule.unlisted_terms()
+    np.testing.assert_allclose(combined(modes, codes).rates(weights)[0], new["expected"], 1e-6)
 
 
 def test_each_node_s_list_has_its_pairs_from_both_ends(clubs):

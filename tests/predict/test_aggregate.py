@@ -112,14 +112,15 @@ def test_a_period_that_is_covered_in_part_warns(model, every, words):
 
 @pytest.mark.parametrize("blend", [True, False])
 @pytest.mark.parametrize("tensor", [True, "undirected"])
-def test_a_level_s_groups_include_the_pairs_that_have_not_met(tensor, blend):
-    ahead = network(meetings(), tensor).forecast(2, blend=blend)
+@pytest.mark.parametrize("loops", [True, False])
+def test_a_level_s_groups_include_the_pairs_that_have_not_met(tensor, blend, loops):
+    ahead = network(meetings(loops=loops), tensor).forecast(2, blend=blend)
     found = ahead.aggregate("one").set_index(["step", "group"])["mean"]
     pairs = ahead.top(1000, by="one")
     listed = pairs.groupby(["step", pairs["feature"].str[0]])["expected"].sum()
-    if blend:
+    if blend or loops:
         np.testing.assert_allclose(found, listed)
-    else:  # It keeps a share for self-loops, which no list has.
+    else:  # The chain keeps a share for self-loops, which no list has.
         assert (found > listed).all() and is_near(found.sum(), listed.sum(), 0.25)
     if tensor is True:
         np.testing.assert_allclose(found.groupby("step").sum(), ahead.total_mean, 1e-5)

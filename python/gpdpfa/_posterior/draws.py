@@ -139,6 +139,12 @@ class TensorDraw(FullDraw):
         pairs = zip(self.mode_columns, self.mode_masses, strict=True)
         return [_over(self.shapes(columns), masses) for columns, masses in pairs]
 
+    def unseen_scales(self) -> Array:
+        """By factor: from the product of the `modes` to the loading of an unlisted combination."""
+        if not self.has_bursts:
+            return np.ones(len(self.totals))
+        return np.asarray(mean_bursts(np.array(UNSEEN_LOG_DISPERSION)) / self.burst_sizes)
+
     def log_dispersions(self, features: Array) -> Array:
         own = np.append(self.detail.log_dispersions, np.float64(UNSEEN_LOG_DISPERSION))
         return np.asarray(own[positions_of(self.labels, features)])
@@ -181,6 +187,11 @@ class UndirectedDraw(TensorDraw):
     def __init__(self, fit: Fit, traces: dict[str, Any], detail: Detail) -> None:
         super().__init__(fit, traces, detail)
         self.mode_masses = [self.mode_masses[0] + self.totals]  # A count adds to both ends.
+
+    def unseen_scales(self) -> Array:
+        """Of two different nodes, whose shares of one Dirichlet compete."""
+        masses = self.mode_masses[0]
+        return np.asarray(super().unseen_scales() * masses / (masses + 1))
 
     def _means(self, codes: Array) -> Loadings:
         return self._moment(codes, 1)

@@ -13,12 +13,13 @@ from gpdpfa._machine import chunks, require_memory
 from gpdpfa._posterior.draws import FullDraw, TensorDraw, check_draws, tail_of
 from gpdpfa._posterior.loadings import Loadings, add_chances, side_by_side
 from gpdpfa._posterior.summaries import Posterior
+from gpdpfa._predict.combinations import undirected_loops
 from gpdpfa._predict.distribution import TINY, Counts
 from gpdpfa._predict.future import Future
 from gpdpfa._predict.groups import Groups, unlisted_by_group
 from gpdpfa._predict.periods import Periods
 from gpdpfa._predict.rule import NUMBERS_FOR_A_CELL, Aggregate
-from gpdpfa._sampling.chain import UNSEEN_LOG_DISPERSION, mean_bursts
+from gpdpfa._sampling.chain import UNSEEN_LOG_DISPERSION
 from gpdpfa._types import Array
 
 CEILING = 10  # A trend stops at this many times the largest fitted step.
@@ -106,8 +107,10 @@ class ChainRule:
         means move with the rates' logarithm."""
         sums = np.zeros((3, self.horizon, len(groups.labels)))
         if groups.level is not None and self.fit.prior.tensor:
-            no_codes = np.zeros((0, self.fit.data.feature_labels.nlevels), int)
-            sums += unlisted_by_group(self.posterior, groups, *self.unlisted_terms(), no_codes)
+            loops = undirected_loops(self.posterior)
+            sums += unlisted_by_group(self.posterior, groups, *self.unlisted_terms(), loops)
+            if len(loops):
+                sums[..., loops[:, 0]] += self.mean(loops)
         for part in self.posterior.runs(len(self.all_features), NUMBERS_FOR_A_CELL * self.horizon):
             means = self.mean(self.all_features[part])
             if self.fit.prior.binary:
@@ -134,10 +137,9 @@ class ChainRule:
 
     def unlisted_terms(self) -> tuple[Array, list[Loadings]]:
         strengths = np.hstack([means for means, _ in self._strengths()]) / len(self.draws)
-        if self.fit.prior.bursts:
-            unseen = mean_bursts(np.array(UNSEEN_LOG_DISPERSION))
-            strengths *= unseen / np.concatenate([draw.burst_sizes for draw in self.draws])
-        modes = zip(*(cast(TensorDraw, draw).modes() for draw in self.draws), strict=True)
+        draws = cast(list[TensorDraw], self.draws)
+        strengths *= np.concatenate([draw.unseen_scales() for draw in draws])
+        modes = zip(*(draw.modes() for draw in draws), strict=True)
         live = np.flatnonzero(strengths.any(axis=0))
         return strengths[:, live], [side_by_side(own).of_factors(live) for own in modes]
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpdpfa._data.pairs import SelfLoops
 from gpdpfa._posterior.loadings import Loadings
+from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._ranking import TopN
 from gpdpfa._types import Array
 
@@ -62,6 +63,16 @@ class CombinationSearch:
             else:
                 self._expand(codes, weights[rows] * mode[labels].toarray().T, best)
             size = min(2 * size, MOST_BRANCHES)
+
+
+def undirected_loops(posterior: Posterior) -> Array:
+    """Rows of codes: the self-loops that an undirected network does not list. Their rates are no
+    plain product of two ends, so they are reckoned apart. Other tensors have none."""
+    labels = posterior.fit.data.feature_labels
+    if not posterior.fit.prior.undirected:
+        return np.zeros((0, labels.nlevels), np.intp)
+    loops = np.repeat(np.arange(len(labels.levels[0])), 2).reshape(-1, 2)
+    return np.asarray(loops[posterior.positions_of(loops) < 0])
 
 
 def _bar(best: TopN) -> float:

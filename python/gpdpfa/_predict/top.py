@@ -10,7 +10,7 @@ from gpdpfa._data.choosing import level_number
 from gpdpfa._data.pairs import oriented
 from gpdpfa._posterior.draws import as_codes
 from gpdpfa._posterior.summaries import Posterior
-from gpdpfa._predict.combinations import CombinationSearch
+from gpdpfa._predict.combinations import CombinationSearch, undirected_loops
 from gpdpfa._predict.ranking import Ranking, candidates
 from gpdpfa._predict.rule import NUMBERS_FOR_A_CELL, Rule
 from gpdpfa._types import Array
@@ -54,11 +54,9 @@ def _unlisted(posterior: Posterior, rule: Rule, n: int, level: int | None) -> Ar
     excluded = as_codes(labels, np.arange(len(labels)))
     found = [excluded[:0]]
     if prior.undirected:
-        # The search meets each pair in both orders. A loop has half the rate that it would reckon.
-        loops = np.repeat(np.arange(len(labels.levels[0])), 2).reshape(-1, 2)
-        found.append(
-            loops[~posterior.self_loops.among(loops) & (posterior.positions_of(loops) < 0)]
-        )
+        loops = undirected_loops(posterior)
+        found.append(loops[~posterior.self_loops.among(loops)])
+        # The search meets each pair in both orders.
         excluded = np.vstack([excluded, excluded[:, ::-1], loops])
         modes = modes * 2
         size *= 2 if level is None else 1
