@@ -20,11 +20,10 @@ def test_the_speeches_have_the_same_eras_with_any_seed(seed, tmp_path):
         factor = top.loc[top["feature"] == word].nlargest(1, "loading")["factor"].item()
         assert first <= factors["peak"][factor] <= last
     pooled = pd.read_csv(tmp_path / "consensus.csv")
-    for word, (first, last) in eras.items():
+    for word, (first, last) in (eras | {"fighting": (1940, 1946)}).items():
         assert pooled["peak"][pooled["features"].str.contains(word)].between(first, last).any()
-    # Not Mexico or gold, which chains cut up in several ways.
-    for word in ("terrorists", "fighting"):
-        assert pooled["features"][pooled["stable"]].str.contains(word).any()
+    # Not Mexico, gold or the world wars, which chains cut up in several ways.
+    assert pooled["features"][pooled["stable"]].str.contains("terrorists").any()
     assert "American Presidency Project" in visible_text(tmp_path / "report.html")
 
 

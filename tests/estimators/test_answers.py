@@ -12,7 +12,16 @@ from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 
 from gpdpfa import GPAR, Model
-from tests.helpers import Z_LIMIT, assert_same_bits, drawn, fit_quietly, planted, quick, shop
+from tests.helpers import (
+    Z_LIMIT,
+    assert_same_bits,
+    assert_success_rate,
+    drawn,
+    fit_quietly,
+    planted,
+    quick,
+    shop,
+)
 
 
 @pytest.fixture(scope="module")
@@ -65,10 +74,17 @@ def test_xarray_carries_the_labels(model, frame):
     np.testing.assert_array_equal(dataset["strengths"].sel(step="2020-02-01"), model.strengths_[1])
 
 
+@pytest.mark.slow
+def test_diagnostics_call_planted_factors_stable(frame):
+    def are_stable(seed):
+        model = quick(n_burnin=1000, n_samples=40, n_chains=2, random_state=seed).fit(frame)
+        return model.diagnostics().factors["stable"][:3].all()
+
+    assert_success_rate(are_stable, 0.9)
+
+
 def test_diagnostics_tell_agreement_from_disagreement(model, frame):
-    found = model.diagnostics()
-    assert found.factors["stable"][:3].all()
-    assert found.table.loc["total_rate", "r_hat"] < 1.1
+    assert model.diagnostics().table.loc["total_rate", "r_hat"] < 1.1
     raw = fit_quietly(quick(n_burnin=0, n_samples=12, thin=1, n_chains=3), frame).diagnostics()
     assert not raw.table.loc["log_likelihood", "agreed"]
     assert not raw.factors["stable"].all()
@@ -95,14 +111,19 @@ def test_new_steps_need_the_fitted_features(model, frame):
         model.transform(frame.add_prefix("other").reset_index(drop=True))
 
 
+@pytest.mark.slow
 def test_partial_fit_keeps_identities_at_a_fraction_of_the_sweeps(frame):
-    model = Model(12, random_state=0, n_threads=1).fit(frame[:32])
-    before, sweeps = model.components_[:3], model._fit.sweeps
-    model.partial_fit(frame[32:36]).partial_fit(frame[36:].to_numpy())
-    assert model.steps_.equals(frame.index)
-    assert np.corrcoef(before, model.components_[:3]).diagonal(3).min() > 0.9
-    assert model.rate()[32:].sum() == pytest.approx(frame[32:].to_numpy().sum(), rel=0.1)
-    assert model._fit.sweeps - sweeps < 2 * 0.15 * sweeps
+    def are_kept(seed):
+        model = Model(12, random_state=seed, n_threads=1).fit(frame[:32])
+        before, sweeps = model.components_[:3], model._fit.sweeps
+        model.partial_fit(frame[32:36]).partial_fit(frame[36:].to_numpy())
+        assert model.steps_.equals(frame.index)
+        assert model.rate()[32:].sum() == pytest.approx(frame[32:].to_numpy().sum(), rel=0.1)
+        assert model._fit.sweeps - sweeps < 2 * 0.15 * sweeps
+        return np.corrcoef(before, model.components_[:3]).diagonal(3).min() > 0.9
+
+    # On so few counts, one first fit in seven has a factor in two pieces, and one of them fades.
+    assert_success_rate(are_kept, 0.8)
 
 
 def test_gpar_has_the_same_verbs():

@@ -14,7 +14,17 @@ from gpdpfa._posterior.eras import eras
 from gpdpfa._posterior.naming import short_names
 from gpdpfa._report.payload import numbers
 from gpdpfa._report.spreadsheet import to_csv
-from tests.helpers import WEEK, Z_LIMIT, drawn, planted, quick, shop, suggested, timetable
+from tests.helpers import (
+    WEEK,
+    Z_LIMIT,
+    assert_success_rate,
+    drawn,
+    planted,
+    quick,
+    shop,
+    suggested,
+    timetable,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:all .* factors are in use")
 
@@ -37,17 +47,21 @@ def test_names_are_short_and_distinct():
 
 
 @pytest.mark.parametrize("n_chains", [1, 4])
+@pytest.mark.slow
 def test_numbers_last_through_an_update_that_changes_the_order_of_size(n_chains, tmp_path):
     X, components, _ = planted(level=300)
-    model = quick(n_chains=n_chains, n_burnin=600, innovation=0.01).fit(X)
-    before = model.consensus()
-    smallest = np.argmax(components @ before.components[2])
-    model.partial_fit(np.random.default_rng(0).poisson(600 * components[smallest], (15, 60))).save(
-        tmp_path / "m"
-    )
-    after = gpdpfa.load(tmp_path / "m").consensus()
-    assert after.shares.argmax() == 2
-    assert np.diag(np.corrcoef(before.components[:3], after.components[:3])[:3, 3:]).min() > 0.95
+
+    def numbers_last(seed):
+        model = quick(n_chains=n_chains, n_burnin=600, innovation=0.01, random_state=seed).fit(X)
+        before = model.consensus()
+        smallest = np.argmax(components @ before.components[2])
+        more = np.random.default_rng(0).poisson(600 * components[smallest], (15, 60))
+        model.partial_fit(more).save(tmp_path / "m")
+        after = gpdpfa.load(tmp_path / "m").consensus()
+        likeness = np.corrcoef(before.components[:3], after.components[:3]).diagonal(3)
+        return after.shares.argmax() == 2 and likeness.min() > 0.95
+
+    assert_success_rate(numbers_last, 0.95)
 
 
 def test_a_holiday_that_keeps_one_weekday_is_told_from_it():

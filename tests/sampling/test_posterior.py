@@ -121,7 +121,7 @@ def test_gpar_learns_its_scale_on_large_counts():
     truth = simulate(
         100, 1, 1, dynamics="shared", theta_start=100, weights=1e4, e0=1e8, f0=1e8, random_state=0
     )
-    model = GPAR(n_burnin=500, n_samples=100, thin=8, random_state=0).fit(truth.X)
+    model = GPAR(n_samples=100, thin=8, random_state=0).fit(truth.X)
     log_scale = np.log(model.draws_["lambda"])
     assert abs(log_scale.mean() - np.log(1e4)) < Z_LIMIT * log_scale.std()
     assert log_scale.std() < 2 * np.sqrt(2 / 100)  # Twice what 100 exact increments would give
