@@ -11,6 +11,7 @@ from tests.helpers import (
     WEEK,
     Z_LIMIT,
     assert_same_bits,
+    assert_success_rate,
     fit_quietly,
     planted,
     quick,
@@ -75,9 +76,15 @@ def test_new_steps_use_their_covariates(holidays):
     assert "strike" in longer.effects_["level"].tolist()
 
 
+@pytest.mark.slow
 def test_a_season_that_is_absent_shrinks_away():
-    effects = quick(seasons=5, **LONG).fit(planted(100, 30, level=100)[0]).effects_
-    assert np.abs(effects.query("factor < 3")["mean"] - 1).max() < 0.03
+    X = planted(100, 30, level=100)[0]
+
+    def shrinks(seed):
+        effects = quick(seasons=5, **LONG, random_state=seed).fit(X).effects_
+        return np.abs(effects.query("factor < 3")["mean"] - 1).max() < 0.03
+
+    assert_success_rate(shrinks, 0.85)
 
 
 def test_dispersion_is_recovered_and_rates_are_in_counts():
