@@ -109,8 +109,8 @@ class ChainRule:
         if groups.level is not None and self.fit.prior.tensor:
             loops = undirected_loops(self.posterior)
             sums += unlisted_by_group(self.posterior, groups, *self.unlisted_terms(), loops)
-            if len(loops):
-                sums[..., loops[:, 0]] += self.mean(loops)
+            for part in self.posterior.runs(len(loops), NUMBERS_FOR_A_CELL * self.horizon):
+                sums[..., loops[part, 0]] += self.mean(loops[part])
         for part in self.posterior.runs(len(self.all_features), NUMBERS_FOR_A_CELL * self.horizon):
             means = self.mean(self.all_features[part])
             if self.fit.prior.binary:
