@@ -123,7 +123,7 @@ def test_a_slow_outbreak_is_caught_across_updates_and_quiet_days_are_not(update)
 
 def test_a_second_update_waits_for_the_first(update):
     as_log(COUNTS[70:71]).to_csv("later.csv", index=False)
-    draft = Path("out/.model.gpdpfa.dead.partial")
+    draft = Path("out/.model.gpdpfa.0000dead.partial")
     draft.touch()
     lock = os.open("out", os.O_RDONLY)
     fcntl.flock(lock, fcntl.LOCK_EX)

@@ -1,6 +1,8 @@
 import datetime
 import io
 import json
+import sys
+import textwrap
 import zipfile
 
 import dateutil.tz
@@ -11,7 +13,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import gpdpfa
-from tests.helpers import ROOT, assert_same_bits, fit_quietly, quick
+from gpdpfa._storage.files import atomic_file
+from tests.helpers import ROOT, assert_same_bits, fit_quietly, quick, run
 
 FIXTURES = ROOT / "tests" / "fixtures"
 pytestmark = pytest.mark.filterwarnings("ignore:all .* factors are in use")
@@ -268,3 +271,46 @@ def test_a_failed_save_leaves_the_old_file(counts, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="no space"):
         fit_quietly(quick(), counts).save(tmp_path / "m")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_file_that_would_not_open_never_takes_a_good_ones_place(counts, tmp_path):
+    model = quick().fit(counts)
+    model.save(tmp_path / "m")
+    good = (tmp_path / "m").read_bytes()
+    model._fit.chains[0].draws[-1].traces["gamma0"] = np.nan
+    with pytest.raises(ValueError, match=r"nothing was saved.*gamma0"):
+        model.save(tmp_path / "m")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [good]
+
+
+def test_a_season_in_the_month_that_version_4_wrote_opens():
+    model = gpdpfa.load(FIXTURES / "month-v4.gpdpfa")
+    expected = json.loads((FIXTURES / "expected-month-v4.json").read_text())
+    np.testing.assert_allclose(model.rate(), expected["rate"], rtol=1e-6)
+    assert model.effects_["level"].unique().tolist() == [*range(1, 31), "last"]
+
+
+@pytest.mark.filterwarnings("ignore:the covariate 'price' is 100")
+@pytest.mark.parametrize("seed", range(6))
+def test_a_huge_theta_behind_a_tiny_effect_opens(seed, tmp_path):
+    rng = np.random.default_rng(seed)
+    model = quick(3, n_burnin=20, random_state=seed)
+    model.fit(rng.poisson(8, (5, 2)), covariates={"price": rng.normal(10, 1, 5)})
+    model.partial_fit(np.full((1, 2), 10**11), covariates={"price": [100.0]}).save(tmp_path / "m")
+    assert_same_bits(gpdpfa.load(tmp_path / "m"), model)
+
+
+def test_the_next_save_removes_a_killed_ones_draft_and_spares_a_living_ones(counts, tmp_path):
+    killed = f"""
+        import os, signal
+        from gpdpfa._storage.files import atomic_file
+        with atomic_file({str(tmp_path / "m")!r}):
+            os.kill(os.getpid(), signal.SIGKILL)
+    """
+    run([sys.executable, "-c", textwrap.dedent(killed)], check=False)
+    (litter,) = tmp_path.iterdir()
+    with atomic_file(tmp_path / "m") as living:
+        assert not litter.exists()
+        quick().fit(counts).save(tmp_path / "m")
+        living.write(b"last")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"last"]

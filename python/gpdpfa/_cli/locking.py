@@ -1,7 +1,6 @@
 """One fit or update of a folder at a time."""
 
 import fcntl
-import glob
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +8,7 @@ from pathlib import Path
 
 from gpdpfa._checks import warn
 from gpdpfa._cli import output
+from gpdpfa._storage.files import remove_abandoned
 
 
 @contextmanager
@@ -25,9 +25,7 @@ def locked(model: Path) -> Iterator[None]:
         except OSError as error:
             warn(f"{folder} cannot be locked ({error.strerror}), so run one command at a time")
         for name in (model.resolve().name, output.CHECKPOINT, output.ALERTS, *output.DERIVED):
-            # What a killed command left
-            for draft in folder.glob(f".{glob.escape(name)}.*.partial"):
-                draft.unlink(missing_ok=True)
+            remove_abandoned(folder / name)
         yield
     finally:
         os.close(descriptor)

@@ -20,6 +20,7 @@ from gpdpfa._types import Array
 BLANK = "(none)"
 BARE = "covariate"  # The name of one that came as a plain list
 ONE_MORE = "+1"  # The level at which a number's effect is given
+MONTH_DAYS = 31
 MOST_NUMBERED_LEVELS = 60
 FEW_STEPS = 12  # So few may each have a label of their own.
 LARGEST_LOG_EFFECT = 30  # Of the numbers at one step, as in the sampler
@@ -121,7 +122,7 @@ def season(period: int | str, steps: pd.Index, lengths: Array) -> Covariate:
                 f"seasons={MONTH!r} is the day of the month, so it needs dated steps of a day or "
                 f"less"
             )
-        levels = pd.Index([*range(1, 31), "last"], dtype=object)
+        levels = pd.Index([*range(1, MONTH_DAYS), "last"], dtype=object)
         steps_in_month = round(YEAR / 12 / (axis.width or DAY))
         return Covariate(f"season {MONTH}", levels, _days_of_month(axis), steps_in_month)
     if axis.dates is None:  # Each sequence starts a cycle.

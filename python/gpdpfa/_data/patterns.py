@@ -9,7 +9,7 @@ from scipy.ndimage import uniform_filter1d
 
 from gpdpfa._choices import MONTH
 from gpdpfa._data.axis import Axis
-from gpdpfa._data.covariates import season
+from gpdpfa._data.covariates import MONTH_DAYS, season
 from gpdpfa._data.observations import Data
 from gpdpfa._data.spacing import DAY
 from gpdpfa._types import Array
@@ -22,7 +22,6 @@ FEW_CYCLES = 2.5
 BAR_OF_FEW_CYCLES = 2.0
 LEAST_AGREEMENT = 0.04
 CALENDAR_CYCLES = 1.2  # A period that the dates suggest need only have begun to repeat.
-MONTH_DAYS = 31
 FEWEST_MONTHS = 3
 MOST_STEPS = 20_000
 MOST_SERIES = 64

@@ -10,6 +10,9 @@ from numpy.lib import format as npy
 
 from gpdpfa._types import Array
 
+FORMAT = "gpdpfa"
+VERSION = 4
+
 
 def _member(name: str, *, is_deflated: bool) -> zipfile.ZipInfo:
     info = zipfile.ZipInfo(name)  # It has a fixed date, so that equal models give equal files.

@@ -3,14 +3,21 @@
 import json
 import zipfile
 from dataclasses import replace
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from gpdpfa._checks import MAX_COUNT, positive, switch, whole
-from gpdpfa._data.covariates import LARGEST_NUMBER, Covariate, categorical, numeric
+from gpdpfa._data.covariates import (
+    LARGEST_NUMBER,
+    MONTH_DAYS,
+    Covariate,
+    categorical,
+    numeric,
+    slope_effects,
+)
 from gpdpfa._data.observations import MISSING, Data, unmarked
 from gpdpfa._data.reading import Reading
 from gpdpfa._data.validation import check_exposure, check_lengths
@@ -23,7 +30,7 @@ from gpdpfa._sampling.sampler import n_loadings, with_seasons
 from gpdpfa._sampling.settings import Prior, Schedule
 from gpdpfa._sampling.shards import Shards
 from gpdpfa._storage import label_codec
-from gpdpfa._storage.writer import FORMAT, VERSION
+from gpdpfa._storage.archive import FORMAT, VERSION
 from gpdpfa._types import Array, PathLike
 
 # What a file of version 1 implies. Its burn-in had no search, and resumes without one.
@@ -40,27 +47,36 @@ ADDED_IN_3: dict[str, Any] = {"ceiling": None, "stops_early": False, "listed_num
 def load_fit(path: PathLike, shards: Shards) -> tuple[Fit, dict[str, Any]]:
     """The fit, with this rank's features only, and the file's header."""
     with opened(path) as source, source.content.open("rb") as file:
-        try:
-            archive = zipfile.ZipFile(file)
-            header = json.loads(archive.read("header.json"))
-            _require(header["format"] == FORMAT, "format")
-            version = whole("version", header["version"])
-        except UNREADABLE:
-            raise ValueError(f"{path} is not a gpdpfa model, or is truncated or damaged") from None
-        if version > VERSION:
-            raise ValueError(
-                f"{path} has format version {version}, newer than the {VERSION} that this release "
-                "reads; upgrade gpdpfa"
-            )
-        if shards.size > 1 and header.get("prior", {}).get("tensor"):
-            raise ValueError(f"{path} is a tensor, which cannot be combined with MPI")
-        try:
-            header = (
-                (ADDED_IN_2 if version < 2 else {}) | (ADDED_IN_3 if version < 3 else {}) | header
-            )
-            return _Reader(archive, header, shards).fit(), header
-        except UNREADABLE as error:
-            raise ValueError(f"{path} is a damaged gpdpfa model: {error}") from None
+        return _read(file, str(path), shards, keeps_details=True)
+
+
+def check_opens(file: IO[bytes], name: str, shards: Shards) -> None:
+    """Raises what `load_fit` would, while it holds one draw at a time."""
+    _read(file, name, shards, keeps_details=False)
+
+
+def _read(
+    file: IO[bytes], name: str, shards: Shards, *, keeps_details: bool
+) -> tuple[Fit, dict[str, Any]]:
+    try:
+        archive = zipfile.ZipFile(file)
+        header = json.loads(archive.read("header.json"))
+        _require(header["format"] == FORMAT, "format")
+        version = whole("version", header["version"])
+    except UNREADABLE:
+        raise ValueError(f"{name} is not a gpdpfa model, or is truncated or damaged") from None
+    if version > VERSION:
+        raise ValueError(
+            f"{name} has format version {version}, newer than the {VERSION} that this release "
+            "reads; upgrade gpdpfa"
+        )
+    if shards.size > 1 and header.get("prior", {}).get("tensor"):
+        raise ValueError(f"{name} is a tensor, which cannot be combined with MPI")
+    try:
+        header = (ADDED_IN_2 if version < 2 else {}) | (ADDED_IN_3 if version < 3 else {}) | header
+        return _Reader(archive, header, shards, keeps_details).fit(), header
+    except UNREADABLE as error:
+        raise ValueError(f"{name} is a damaged gpdpfa model: {error}") from None
 
 
 def _require(condition: object, name: str) -> None:
@@ -77,7 +93,10 @@ def _starts(sizes: Array) -> Array:
 
 
 class _Reader:
-    def __init__(self, archive: zipfile.ZipFile, header: dict[str, Any], shards: Shards) -> None:
+    def __init__(
+        self, archive: zipfile.ZipFile, header: dict[str, Any], shards: Shards, keeps_details: bool
+    ) -> None:
+        self.keeps_details = keeps_details
         self.archive = archive
         self.header = header
         self.shards = shards
@@ -187,21 +206,21 @@ class _Reader:
                 scale = (float(scale[0]), positive("scale", scale[1]))
                 _require(_within(abs(np.append(levels, scale)), 0, LARGEST_NUMBER), "a covariate")
             codes = self._array(f"data/covariate{number}", (n_steps,), "i")
+            covariate = Covariate(
+                str(entry["name"]),
+                levels,
+                codes,
+                whole("a period", entry["period"], 0),
+                str(entry["country"]),
+                bool(entry.get("by_last_day")),
+                scale,
+            )
+            # A month's levels are its days, however many steps it has.
+            n_phases = MONTH_DAYS if covariate.is_monthly else covariate.period
             _require(
-                _within(codes, 0, len(levels) - 1) and entry["period"] in {0, len(levels)},
-                "a covariate",
+                _within(codes, 0, len(levels) - 1) and n_phases in {0, len(levels)}, "a covariate"
             )
-            result.append(
-                Covariate(
-                    str(entry["name"]),
-                    levels,
-                    codes,
-                    int(entry["period"]),
-                    str(entry["country"]),
-                    bool(entry.get("by_last_day")),
-                    scale,
-                )
-            )
+            result.append(covariate)
         return tuple(result)
 
     def _coverage(self, observed: Array) -> Array:
@@ -263,12 +282,13 @@ class _Reader:
         for number in entry["details"]:
             place = f"{folder}/draw{number}"
             tables = self._tables(place, effects=self.n_effects, transitions=linked)
-            draws[number].detail = Detail(
+            detail = Detail(
                 self._strengths(place),
                 slopes=self._slopes(place),
                 **tables,
                 **self._by_feature(place),
             )
+            draws[number].detail = detail if self.keeps_details else None
         scores = [float(score) for score in entry.get("scores", [])]
         return Chain(self._state(f"{folder}/state") | {"sweeps": sweeps}, draws, scores)
 
@@ -334,10 +354,20 @@ class _Reader:
         for name, shape in positives.items():
             state[name] = self._array(f"{folder}/{name}", shape)[()]
             _require(np.all(state[name] > 0), f"{folder}/{name}")
-        with np.errstate(over="ignore"):
-            rates = self.data.exposure * (state["theta"] @ state["lambda"][0])
-        _require(not (rates > 2 * MAX_COUNT).any(), f"{folder}/theta")
+        _require(not (self._step_rates(state) > 2 * MAX_COUNT).any(), f"{folder}/theta")
         return state
+
+    def _step_rates(self, state: dict[str, Any]) -> Array:
+        """A tiny effect may hide a huge theta, so only their product has a limit."""
+        covariates = self.data.covariates
+        theta = state["theta"]
+        with np.errstate(over="ignore", invalid="ignore"):
+            starts = _starts(np.array(self.n_levels, int))
+            for first, covariate in zip(starts, categorical(covariates), strict=False):
+                theta = theta * state["effects"][first + covariate.codes]
+            if numbers := [covariate.standardised for covariate in numeric(covariates)]:
+                theta = theta * slope_effects(np.transpose(numbers) @ state["slopes"])
+            return np.asarray(self.data.exposure * (theta @ state["lambda"][0]))
 
     def _draws(self, folder: str, count: int) -> list[Draw]:
         if count == 0:

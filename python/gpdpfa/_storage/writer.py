@@ -13,16 +13,17 @@ from gpdpfa._data.labels import joined
 from gpdpfa._sampling.chain import BY_FEATURE, Chain
 from gpdpfa._sampling.fit import Fit
 from gpdpfa._storage import label_codec
-from gpdpfa._storage.archive import write_array, write_json
+from gpdpfa._storage.archive import FORMAT, VERSION, write_array, write_json
 from gpdpfa._storage.files import atomic_file
+from gpdpfa._storage.reader import check_opens
 from gpdpfa._types import Array, PathLike
-
-FORMAT = "gpdpfa"
-VERSION = 4
 
 
 def save(path: PathLike, fit: Fit, estimator: str, parameters: dict[str, Any]) -> None:
-    """Under MPI, rank 0 writes and holds one other rank's piece of one array at a time."""
+    """The new file is read back before it takes the old one's place.
+
+    Under MPI, rank 0 writes and holds one other rank's piece of one array at a time.
+    """
     if fit.catch_up is not None:
         fit.catch_up()
     shards = fit.shards
@@ -49,6 +50,9 @@ def save(path: PathLike, fit: Fit, estimator: str, parameters: dict[str, Any]) -
                     for _ in pieces:
                         pass
         with shards.together():
+            if archive is not None:
+                archive.close()
+                check_opens(file, f"nothing was saved, since the new {path}", shards)
             stack.close()
 
 
