@@ -177,6 +177,27 @@ inline void extreme_states_stay_finite() {
   check(smallest / 4 > 0, "the sweep left subnormals flushed");
 }
 
+// Plays ten seconds of loops. Returns the share of them that a team of two ran.
+inline double share_in_teams(detail::TeamSize& size, double start, double speedup) {
+  constexpr int n_loops = 10'000;
+  constexpr double length = 1e-3;
+  int in_teams = 0;
+  for (int loop = 0; loop < n_loops; ++loop) {
+    const double now = start + loop * length;
+    if (size.at(now, 2) == 1) continue;
+    size.note(2, now, now + length, speedup * length);
+    ++in_teams;
+  }
+  return static_cast<double>(in_teams) / n_loops;
+}
+
+inline void a_team_shrinks_while_it_gains_nothing() {
+  detail::TeamSize size;
+  check(share_in_teams(size, 0, 1.9) == 1, "a team that had its cores was cut");
+  check(share_in_teams(size, 10, 0.5) < 0.05, "a team kept spinning on shared cores");
+  check(share_in_teams(size, 20, 1.9) > 0.89, "a team did not return to free cores");
+}
+
 inline Suite sampler_suite() {
   return {{"sampler/threads_wide", [] { threads_change_no_bit(70, 700); }},
           {"sampler/threads_long", [] { threads_change_no_bit(3000, 9); }},
@@ -201,6 +222,7 @@ inline Suite sampler_suite() {
            }},
           {"sampler/huge_latent_counts", huge_latent_counts_survive_a_resume},
           {"sampler/held_tokens", tokens_stay_where_eta_is_too_small},
+          {"sampler/team_size", a_team_shrinks_while_it_gains_nothing},
           {"sampler/bad_indices", bad_indices_are_refused},
           {"sampler/extremes", extreme_states_stay_finite}};
 }

@@ -4,6 +4,9 @@
 #include <algorithm>
 #include <cstddef>
 #include <exception>
+#include <fstream>
+#include <sstream>
+#include <string>
 
 #ifdef _OPENMP
 #include <omp.h>
@@ -13,7 +16,7 @@
 #include <immintrin.h>
 #endif
 
-#include "gpdpfa/detail/namespace.hpp"
+#include "gpdpfa/detail/support/team_size.hpp"
 
 namespace gpdpfa::detail {
 
@@ -34,13 +37,33 @@ class FlushSubnormals {
 #endif
 };
 
+#ifdef _OPENMP
+// Whether this process is a copy that fork() made: Linux's PF_FORKNOEXEC, in its ninth field.
+inline bool is_forked() {
+  std::string line;
+  std::getline(std::ifstream("/proc/self/stat"), line);
+  std::istringstream fields(line.substr(line.rfind(')') + 1));  // The name may hold anything.
+  for (int field = 3; field < 9; ++field) fields >> line;
+  unsigned flags = 0;
+  fields >> flags;
+  return (flags & 0x40) != 0;
+}
+
+// Each thread that starts loops has a team of its own.
+inline TeamSize& team_size() {
+  thread_local TeamSize size;
+  return size;
+}
+#endif
+
 // Zero asks for OpenMP's default.
 inline std::size_t usable_threads([[maybe_unused]] std::size_t requested) {
 #ifdef _OPENMP
   if (requested == 1) return 1;  // The questions below go to the system, and outlast a small sweep.
   // A forked child inherits OpenMP's thread pool without its threads, and would wait for ever.
-  static const auto first_process = getpid();
-  if (getpid() != first_process) return 1;
+  // Any library in its parent may have started that pool.
+  static const auto safe_process = is_forked() ? -1 : getpid();
+  if (getpid() != safe_process) return 1;
   const auto wanted = requested > 0 ? requested : static_cast<std::size_t>(omp_get_max_threads());
   return std::min(wanted, 4 * static_cast<std::size_t>(omp_get_num_procs()));
 #else
@@ -52,11 +75,15 @@ inline std::size_t usable_threads([[maybe_unused]] std::size_t requested) {
 template <class Body>
 void parallel_for(std::size_t items, [[maybe_unused]] std::size_t threads, Body body) {
 #ifdef _OPENMP
-  if (threads > 1 && items > 1) {
+  const std::size_t team = threads > 1 && items > 1 ? team_size().at(omp_get_wtime(), threads) : 1;
+  if (team > 1) {
     std::exception_ptr failure;
-#pragma omp parallel num_threads(static_cast<int>(threads))
+    const double start = omp_get_wtime();
+    double work = 0;
+#pragma omp parallel num_threads(static_cast<int>(team)) reduction(+ : work)
     {
       [[maybe_unused]] const FlushSubnormals flush;
+      work -= omp_get_wtime();
 #pragma omp for schedule(dynamic) nowait
       for (std::size_t item = 0; item < items; ++item) {
         try {
@@ -66,7 +93,9 @@ void parallel_for(std::size_t items, [[maybe_unused]] std::size_t threads, Body 
           failure = std::current_exception();
         }
       }
+      work += omp_get_wtime();
     }
+    team_size().note(team, start, omp_get_wtime(), work);
     if (failure) std::rethrow_exception(failure);
     return;
   }
