@@ -9,6 +9,9 @@
 
 namespace gpdpfa::detail {
 
+// Without any count, lambda can be all but zero and leave theta to its prior, which overflows.
+inline constexpr double largest_theta = 1e100;
+
 struct ChainRequest {
   const Layout& layout;
   const Prior& prior;
@@ -100,7 +103,8 @@ class GammaChain {
       }
       draws.gammas({row, size_});
       for (std::size_t k = 0; k < size_; k += width) {
-        simd::store(row + k, simd::load(row + k) / simd::load(rates[t - steps_.begin] + k));
+        const auto drawn = simd::load(row + k) / simd::load(rates[t - steps_.begin] + k);
+        simd::store(row + k, simd::min(simd::broadcast(largest_theta), drawn));
       }
     }
     // No data bear on the rates after the last observation, and under their prior theta has no

@@ -2,6 +2,7 @@
 // step. gamma_chain.hpp says what the passes hold.
 #pragma once
 
+#include <algorithm>
 #include <cmath>
 
 #include "gpdpfa/detail/dynamics/gamma_chain.hpp"
@@ -36,7 +37,8 @@ inline void draw_single_chain(Stream& rng, const ChainRequest& request, std::siz
   }
   double level = start;
   for (std::size_t t = steps.begin; t < steps.observed_end; ++t) {
-    theta[t] = level = gammas.draw(level + (theta[t] + innovation)) * scales[t - steps.begin];
+    const double drawn = gammas.draw(level + (theta[t] + innovation)) * scales[t - steps.begin];
+    theta[t] = level = std::min(drawn, largest_theta);
   }
   for (std::size_t t = steps.observed_end; t < steps.end; ++t)
     theta[t] = level = gammas.draw(level);

@@ -187,7 +187,8 @@ class Transitions {
       }
       draws.gammas(shapes);
       const double scale = is_seen ? 1 / rates_[t] : 1;
-      std::ranges::transform(shapes, state.theta[t], [scale](double x) { return x * scale; });
+      std::ranges::transform(shapes, state.theta[t],
+                             [scale](double x) { return std::min(x * scale, largest_theta); });
     }
   }
 

@@ -138,7 +138,7 @@ class ScalarGammas {
   explicit ScalarGammas(Stream& rng) : source_(rng) {}
 
   [[gnu::always_inline]] double draw(double shape) {
-    if (shape < 1) [[unlikely]]
+    if (!(shape >= 1)) [[unlikely]]  // No draw below would be accepted for a NaN.
       return gamma(source_, simd::broadcast(shape))[0];
     const double d = shape - 1.0 / 3;
     const double deviation = std::sqrt(d);
