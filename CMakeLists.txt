@@ -1,5 +1,5 @@
 cmake_minimum_required(VERSION 3.20)
-project(gpdpfa VERSION 0.2.0 LANGUAGES CXX)
+project(gpdpfa VERSION 0.3.0 LANGUAGES CXX)
 
 if(CMAKE_SOURCE_DIR STREQUAL PROJECT_SOURCE_DIR AND NOT SKBUILD)
   set(standalone ON)

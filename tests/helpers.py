@@ -93,8 +93,13 @@ def visible_text(path):
 
 
 def quick(n_factors=12, **settings):
+    """A short run of the paper's model."""
     defaults = {"n_burnin": 200, "n_samples": 10, "thin": 2, "random_state": 0, "n_threads": 1}
-    return Model(n_factors, **defaults | settings)
+    return Model.paper(n_factors, **defaults | settings)
+
+
+def used(model):
+    return model.settings_.set_index("name")["value"].to_dict()
 
 
 def fit_quietly(model, X, **options):

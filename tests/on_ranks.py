@@ -13,7 +13,7 @@ from scipy import sparse
 import gpdpfa
 from gpdpfa import mpi
 from gpdpfa._sampling import core, shards
-from tests.helpers import assert_same_bits, planted, quick
+from tests.helpers import assert_same_bits, planted, quick, weekly
 
 warnings.simplefilter("ignore")
 folder = Path(sys.argv[1])
@@ -32,6 +32,8 @@ cases = [
     (counts, {"transitions": True}),
     (thin > 0, {"likelihood": "bernoulli", "learn_eta": "per_factor"}),
     (thin_holes, {"likelihood": "negative_binomial", "learn_eta": True}),
+    (thin > 0, dict.fromkeys(["n_factors", "likelihood", "innovation", "learn_eta"], "auto")),
+    (weekly(42)[0], dict.fromkeys(["likelihood", "seasons", "innovation"], "auto")),
 ]
 
 for X, settings in cases:
@@ -47,6 +49,7 @@ for X, settings in cases:
     if whole is not None:
         assert_same_bits(whole, alone)
         assert whole.features_.equals(alone.features_)
+        assert whole.settings_["reason"].equals(alone.settings_["reason"])
         assert_same_bits(gpdpfa.load(folder / "m").resume(6), alone)
     comm.barrier()
 

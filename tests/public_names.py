@@ -25,6 +25,8 @@ def _parameters(thing):
 def members(kind):
     own = [base for base in kind.__mro__ if base.__module__.startswith("gpdpfa")]
     names = {name for base in own for name in (*vars(base), *inspect.get_annotations(base))}
+    if hasattr(kind, "get_params"):
+        names |= kind().get_params().keys()
     return sorted(name for name in names if not name.startswith(("_", "set_")))
 
 

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 from gpdpfa import GPAR, evaluation
@@ -90,3 +91,12 @@ def test_a_binary_backtest_says_how_well_each_forecast_ranks():
     assert blended.loc[(30, "model"), ["recall", "ndcg"]].tolist() == pytest.approx([1, 1])
     assert blended.loc[(30, "mean"), "recall"] == chain.loc[(30, "model"), "ndcg"] == 0
     assert blended.loc[39, "recall"].isna().all()
+
+
+@pytest.mark.parametrize("name", ["poisson_deviance", "perplexity"])
+def test_a_missing_cell_adds_nothing_however_it_is_marked(name):
+    metric = getattr(evaluation, name)
+    counts, rates = np.array([[5, 2, 999]]), np.array([[4.0, 3.0, 5.0]])
+    masked = np.ma.array(counts, mask=counts == 999)
+    for X in (masked, masked.astype(float).filled(np.nan), pd.DataFrame(masked).astype("Int64")):
+        assert metric(X, rates) == pytest.approx(metric(counts[:, :2], rates[:, :2]))

@@ -11,7 +11,9 @@ import gpdpfa
 def fitted(X: Any, sweeps: int, seed: int, missing: Any = None, **settings: Any) -> gpdpfa.Model:
     """Half of the sweeps are burn-in."""
     schedule = {"n_burnin": sweeps // 2, "n_samples": max(sweeps // 20, 1), "thin": 10}
-    model = gpdpfa.Model(**schedule, random_state=seed, n_threads=1, progress=False, **settings)
+    model = gpdpfa.Model.paper(
+        **schedule, random_state=seed, n_threads=1, progress=False, **settings
+    )
     with warnings.catch_warnings(action="ignore"):
         return model.fit(X, missing=missing)
 

@@ -50,13 +50,15 @@ def coal(quick: bool) -> Figure:
     counts = coal_disasters()
     figure = Figure((10, 3), layout="constrained")
     first, last = figure.subplots(1, 2, sharey=True)
-    one_sweep = gpdpfa.GPAR(initial_rate=1000, n_burnin=0, n_samples=1, thin=1, random_state=0)
+    one_sweep = gpdpfa.GPAR.paper(
+        initial_rate=1000, n_burnin=0, n_samples=1, thin=1, random_state=0
+    )
     first.plot(counts.index, counts, ".", color="0.45")
     first.plot(counts.index, one_sweep.fit(counts).rate())
     first.set(title="one sweep from a rate of 1,000", ylabel="count")
     settings = {"n_samples": 50} if quick else {}
-    far = gpdpfa.GPAR(initial_rate=1000, random_state=0, **settings).fit(counts)
-    near = gpdpfa.GPAR(random_state=1, **settings).fit(counts)
+    far = gpdpfa.GPAR.paper(initial_rate=1000, random_state=0, **settings).fit(counts)
+    near = gpdpfa.GPAR.paper(random_state=1, **settings).fit(counts)
     gap = np.abs(far.rate() - near.rate()).max()
     print(f"Figure 3: the two starts' rates differ by at most {gap:.3f}")
     last.plot(
@@ -92,9 +94,10 @@ def music_maps(tunes: dict[str, np.ndarray], sweeps: int) -> Figure:
         plot.correlation(static, "components", ax=row[4]).set_title("static: components")
         for label, model in (("chain", chain), ("static", static)):
             between = np.abs(np.corrcoef(model.components_[:10]))
+            chances = model.predict(blend=False).ravel()
             print(
                 f"Figures 5 and 6, {name}, {label}: fit against notes "
-                f"{np.corrcoef(model.predict().ravel(), roll.ravel())[0, 1]:.2f}, between factors "
+                f"{np.corrcoef(chances, roll.ravel())[0, 1]:.2f}, between factors "
                 f"{between[np.triu_indices_from(between, 1)].mean():.2f}"
             )
     return figure

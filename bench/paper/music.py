@@ -32,7 +32,7 @@ def _score(name: str, roll: np.ndarray, seed: int, sweeps: int) -> list[dict]:
     estimates = {}
     for method, settings in MODELS.items():
         model = fitted(roll, sweeps, seed, ~seen, **SETTINGS, **settings)
-        estimates[method] = model.predict(), model.n_active_factors_
+        estimates[method] = model.predict(blend=False), model.n_active_factors_
     estimates["each key's frequency"] = (
         ((roll & seen).sum(axis=0) + 0.1) / (seen.sum(axis=0) + 1),
         np.nan,

@@ -27,7 +27,7 @@ def true_rates() -> dict[str, tuple[np.ndarray, float]]:
 
 
 def _gpar(counts: np.ndarray, ahead: int = 0, **settings: object) -> np.ndarray:
-    model = gpdpfa.GPAR(random_state=0, progress=False, **settings).fit(counts)
+    model = gpdpfa.GPAR.paper(random_state=0, progress=False, **settings).fit(counts)
     return np.append(model.rate(), model.forecast(ahead).mean if ahead else [])
 
 

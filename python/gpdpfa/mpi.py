@@ -3,25 +3,22 @@
 All ranks must make the same calls. An error on one is raised on all.
 """
 
-from dataclasses import astuple, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
-from gpdpfa._checks import warn, whole
-from gpdpfa._data.alignment import in_time_order
+from gpdpfa._checks import whole
 from gpdpfa._data.dataset import Dataset
 from gpdpfa._data.labels import joined
-from gpdpfa._data.observations import Data
-from gpdpfa._estimators.base import Estimator, adopt, fit_of, prior_of, sample
+from gpdpfa._estimators.base import Estimator, adopt, fit_of, sample
 from gpdpfa._estimators.model import Model
-from gpdpfa._estimators.planning import controls_for, data_to_fit, plan
+from gpdpfa._estimators.planning import controls_for
 from gpdpfa._estimators.restore import load_shard
+from gpdpfa._estimators.sharding import plan_shard, require_agreement
 from gpdpfa._reading.matrix_shard import read_columns
 from gpdpfa._sampling.chain import BY_FEATURE, Chain, Draw
-from gpdpfa._sampling.fit import Fit
 from gpdpfa._sampling.loop import Callback
 from gpdpfa._sampling.shards import Shards, share_of
 from gpdpfa._types import Array, PathLike
@@ -80,28 +77,15 @@ def fit(
     shards = Shards(comm)
     with shards.together():
         controls = controls_for(model, callback, checkpoint, checkpoint_every, shards.rank)
-        prior = prior_of(model)
-        if shards.size > 1 and prior.tensor:
-            raise ValueError("tensor cannot be combined with MPI: use threads on one machine")
-        options = {
-            "missing": missing,
-            "exposure": exposure,
-            "lengths": lengths,
-            "covariates": covariates,
-        }
-        data = in_time_order(data_to_fit(model, prior, X, is_shard=True, **options))[0]
-        planned = plan(model, prior, _own_columns(data, n_features, shards), shards)
-    # With random_state=None each rank has drawn a seed of its own.
-    planned.seed = shards.everyones(planned.seed)[0]
-    unwatched = controls.callback is None and checkpoint is None
-    _require_agreement(planned, unwatched, controls.deadline is None)
-    blanks = planned.data.missing.sum(axis=1)
-    shards.add(blanks)
-    planned.data = planned.data.without_steps(blanks == planned.data.n_features)
-    if shards.size > 1 and not planned.data.observed.any():
-        warn("nothing in X is observed: every cell is missing")
-    sample(model, planned, controls)
-    return model
+    is_unwatched = callback is None and checkpoint is None
+    require_agreement({"the use of a callback or checkpoint": is_unwatched}, shards)
+    beside = {
+        "missing": missing,
+        "exposure": exposure,
+        "lengths": lengths,
+        "covariates": covariates,
+    }
+    return sample(model, plan_shard(model, X, shards, n_features, **beside), controls)
 
 
 def load(path: PathLike, comm: Any) -> Estimator:
@@ -134,49 +118,6 @@ def gather(model: Model) -> Model | None:
     whole_model = type(model)(**model.get_params())
     adopt(whole_model, replace(parts[0], data=data, chains=chains))
     return whole_model
-
-
-def _own_columns(data: Data, n_features: int | None, shards: Shards) -> Data:
-    total = whole("n_features", data.n_features if n_features is None else n_features)
-    own = shards.feature_range(total)
-    labels = data.feature_labels
-    if n_features is None:
-        data = data.map_cells(lambda cells: cells[:, own.start : own.stop])
-        labels = labels[own.start : own.stop]
-    elif data.n_features != len(own):
-        raise ValueError(
-            f"rank {shards.rank} has {data.n_features} columns, but owns the {len(own)} of {own}"
-        )
-    elif isinstance(labels, pd.RangeIndex) and labels.start == 0:
-        labels = pd.RangeIndex(own.start, own.stop)
-    return replace(data, n_features=total, first_feature=own.start, feature_labels=labels)
-
-
-def _require_agreement(planned: Fit, unwatched: bool, untimed: bool) -> None:
-    data = planned.data
-    settings = (
-        astuple(planned.prior),
-        astuple(planned.schedule),
-        len(planned.chains),
-        planned.max_draw_memory,
-        planned.stops_early,
-    )
-    facts = {
-        "the model's settings": settings,
-        "the number of steps or features": (data.n_steps, data.n_features),
-        "exposure or the missing steps": data.exposure.tobytes(),
-        "lengths": data.lengths.tobytes(),
-        "the covariates": [
-            (c.name, c.levels.tolist(), c.codes.tobytes(), c.scale) for c in data.covariates
-        ],
-        "the use of a callback or checkpoint": unwatched,
-        "the use of max_time": untimed,
-    }
-    everyones = planned.shards.everyones(facts)
-    for rank, theirs in enumerate(everyones):
-        for name, value in theirs.items():
-            if value != everyones[0][name]:
-                raise ValueError(f"ranks 0 and {rank} disagree on {name}")
 
 
 def _join(parts: list[dict[str, Any]]) -> dict[str, Array]:

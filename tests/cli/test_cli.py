@@ -9,7 +9,7 @@ from scipy import sparse
 
 import gpdpfa
 from gpdpfa._cli import main
-from tests.helpers import assert_same_bits, planted, visible_text
+from tests.helpers import assert_same_bits, planted, used, visible_text, weekly
 
 SHORT = "--factors 12 --burnin 200 --samples 10 --thin 2 --seed 1 --quiet"
 HOSTILE = ["<script>alert(1)</script>", "=1+1", "@x", '"><b id=x>', "-2+3"]
@@ -47,16 +47,28 @@ def test_fit_says_what_it_read_and_keeps_labels_as_text(tmp_path, capsys):
     assert pd.read_csv("out/forecast.csv")["step"].iloc[0] == "2024-01-31"
 
 
-def test_auto_gives_a_wide_matrix_many_factors_with_their_own_etas(capsys):
+def test_a_wide_matrix_gets_many_factors_with_their_own_etas(capsys):
     sparse.save_npz("wide.npz", sparse.random_array((250, 20_000), density=0.01, rng=0) > 0)
-    line = "fit wide.npz --binary --auto --burnin 2 --samples 1 --thin 1 --no-report --quiet --out"
+    line = "fit wide.npz --burnin 2 --samples 1 --thin 1 --no-report --quiet --out"
     assert gpdpfa_(f"{line} auto") == gpdpfa_(f"{line} own --factors 3 --learn-eta") == 0
     said = capsys.readouterr().out
     assert said.count("Chose --factors 200: ") == said.count("Chose --per-factor-eta: ") == 1
     assert gpdpfa_(f"{line} flag --factors 3 --eta 0.2 --per-factor-eta") == 0
     models = [gpdpfa.load(f"{name}/model.gpdpfa") for name in ("auto", "own", "flag")]
-    settings = [(model.n_factors, model.learn_eta) for model in models]
+    settings = [(used(model)["n_factors"], used(model)["learn_eta"]) for model in models]
     assert settings == [(200, "per_factor"), (3, True), (3, "per_factor")]
+
+
+@pytest.mark.parametrize(
+    ("flag", "make"),
+    [("", gpdpfa.Model), ("--auto", gpdpfa.Model), ("--paper", gpdpfa.Model.paper)],
+)
+def test_the_command_fits_what_python_does(flag, make, capsys):
+    X = weekly(56)[0].iloc[:, :8]
+    X.to_csv("week.csv")
+    assert gpdpfa_(f"fit week.csv --out out --seed 1 --no-report --quiet {flag}") == 0
+    assert ("Chose --seasons 7: " in capsys.readouterr().out) == (flag != "--paper")
+    assert_same_bits(gpdpfa.load("out/model.gpdpfa"), make(random_state=1).fit(X))
 
 
 def test_nothing_is_overwritten_unasked(tmp_path, capsys):

@@ -1,7 +1,9 @@
 """An alert that can be lived with, and files that stay as their owners set them."""
 
+import errno
 import fcntl
 import os
+import resource
 import stat
 import subprocess
 import threading
@@ -244,3 +246,46 @@ def test_an_interrupted_update_can_be_run_again_as_it_says(monkeypatch, capsys):
         assert update(COUNTS[60:61]) == 130
     assert "run the same command again" in capsys.readouterr().err
     assert (update(COUNTS[60:61]), len(held())) == (0, 61)
+
+
+@pytest.mark.parametrize(("factor", "status"), [(30, 3), (1, 2)])
+def test_a_report_that_fails_costs_neither_the_update_nor_its_alert(
+    factor, status, monkeypatch, capsys
+):
+    def fail(*_):
+        raise OSError(errno.ENOSPC, "No space left on device", "report.html")
+
+    fit(COUNTS[:60], "")
+    monkeypatch.setattr("gpdpfa._report.page.render", fail)
+    assert update(factor * COUNTS[60:61], "--refresh --alert") == status
+    assert "report.html" in capsys.readouterr().err
+    assert len(held()) == 61
+    assert len(alerts()) >= (status == 3)
+
+
+@pytest.mark.slow
+def test_a_full_disk_s_error_names_the_file():
+    fit(COUNTS[:60])
+    result = subprocess.run(
+        [program("gpdpfa"), "report", "out", "--force"],
+        capture_output=True,
+        text=True,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (500_000, 500_000)),
+    )
+    assert "report.html: File too large" in result.stderr
+
+
+def test_a_log_of_one_label_takes_a_second():
+    fit(as_log(COUNTS[:60][["a"]]), f"{LOG} --no-report")
+    assert update(as_log(COUNTS[60:61][["a", "b"]])) == 0
+    assert held().equals(COUNTS[:61][["a", "b"]].assign(b=[0] * 60 + [50]))
+    assert isinstance(gpdpfa.load(MODEL), gpdpfa.Model)
+
+
+def test_a_two_does_not_become_a_one_unless_that_was_asked_for(capsys):
+    fit((COUNTS[:60] > LEVELS).astype(int))
+    assert update(COUNTS[60:61]) == 2
+    assert "--likelihood poisson" in capsys.readouterr().err
+    fit(COUNTS[:60] // LEVELS, "--binary --no-report --force")
+    assert update(COUNTS[60:61]) == 0
+    assert held().iloc[-1].tolist() == [1] * 6

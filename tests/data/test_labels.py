@@ -33,16 +33,73 @@ def test_rows_out_of_order_are_sorted_with_what_belongs_to_them(labels):
 @pytest.mark.parametrize(
     ("table", "words"),
     [
-        (FRAME.drop(DAYS[5:8]), "gap after 2024-01-05 and lacks 3 steps"),
-        (FRAME.set_axis(np.r_[1950:1960, 1961:1991]), "gap after 1959"),
         (FRAME.set_axis(DAYS[np.arange(40) // 2]), "more than once"),
-        (FRAME.T, "transpose"),
         (FRAME * np.nan, "nothing in X is observed"),
     ],
 )
 def test_labels_that_disagree_with_the_rows_get_a_warning(table, words):
     with pytest.warns(UserWarning, match=words):
         assert len(fitted(table).steps_) == len(table)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        DAYS,
+        DAYS.to_period(),
+        DAYS.astype(str),
+        pd.Index(DAYS.date),
+        pd.bdate_range("2024-01-01", periods=40),
+        pd.date_range("2024-03-30", periods=40, freq="h", tz="Europe/Oslo"),
+        pd.date_range("2020-01-31", periods=40, freq="ME"),
+        pd.Index(np.arange(1950, 1990)),
+    ],
+)
+def test_steps_that_the_labels_skip_are_unobserved(labels):
+    table = FRAME.set_axis(labels).astype(float)
+    table.iloc[[5, 6, 7, 22]] = np.nan
+    expected = fitted(table)
+    strengths = (model := quick(6)).fit_transform(table.dropna())
+    assert_same_bits(model, expected)
+    assert list(map(str, model.steps_)) == list(map(str, labels))
+    np.testing.assert_array_equal(strengths, expected.strengths_[table["a"].notna()])
+    assert_same_bits(
+        fitted(table[:22]).partial_fit(table[23:]), fitted(table[:22]).partial_fit(table[22:])
+    )
+
+
+def test_each_sequence_keeps_its_own_gaps():
+    table = pd.concat([FRAME[:20].drop(DAYS[3]), FRAME[10:].drop(DAYS[30:32])])
+    data = fitted(table, lengths=[19, 28])._fit.data
+    assert data.lengths.tolist() == [20, 30]
+    assert np.flatnonzero(~data.observed).tolist() == [3, 40, 41]
+
+
+@pytest.mark.parametrize(
+    ("table", "words"),
+    [
+        (FRAME.T, "transpose"),
+        (FRAME.set_axis(DAYS.insert(39, pd.NaT)[:40]), "row 39 of X has no date"),
+        (FRAME.set_axis(DAYS.insert(39, pd.Timestamp("2204-02-09"))[:40]), "mend the date"),
+        (FRAME.set_axis(DAYS[0] + pd.to_timedelta(np.arange(40) ** 1.5, "D")), "unevenly"),
+    ],
+)
+def test_labels_that_make_no_time_axis_are_refused(table, words):
+    with pytest.raises(ValueError, match=words):
+        fitted(table)
+
+
+@pytest.mark.parametrize("name", ["exposure", "missing", "covariates"])
+@pytest.mark.parametrize("labels", [DAYS.shift(1), DAYS.strftime("day %j"), np.arange(40)[::-1]])
+def test_a_table_with_other_labels_is_not_paired_by_position(name, labels):
+    side = pd.Series(np.arange(40) % 4 == 0, labels, name="x")
+    with pytest.raises(ValueError, match="there is none for 2024-01-01"):
+        fitted(FRAME, **{name: side + 1 if name == "exposure" else side})
+
+
+def test_a_slice_of_a_table_without_labels_goes_by_position():
+    sizes = pd.Series(np.arange(1.0, 41))
+    assert fitted(FRAME[30:], exposure=sizes[30:])._fit.data.exposure[0] == 31
 
 
 @pytest.mark.parametrize("frequency", ["h", "15min", "B", "W-WED", "MS", "ME", "QE", "YS", "3D"])
@@ -79,8 +136,7 @@ def test_new_steps_that_overlap_or_skip():
     with_gap[:4] = np.nan
     assert model.score(FRAME[34:]) == model.score(with_gap)
     np.testing.assert_array_equal(model.transform(FRAME[34:]), model.transform(with_gap)[4:])
-    with pytest.warns(UserWarning, match="skips 4 steps"):
-        model.partial_fit(FRAME[34:])
+    assert model.partial_fit(FRAME[34:]).steps_.equals(DAYS)
 
 
 def test_a_frame_that_lacks_a_feature_or_brings_one():
@@ -112,9 +168,27 @@ def test_polars_and_arrow_keep_their_names_and_dates():
         assert (model.features_.tolist(), model.steps_.tolist()) == (["a", "b"], DAYS.tolist())
 
 
-def test_an_omitted_exposure():
+def test_an_omitted_exposure_is_the_fitted_one():
     model = fitted(FRAME[:30], exposure=5)
     assert model.surprises(FRAME[30:]).equals(model.surprises(FRAME[30:], exposure=5))
+    for method in (model.score, model.transform):
+        np.testing.assert_array_equal(method(FRAME[30:]), method(FRAME[30:], exposure=5))
+    assert model.partial_fit(FRAME[30:])._fit.data.exposure.tolist() == [5] * 40
+
+
+def test_an_exposure_that_has_varied_cannot_be_omitted():
+    model = fitted(FRAME[:30], exposure=np.linspace(4, 6, 30))
     for method in (model.score, model.transform, model.partial_fit):
-        with pytest.warns(UserWarning, match="taken as 1"):
+        with pytest.raises(ValueError, match="exposure from 4 to 6"):
             method(FRAME[30:])
+
+
+def test_a_score_takes_no_masked_step_for_zeros():
+    is_shut = np.arange(40) % 7 == 6
+    X = FRAME.mask(np.c_[is_shut, is_shut], 0)
+    model = fitted(X[:30], missing=is_shut[:30])
+    with pytest.raises(ValueError, match="zeros under a mask"):
+        model.score(X[30:])
+    masked = model.score(X[30:], missing=is_shut[30:])
+    assert masked == model.score(X[30:].replace(0, np.nan))
+    assert model.score(X[30:], missing=False) < masked

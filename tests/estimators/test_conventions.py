@@ -119,8 +119,8 @@ def test_counts_are_not_positions_in_silence():
     "time", [{"year": np.arange(1960, 2020)}, {"Month": np.arange(60) % 12 + 1}]
 )
 @pytest.mark.parametrize("kind", [pd.DataFrame, pl.DataFrame])
-def test_a_column_of_times_is_no_feature_in_silence(time, kind):
-    with pytest.warns(UserWarning, match="looks like a time"):
+def test_a_column_of_times_is_no_feature(time, kind):
+    with pytest.raises(ValueError, match="looks like a time"):
         fit(kind(time | COUNTS.to_dict("list")))
     fit(COUNTS.rename(columns={"a": "year"}))
 
@@ -276,7 +276,7 @@ def test_a_metric_matches_rows_and_columns_by_label(name):
     rates = MEANS * np.random.default_rng(0).gamma(1, size=MEANS.shape)
     given = {"m": 2} if name.endswith("_at") else {}
     assert metric(COUNTS, rates.iloc[::-1, ::-1], **given) == metric(COUNTS, rates, **given)
-    with pytest.warns(UserWarning, match="by position"):
+    with pytest.raises(ValueError, match="none for a; to pair them by position"):
         metric(COUNTS, rates.set_axis(list("wxyz"), axis=1), **given)
 
 

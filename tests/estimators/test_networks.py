@@ -193,3 +193,12 @@ def test_a_node_s_neighbours_are_its_club(clubs):
     assert set(clubs.similar("n04", 9)["neighbour"]) == set(NODES[1::3]) - {"n04"}
     pair = clubs.features_[0]
     assert all(int(one[1:]) % 3 == 0 for one, _ in clubs.similar(pair, 5)["neighbour"])
+
+
+def test_an_undirected_log_may_have_counts():
+    """No pair starts with the last node."""
+    days = pd.Series(pd.date_range("2024-01-01", periods=12), name="day")
+    log = pd.DataFrame({"one": list("aaabbc"), "other": list("bcdcdd")}).merge(days, "cross")
+    log["n"] = np.random.default_rng(0).poisson(8, len(log))
+    data = io.read_events(log, "day", ["one", "other"], "n", undirected=True)
+    np.testing.assert_array_equal(data.X.toarray().T.ravel(), log["n"])

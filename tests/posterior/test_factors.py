@@ -107,3 +107,11 @@ def test_arviz_summarises_the_draws(model):
     with np.errstate(all="ignore"):
         assert "gamma0" in arviz_stats.summary(dataset, var_names=["~c_t"]).index
     np.testing.assert_array_equal(dataset["components"], model.components_)
+
+
+def test_one_chain_calls_no_factor_stable(counts):
+    model = quick().fit(counts)
+    assert model.consensus().stability.max() > 0.8
+    assert not model.consensus().stable.any()
+    assert not model.diagnostics().factors["stable"].any()
+    assert "are stable" not in repr(model.consensus())

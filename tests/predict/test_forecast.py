@@ -14,7 +14,7 @@ RULES = [{}, {"blend": False}, {"trend": True}]
 @pytest.mark.parametrize("trend", [False, True])
 def test_the_chain_has_the_mean_and_variance_of_equation_10(trend):
     counts = np.random.default_rng(0).poisson(300 * 0.9 ** np.arange(20))
-    model = GPAR(scale=2.0, n_burnin=500, n_samples=1, random_state=0).fit(counts)
+    model = GPAR.paper(scale=2.0, n_burnin=500, n_samples=1, random_state=0).fit(counts)
     c, theta = model.c_ if trend else 1.0, model.rate()[-1] / 2
     shrink = c ** -np.arange(1.0, 7)
     mean, variance = 2 * theta * shrink, 4 * theta * shrink * np.cumsum(shrink)

@@ -7,8 +7,6 @@ import pandas as pd
 import pytest
 
 import gpdpfa
-from gpdpfa._data.validation import prepare
-from gpdpfa._estimators.suggestion import choices
 from gpdpfa._posterior.consensus import listed
 from gpdpfa._posterior.eras import eras
 from gpdpfa._posterior.naming import short_names
@@ -164,6 +162,8 @@ def test_a_total_has_an_empty_label_in_a_spreadsheet():
     assert to_csv(table).decode().splitlines()[1:] == ['"",3', '"nan",4']
 
 
+@pytest.mark.filterwarnings("ignore:all .* factors are in use")
 def test_a_timetables_variance_is_not_called_near_its_mean():
-    reason = choices(prepare(timetable(70)[1], binary=False))["likelihood"].reason
+    settings = quick(likelihood="auto", n_burnin=1).fit(timetable(70)[1]).settings_
+    reason = settings.set_index("name")["reason"]["likelihood"]
     assert "steadier than Poisson" in reason

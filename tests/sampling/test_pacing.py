@@ -21,7 +21,7 @@ def final_schedule(monkeypatch, score, *, settles_at=0, n_chains=1, cheap_sweeps
     """Plays a run to its end. `score` is in nats for each count, by sweep."""
     monkeypatch.setattr(pacing, "LEAST_WORK", cheap_sweeps * WORK)
     model = quick(4, early_stopping=True, n_burnin=2000, n_samples=200, thin=10, n_chains=n_chains)
-    fit = plan(model, model._prior(), data_to_fit(model, model._prior(), X), Shards())
+    fit = plan(model, data_to_fit(model, X)[0], Shards())
     pacer = pacing.Pacer(fit, None, lambda fit: fit.n_draws >= settles_at)
     sweep = 0
     while (stop := pacer.next_stop(sweep)) > sweep:

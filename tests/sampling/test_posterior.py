@@ -88,7 +88,7 @@ def test_planted_factors_and_their_number_are_recovered(likelihood):
 
     def is_recovered(seed):
         X, components, strengths = planted(*shape, 4, level=30, seed=seed)
-        model = Model(20, likelihood=likelihood, n_samples=30, random_state=seed, n_threads=1)
+        model = Model.paper(20, likelihood=likelihood, n_samples=30, random_state=seed, n_threads=1)
         model.fit(X > 0 if likelihood == "bernoulli" else X)
         # The posterior of a gamma process always has room for a few tiny factors.
         if (model.shares_ > 0.05).sum() != 4 or model.n_active_factors_ > 6:
@@ -105,7 +105,7 @@ def test_gpar_forgets_a_start_at_a_rate_of_1000():
 
     def by_chain(first_seed, **settings):
         models = (
-            GPAR(n_burnin=2000, n_samples=100, random_state=first_seed + i, **settings)
+            GPAR.paper(n_burnin=2000, n_samples=100, random_state=first_seed + i, **settings)
             for i in range(12)
         )
         fits = [model.fit(coal_disasters()) for model in models]
@@ -121,7 +121,7 @@ def test_gpar_learns_its_scale_on_large_counts():
     truth = simulate(
         100, 1, 1, dynamics="shared", theta_start=100, weights=1e4, e0=1e8, f0=1e8, random_state=0
     )
-    model = GPAR(n_samples=100, thin=8, random_state=0).fit(truth.X)
+    model = GPAR.paper(n_samples=100, thin=8, random_state=0).fit(truth.X)
     log_scale = np.log(model.draws_["lambda"])
     assert abs(log_scale.mean() - np.log(1e4)) < Z_LIMIT * log_scale.std()
     assert log_scale.std() < 2 * np.sqrt(2 / 100)  # Twice what 100 exact increments would give
@@ -129,7 +129,9 @@ def test_gpar_learns_its_scale_on_large_counts():
 
 def test_gpar_finds_a_trend():
     counts = np.random.default_rng(0).poisson(200 * 0.95 ** np.arange(50))
-    lower, upper = GPAR(n_samples=2000, thin=1, random_state=0).fit(counts).interval(0.999, of="c")
+    lower, upper = (
+        GPAR.paper(n_samples=2000, thin=1, random_state=0).fit(counts).interval(0.999, of="c")
+    )
     assert 1 < lower < 1 / 0.95 < upper
 
 

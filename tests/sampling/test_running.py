@@ -5,6 +5,7 @@ import subprocess
 import sys
 import threading
 import time
+import warnings
 
 import joblib
 import numpy as np
@@ -15,9 +16,10 @@ from sklearn.exceptions import NotFittedError
 import gpdpfa
 from gpdpfa import evaluation
 from gpdpfa._data.validation import prepare
+from gpdpfa._estimators.parameters import given_prior
 from gpdpfa._sampling import driver
 from gpdpfa._sampling.sampler import make_sampler
-from tests.helpers import ROOT, assert_same_bits, planted, quick, run_python
+from tests.helpers import ROOT, assert_same_bits, planted, quick, run_python, weekly
 
 pytestmark = pytest.mark.filterwarnings("ignore:all .* factors are in use")
 
@@ -34,9 +36,8 @@ def test_threads_change_no_bit_and_seeds_do(likelihood):
 
 
 def test_a_sweep_releases_the_gil():
-    sampler = make_sampler(
-        prepare(planted(300, 3000, level=3000)[0], binary=False), quick(100)._prior(), seed=0
-    )
+    data = prepare(planted(300, 3000, level=3000)[0], binary=False)
+    sampler = make_sampler(data, given_prior(quick(100)), seed=0)
     done, seen = threading.Event(), []
 
     def work():
@@ -151,6 +152,39 @@ def test_a_forked_child_fits_after_a_threaded_parent():
         print(os.wait()[1])
     """
     assert run_python(code).stdout.strip() == "0"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("in_parent", ["import gpdpfa.io", "pass"])
+def test_a_forked_child_fits_after_its_parent_has_used_openmp_elsewhere(in_parent):
+    code = f"""
+        import ctypes, os, signal
+        {in_parent}
+        nothing = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(lambda _: None)
+        ctypes.CDLL("libgomp.so.1").GOMP_parallel(nothing, None, 2, 0)
+        if os.fork() == 0:
+            signal.alarm(120)
+            from tests.helpers import planted, quick
+            quick(n_threads=2).fit(planted(100, 700, level=300)[0])
+            os._exit(0)
+        print(os.wait()[1])
+    """
+    assert run_python(code).stdout.strip() == "0"
+
+
+def test_a_fit_leaves_the_filters_of_warnings_alone(monkeypatch):
+    """They belong to the process, so threads that each set and restore them can lose them."""
+    enter, callers = warnings.catch_warnings.__enter__, set()
+
+    def spy(self):
+        callers.add(sys._getframe(1).f_globals["__name__"].partition(".")[0])
+        return enter(self)
+
+    monkeypatch.setattr(warnings.catch_warnings, "__enter__", spy)
+    X = weekly(63)[0]
+    for labels in (X.index.date, X.index.astype(str)):
+        quick(seasons="auto").fit(X.set_axis(labels)).forecast(14).aggregate(every="week")
+    assert "gpdpfa" not in callers
 
 
 def test_chains_on_joblib_workers_have_the_same_bits(counts):

@@ -37,7 +37,7 @@ def test_the_schedule_is_a_ceiling(counts):
 def test_max_time_is_kept_on_a_clock_that_counts_sweeps(counts, seconds, monkeypatch):
     now = [0.0]
     monkeypatch.setattr("time.monotonic", lambda: now[0])
-    model = gpdpfa.Model(8, max_time=seconds, random_state=0, progress=False)
+    model = gpdpfa.Model.paper(8, max_time=seconds, random_state=0, progress=False)
     model.fit(counts, callback=lambda progress: now.__setitem__(0, progress.sweep / 1000))
     assert model.n_sweeps_ == pytest.approx(1000 * seconds, rel=0.1)
     assert model._fit.schedule.n_burnin == pytest.approx(2 / 3 * model.n_sweeps_, rel=0.15)
@@ -52,7 +52,9 @@ def test_a_bad_max_time_is_named(counts, value):
 @pytest.mark.parametrize("n_chains", [1, 3, 8])
 def test_an_early_stop_keeps_forty_draws_in_all(counts, n_chains, monkeypatch):
     monkeypatch.setattr(pacing, "LEAST_WORK", 1.0)  # As on large data
-    model = gpdpfa.Model(6, early_stopping=True, n_chains=n_chains, random_state=0).fit(counts)
+    model = gpdpfa.Model.paper(6, early_stopping=True, n_chains=n_chains, random_state=0).fit(
+        counts
+    )
     assert model.n_stored_draws_ >= max(40, 8 * n_chains)
     assert model.n_sweeps_ < 400
 
@@ -61,7 +63,9 @@ def test_a_short_time_goes_to_forty_draws_before_the_burn_in(counts, monkeypatch
     now = [0.0]
     monkeypatch.setattr(pacing, "LEAST_WORK", 1.0)
     monkeypatch.setattr("time.monotonic", lambda: now[0])
-    model = gpdpfa.Model(8, max_time=0.09, early_stopping=True, random_state=0, progress=False)
+    model = gpdpfa.Model.paper(
+        8, max_time=0.09, early_stopping=True, random_state=0, progress=False
+    )
     model.fit(counts, callback=lambda progress: now.__setitem__(0, progress.sweep / 1000))
     assert model.n_stored_draws_ >= 40
     assert model.n_sweeps_ == pytest.approx(90, rel=0.1)
@@ -77,7 +81,7 @@ def test_an_early_stop_loses_little_accuracy_and_its_intervals_cover(monkeypatch
         truth = gpdpfa.simulate(30, 40, 1, weights=1, random_state=seed, **prior)
         rates = truth.strengths @ truth.components
         early, long = (
-            gpdpfa.Model(1, random_state=seed, n_threads=1, **prior | run).fit(truth.X)
+            gpdpfa.Model.paper(1, random_state=seed, n_threads=1, **prior | run).fit(truth.X)
             for run in ({"early_stopping": True}, {"n_burnin": 1000, "thin": 5})
         )
         assert early.n_sweeps_ < long.n_sweeps_ / 5

@@ -199,10 +199,9 @@ def test_an_eta_for_each_factor_keeps_the_latent_counts_few(n_factors):
 
 
 @pytest.mark.parametrize("run", [{}, {"n_chains": 2, "n_jobs": 2}])
-def test_latent_counts_that_run_away_are_reported_during_the_run(run):
+def test_latent_counts_that_run_away_stop_the_run(run):
     model = quick(4, likelihood="bernoulli", eta=0.005, n_burnin=100_000, **run)
-    # The suite makes a warning an error, which ends the run there.
-    with pytest.raises(UserWarning, match=r'running away: by sweep \d{2,3} .*"per_factor"'):
+    with pytest.raises(OverflowError, match=r'running away: by sweep \d{2,3} .*"per_factor"'):
         model.fit(crowded())
 
 

@@ -54,6 +54,7 @@ OTHER_FEATURES = [
     pd.interval_range(0, 4),
     pd.MultiIndex.from_product([["a", "b"], [1], [0.5, 2.5]]),
 ]
+CHOSEN = ["n_factors", "likelihood", "dynamics", "seasons", "innovation", "learn_eta"]
 COVARIATES = {
     "flag": [True, False],
     "text": ["sale", "none", None],
@@ -108,13 +109,15 @@ def fits(draw):
     X = np.minimum(X, 1) if options["likelihood"] == "bernoulli" else X
     X[0] = 0  # It may have no exposure.
     X[rng.random(X.shape) < pick(0, 0.1)] = np.nan
+    options |= dict.fromkeys(draw(st.sets(st.sampled_from(CHOSEN))) & options.keys(), "auto")
     kind = gpdpfa.GPAR if is_series else gpdpfa.Model
     model = kind(n_burnin=6, n_samples=3, thin=1, n_threads=1, random_state=0, **options)
     return model, pd.DataFrame(X, steps, features), beside
 
 
 def part(beside, rows):
-    return {name: table[rows] for name, table in beside.items() if table is not None}
+    cut = {name: table[rows] for name, table in beside.items() if table is not None}
+    return {name: x.reset_index(drop=True) if x.ndim == 2 else x for name, x in cut.items()}
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -138,6 +141,7 @@ def test_every_mix_of_options_and_labels_opens_as_it_was_saved(tmp_path, fit, hi
     assert type(loaded) is type(model)
     assert list(map(str, loaded.steps_)) == list(map(str, model.steps_))
     assert_same_bits(loaded.resume(2), model.resume(2))
+    assert loaded.settings_.equals(model.settings_)
     assert loaded.effects_.equals(model.effects_)
     ahead = [one.forecast(4, **part(beside, slice(N_FITTED, None))) for one in (loaded, model)]
     np.testing.assert_array_equal(ahead[0].mean, ahead[1].mean)

@@ -13,8 +13,9 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import gpdpfa
+from gpdpfa._estimators.parameters import to_choose
 from gpdpfa._storage.files import atomic_file
-from tests.helpers import ROOT, assert_same_bits, fit_quietly, quick, run
+from tests.helpers import ROOT, assert_same_bits, fit_quietly, quick, run, used
 
 FIXTURES = ROOT / "tests" / "fixtures"
 pytestmark = pytest.mark.filterwarnings("ignore:all .* factors are in use")
@@ -132,7 +133,7 @@ def test_calendars_that_version_1_wrote_but_could_not_read(zone, freq, hour, tmp
 def test_format_version_2_still_opens(name):
     model = gpdpfa.load(FIXTURES / f"{name}-v2.gpdpfa")
     expected = json.loads((FIXTURES / "expected-v2.json").read_text())[name]
-    np.testing.assert_allclose(model.predict(), expected["predict"], rtol=1e-6)
+    np.testing.assert_allclose(model.predict(blend=False), expected["predict"], rtol=1e-6)
     for attribute, values in expected["attributes"].items():
         np.testing.assert_allclose(getattr(model, attribute), values, rtol=1e-6)
     assert model.effects_["level"].unique().tolist() == expected["levels"]
@@ -165,6 +166,24 @@ def test_slopes_and_undirected_pairs_of_version_4_still_open():
     np.testing.assert_allclose(model.rate(features=[("c", "a")]), expected["rate"], rtol=1e-6)
     np.testing.assert_allclose(model.effects_["mean"], expected["effects"], rtol=1e-6)
     assert model.resume(2).draws_["slope_means"].shape == (1, 4, 1)
+
+
+def test_format_version_5_still_opens():
+    model = gpdpfa.load(FIXTURES / "chosen-v5.gpdpfa")
+    expected = json.loads((FIXTURES / "expected-v5.json").read_text())
+    np.testing.assert_allclose(model.rate(slice(7)), expected["rate"], rtol=1e-6)
+    assert model.settings_["reason"].tolist() == expected["reasons"]
+    assert (model.seasons, used(model)["seasons"]) == ("auto", (7,))
+    with pytest.raises(ValueError, match="zeros under a mask"):
+        model.score(np.zeros((1, 2)))
+    assert model.resume(2).draws_["c"].shape == (1, 4)
+
+
+@pytest.mark.parametrize("name", ["model-v1", "gpar-v1", "options-v2", "wide-v3", "etas-v4"])
+def test_an_older_file_leaves_nothing_to_choose(name):
+    model = gpdpfa.load(FIXTURES / f"{name}.gpdpfa")
+    assert to_choose(model) == []
+    assert used(model)["dynamics"] == model._fit.prior.dynamics
 
 
 def test_faded_strengths_take_no_room(tmp_path):
@@ -208,7 +227,6 @@ def test_truncated_foreign_and_newer_files_are_told_apart(tmp_path):
         gpdpfa.load(path)
 
 
-@pytest.mark.filterwarnings("ignore:the latent counts are running away")
 @settings(
     max_examples=300, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck)
 )

@@ -10,7 +10,7 @@ from gpdpfa._data import alignment
 from gpdpfa._data.dataset import counted
 from gpdpfa._data.labels import as_text
 from gpdpfa._data.observations import Data
-from gpdpfa._estimators.batches import as_batch
+from gpdpfa._estimators.batches import as_wider_batch, is_binary_by_request
 from gpdpfa._reading.formats.input_file import InputFile
 from gpdpfa._reading.time.sequel import NothingNewError
 from gpdpfa._sampling.fit import Fit
@@ -70,7 +70,7 @@ def _read(fit: Fit, file: InputFile, *, force: bool = False, whole: bool = False
         return None
     if not whole:
         output.say(f"Read {dataset}.", *output.unsaid(dataset.notes))
-    return as_batch(fit, dataset.presence() if fit.prior.binary else dataset)
+    return as_wider_batch(fit, dataset.presence() if is_binary_by_request(fit) else dataset)
 
 
 def _without_blank_end(data: Data | None) -> Data | None:
@@ -157,7 +157,7 @@ def _as_next(fitted: Data, more: Data) -> tuple[Data, bool]:
         more = replace(more, step_labels=pd.RangeIndex(more.n_steps))
     elif more.step_labels[0] == fitted.step_labels[-1]:
         return alignment.with_covariates(fitted, more), True
-    filled = alignment.as_next_steps(fitted, more, fill=True)[0]
+    filled = alignment.as_next_steps(fitted, more)[0]
     if skipped := filled.n_steps - more.n_steps:
         meaning = "zeros" if fitted.reading.skips_are_zeros else "unobserved"
         output.say(

@@ -15,15 +15,18 @@ from gpdpfa._checks import positive, whole
 from gpdpfa._cli import alert_file, output, reading, settings
 from gpdpfa._cli.locking import locked
 from gpdpfa._data.dataset import Dataset, describe_shape
-from gpdpfa._data.observations import Data
 from gpdpfa._data.reading import Reading
 from gpdpfa._data.validation import prepare
-from gpdpfa._estimators.base import fit_of, prior_of
+from gpdpfa._estimators.base import fit_of, sample
+from gpdpfa._estimators.batches import is_binary_by_request
 from gpdpfa._estimators.gpar import GPAR
 from gpdpfa._estimators.model import Model
-from gpdpfa._estimators.planning import data_to_fit, plan
+from gpdpfa._estimators.parameters import given_prior
+from gpdpfa._estimators.planning import controls_for
 from gpdpfa._estimators.restore import load, load_shard
+from gpdpfa._estimators.sharding import plan_shard
 from gpdpfa._reading.formats.input_file import is_piped, opened
+from gpdpfa._sampling.fit import Fit
 from gpdpfa._sampling.shards import Shards
 
 _START_AGAIN = "drop --resume and pass --force to start again"
@@ -76,8 +79,7 @@ def _write_results(model: Model | GPAR, arguments: Namespace, credit: str) -> No
             written = output.write_results(model, folder, **_report_settings(arguments, credit))
     finally:
         output.clear_results(folder, arguments.file and arguments.file.name, written)
-    if arguments.no_report:
-        print(f"Wrote {folder / output.MODEL}.")
+    output.say(f"Wrote {folder / output.MODEL}.")
 
 
 def _run_to_resume(arguments: Namespace) -> Path | None:
@@ -114,10 +116,6 @@ def _read(arguments: Namespace, shards: Shards, credit: str) -> tuple[Dataset, i
             raise ValueError(f"the results would overwrite {path}; choose another --out")
         is_npz = reading.layout_of(path, flags) == "matrix" and path.name.suffix.lower() == ".npz"
         streamed = shards.size > 1 and is_npz and not arguments.transpose
-        if streamed and arguments.auto:
-            raise ValueError(
-                "--auto needs the whole matrix, which --mpi never holds: pass the settings as flags"
-            )
         dataset = None if streamed else reading.read(path, flags)
         n_features = None
     if dataset is None:
@@ -142,35 +140,26 @@ def _start(
 ) -> Model | GPAR:
     with shards.together():
         chosen = settings.given(arguments)
-        prior_of(Model(**chosen))  # A bad setting should not wait for a long read.
+        # A bad setting should not wait for a long read.
+        given_prior(Model(**chosen))
     dataset, n_features = _read(arguments, shards, credit)
-    with shards.together():
-        shape = describe_shape((len(dataset.steps), n_features or 0), dataset.unit)
-        lines = [f"Read {shape if n_features else dataset}.", *output.unsaid(dataset.notes)]
-        if n_features is None:
-            chosen, reasons = settings.completed(
-                chosen, prepare(dataset, binary=False), auto=arguments.auto
-            )
-            lines += reasons
-        chosen |= settings.machine(arguments, shards)
-        model: Any = Model(**chosen)
-        if (n_features or len(dataset.features)) == 1 and not (
-            arguments.tensor or arguments.transitions
-        ):
-            if chosen.get("dynamics") != "pooled":
-                chosen.pop("dynamics", None)
-            model = GPAR(**{k: v for k, v in chosen.items() if k in GPAR().get_params()})
-            lines.append("It is one series, so the model is GPAR.")
-        if n_features is None:  # Before a folder is made for a fit that cannot start
-            prior = prior_of(model)
-            plan(model, prior, data_to_fit(model, prior, dataset), Shards())
+    shape = describe_shape((len(dataset.steps), n_features or 0), dataset.unit)
+    lines = [f"Read {shape if n_features else dataset}.", *output.unsaid(dataset.notes)]
+    kind: type[Model | GPAR] = Model
+    if (n_features or len(dataset.features)) == 1 and not chosen.keys() & {"tensor", "transitions"}:
+        kind = GPAR
+        chosen = settings.of_series(chosen)
+        lines.append("It is one series, so the model is GPAR.")
+    make = kind if arguments.auto else kind.paper
+    model = make(**chosen | settings.machine(arguments, shards))
+    planned = plan_shard(model, dataset, shards, n_features)
+    with shards.together():  # No folder is made for a fit that cannot start.
         if shards.rank == 0:
-            output.say(*lines)
+            output.say(*lines, *settings.choices_as_flags(planned.settings))
             output.make_folder(arguments.out)
             lock()
-    if shards.size > 1:
-        return mpi.fit(model, dataset, shards.comm, n_features=n_features, **saving)
-    return model.fit(dataset, **saving)
+        controls = controls_for(model, rank=shards.rank, **saving)
+    return sample(model, planned, controls)
 
 
 def _resume(
@@ -179,20 +168,16 @@ def _resume(
     model = load_shard(saved, shards)
     with shards.together():
         chosen = settings.given(arguments)
-        parameters = model.get_params()
         state = fit_of(model)
         more = chosen.pop("n_samples", 0) - state.n_draws
-        if isinstance(model, GPAR) and chosen.get("dynamics") != "pooled":
-            chosen.pop("dynamics", None)
+        if state.prior.is_series:
+            chosen = settings.of_series(chosen)
         for name, value in chosen.items():
-            if parameters.get(name, value) != value:
+            if (used := state.settings[name].value) != value:
                 raise ValueError(
-                    f"the run in {arguments.out} has {name}={parameters[name]!r}, not "
-                    f"{value!r}; {_START_AGAIN}"
+                    f"the run in {arguments.out} has {name}={used!r}, not {value!r}; {_START_AGAIN}"
                 )
-        if arguments.file is not None and not _is_own_file(
-            arguments, state.data, state.prior.binary
-        ):
+        if arguments.file is not None and not _is_own_file(arguments, state):
             raise ValueError(
                 f"{arguments.file}, read with these flags, is not the data of the run in "
                 f"{arguments.out}: "
@@ -205,15 +190,16 @@ def _resume(
     return model.resume(more if more > 0 else None, **saving)
 
 
-def _is_own_file(arguments: Namespace, data: Data, binary: bool) -> bool:
+def _is_own_file(arguments: Namespace, fit: Fit) -> bool:
     """The same bytes and flags need no reading; other bytes may still hold the same data."""
+    data = fit.data
     before = data.reading
     flags = (before.flags or {}) | reading.flags_of(arguments)
     digest = reading.fingerprint(arguments.file)
     if digest is not None and before.files == [digest] and flags == before.flags:
         return True
     found = reading.read(arguments.file, flags)
-    now = prepare(found.presence() if binary else found, binary=binary)
+    now = prepare(found.presence() if is_binary_by_request(fit) else found, binary=False)
     own = slice(data.first_feature, data.first_feature + len(data.feature_labels))
     return (
         (now.n_steps, now.n_features) == (data.n_steps, data.n_features)

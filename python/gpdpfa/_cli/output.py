@@ -3,8 +3,11 @@
 import os
 import shutil
 from collections.abc import Collection, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
+
+from threadpoolctl import threadpool_limits
 
 from gpdpfa._checks import warn
 from gpdpfa._data.dataset import counted
@@ -12,6 +15,7 @@ from gpdpfa._data.labels import as_text, printable
 from gpdpfa._estimators.base import fit_of, posterior_of
 from gpdpfa._estimators.gpar import GPAR
 from gpdpfa._estimators.model import Model
+from gpdpfa._estimators.planning import threads_for
 from gpdpfa._estimators.restore import load
 from gpdpfa._posterior.eras import leading_factors
 from gpdpfa._report import page, spreadsheet, tables
@@ -118,10 +122,14 @@ def write_results(
     model: Model | GPAR, folder: Path, horizon: int, n_factors: int | None, title: str, credit: str
 ) -> list[str]:
     """Returns the files' names."""
-    found = Results(posterior_of(model), model.diagnostics(), horizon, n_factors)
-    # All are made before any is written, so a failure leaves the old ones whole.
-    files = {f"{name}.csv": spreadsheet.to_csv(table) for name, table in tables.tables(found)}
-    files[REPORT] = page.render(found, title, credit).encode("utf-8", "replace")
+    # All are made before any is written, so a failure leaves the old ones whole. BLAS's idle
+    # threads would spin on the cores that ours need.
+    with threadpool_limits(1, "blas"), ThreadPoolExecutor(threads_for(model)) as pool:
+        found = Results(posterior_of(model), model.diagnostics, horizon, n_factors)
+        found.prepare(pool)
+        report = pool.submit(page.render, found, title, credit)
+        files = {f"{name}.csv": spreadsheet.to_csv(table) for name, table in tables.tables(found)}
+        files[REPORT] = report.result().encode("utf-8", "replace")
     for name, content in files.items():
         write_result(folder / name, content)
     if not found.is_series:
@@ -130,7 +138,7 @@ def write_results(
         "",
         *found.diagnostics.summary.splitlines(),
         "",
-        f"Wrote {folder / REPORT}, {MODEL} and CSV tables.",
+        f"Wrote {folder / REPORT} and CSV tables.",
     )
     return list(files)
 

@@ -9,7 +9,7 @@ from gpdpfa._choices import DYNAMICS, LIKELIHOODS, MONTH, NEGATIVES, PER_FACTOR,
 
 LAYOUTS = ("events", "table", "columns", "series", "texts", "matrix")
 _EXAMPLES = """examples:
-  gpdpfa fit log.csv --time date --feature city --every day --auto --out out
+  gpdpfa fit log.csv --time date --feature city --every day --out out
   gpdpfa fit table.xlsx --out out             (a row for each time, a column for each feature)
   gpdpfa fit speeches/ --every year --out out (text files with dates in their names)
   gpdpfa fit x.npz --binary --out out"""
@@ -238,24 +238,26 @@ def _add_model(add: Callable[..., object]) -> None:
     add(
         "--auto",
         action="store_true",
-        help="choose from the data what the flags leave open, run 4 chains, and stop early",
+        default=True,
+        help="choose from the data what the flags leave open, and say why (the default)",
     )
-    add("--likelihood", choices=LIKELIHOODS, help="(poisson)")
+    add("--paper", action="store_false", dest="auto", help="take the paper's settings instead")
+    add("--likelihood", choices=LIKELIHOODS, help="(chosen)")
     add(
         "--seasons",
         action="extend",
         nargs="+",
         type=_periods,
         metavar="PERIOD",
-        help="in steps, as in 24,168, or month; 0 for none",
+        help="in steps, as in 24,168, or month; 0 for none (chosen)",
     )
     add("--holidays", metavar="COUNTRY", help="give its holidays effects, as in US or DE-BY")
     add("--transitions", action="store_const", const=True, help="let factors lead to each other")
     add("--tensor", action="store_const", const=True, help="loadings for each --feature column")
     add("--binary", action="store_true", help="turn counts into presence")
-    add("--factors", type=_COUNT, metavar="N", help="the most factors allowed (100)")
-    add("--dynamics", choices=DYNAMICS, help="(per_step)")
-    add("--innovation", type=float, metavar="X", help="above 0, faded factors can return (0)")
+    add("--factors", type=_COUNT, metavar="N", help="the most factors allowed (chosen)")
+    add("--dynamics", choices=DYNAMICS, help="(pooled)")
+    add("--innovation", type=float, metavar="X", help="above 0, faded factors can return (chosen)")
     add("--eta", type=float, metavar="X", help="smaller gives sparser factors (0.1)")
     add("--learn-eta", action=argparse.BooleanOptionalAction, help="let the data set eta")
     add(
@@ -268,16 +270,16 @@ def _add_model(add: Callable[..., object]) -> None:
 
 
 def _add_running(add: Callable[..., object]) -> None:
-    add("--burnin", type=_NATURAL, metavar="N", help="sweeps before the first draw (2000)")
-    add("--samples", type=_COUNT, metavar="N", help="draws to keep (100)")
-    add("--thin", type=_COUNT, metavar="N", help="sweeps from draw to draw (10)")
+    add("--burnin", type=_NATURAL, metavar="N", help="sweeps before the first draw (up to 2000)")
+    add("--samples", type=_COUNT, metavar="N", help="draws to keep (up to 100)")
+    add("--thin", type=_COUNT, metavar="N", help="sweeps from draw to draw (up to 10)")
     add(
         "--early-stopping",
         action=argparse.BooleanOptionalAction,
         help="end the burn-in and the sampling once more would hardly pay",
     )
     add("--max-time", type=float, metavar="SECONDS", help="fit the whole run into about this time")
-    add("--chains", type=_COUNT, metavar="N", help="(1)")
+    add("--chains", type=_COUNT, metavar="N", help="(4, or 1 if the run's length is given)")
     add("--seed", type=_NATURAL, metavar="N", help="makes the run repeatable")
     add("--threads", type=_COUNT, metavar="N", help="(all cores, or 1 for each MPI rank)")
     add("--jobs", type=_COUNT, metavar="N", help="processes for the chains (1)")

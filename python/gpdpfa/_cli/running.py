@@ -39,6 +39,7 @@ def run(words: list[str]) -> int:
             shards = Shards(_extras.require("mpi4py.MPI", "mpi").COMM_WORLD)
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
+            warnings.filterwarnings("ignore", module="openpyxl")  # They concern styles.
             warnings.showwarning = lambda message, *_: _tell(shards, "warning", message)
             with shards.together():
                 arguments = make_parser().parse_args(words)

@@ -1,16 +1,14 @@
-"""From flags, and with --auto from the data, to a model's parameters."""
+"""From flags to a model's parameters, and from a fit's choices back to flags."""
 
 from argparse import Namespace
 from typing import Any
 
 from gpdpfa._checks import positive
-from gpdpfa._choices import PER_FACTOR, UNDIRECTED
-from gpdpfa._data.observations import Data
-from gpdpfa._estimators.suggestion import Choice, choices, factors_for_wide, is_wide
-from gpdpfa._sampling.settings import as_periods
+from gpdpfa._choices import DYNAMICS_OF_SERIES, PER_FACTOR, UNDIRECTED
+from gpdpfa._estimators.gpar import GPAR
+from gpdpfa._sampling.settings import Setting, as_periods
 from gpdpfa._sampling.shards import Shards
 
-AUTO_CHAINS = 4
 _PARAMETERS = {
     "factors": "n_factors",
     "likelihood": "likelihood",
@@ -52,56 +50,32 @@ def given(arguments: Namespace) -> dict[str, Any]:
     return found
 
 
+def of_series(parameters: dict[str, Any]) -> dict[str, Any]:
+    """Those that apply to `GPAR`."""
+    known = set(GPAR().get_params())
+    if parameters.get("dynamics") not in DYNAMICS_OF_SERIES:
+        known.remove("dynamics")
+    return {name: value for name, value in parameters.items() if name in known}
+
+
 def machine(arguments: Namespace, shards: Shards) -> dict[str, Any]:
     threads = arguments.threads or (1 if shards.size > 1 else None)
     return {"n_threads": threads, "n_jobs": arguments.jobs, "progress": not arguments.quiet}
 
 
-def completed(
-    settings: dict[str, Any], data: Data, *, auto: bool
-) -> tuple[dict[str, Any], list[str]]:
-    """The settings, and what to say of them."""
-    open_choices = {name: choice for name, choice in choices(data).items() if name not in settings}
-    if settings.get("transitions"):
-        open_choices.pop("seasons", None)
-    if settings.get("dynamics") == "static" or data.n_features == 1:
-        open_choices.pop("innovation", None)
-    if "learn_eta" in open_choices and ("eta" in settings or not open_choices["learn_eta"].value):
-        del open_choices["learn_eta"]
-    if not auto:
-        ignored = [
-            choice.reason
-            for name, choice in open_choices.items()
-            if choice.value == "negative_binomial" or (name == "seasons" and choice.value)
-        ]
-        return settings, [
-            f"This fit ignores that {', and that '.join(ignored)}; --auto would heed it."
-        ] * bool(ignored)
-    if (
-        "n_factors" not in settings
-        and is_wide(data)
-        and not settings.keys() & {"tensor", "transitions"}
-    ):
-        open_choices["n_factors"] = factors_for_wide(data)
-    if "n_chains" not in settings:
-        open_choices["n_chains"] = Choice(
-            AUTO_CHAINS, "several chains show which factors are stable"
-        )
-    if not settings.keys() & {"early_stopping", "n_burnin", "n_samples"}:
-        open_choices["early_stopping"] = Choice(
-            True, "the run ends once more sweeps would hardly pay"
-        )
+def choices_as_flags(settings: dict[str, Setting]) -> list[str]:
     lines = [
-        f"Chose {_spelled(name, one.value)}: {one.reason}." for name, one in open_choices.items()
+        f"Chose {_spelled(name, setting.value)}: {setting.reason}."
+        for name, setting in settings.items()
+        if setting.is_chosen
     ]
-    lines += ["Pass any of these flags to override it."] * bool(lines)
-    return {name: choice.value for name, choice in open_choices.items()} | settings, lines
+    return [*lines, "Pass any of these flags to override it."] if lines else []
 
 
 def _spelled(name: str, value: Any) -> str:
     flag = f"--{name.removeprefix('n_').replace('_', '-')}"
     if value == PER_FACTOR:
         return "--per-factor-eta"
-    if value is True:
-        return flag
+    if isinstance(value, bool):
+        return flag if value else f"--no-{flag[2:]}"
     return f"{flag} {','.join(map(str, value)) if isinstance(value, tuple) else str(value).lower()}"

@@ -1,14 +1,13 @@
 """The time axis: what a step is, which steps are absent, what comes next, and a season's phase."""
 
 import calendar
-import warnings
+import contextlib
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.tseries import offsets
-from pandas.tseries.frequencies import to_offset
 
 from gpdpfa._data.spacing import (
     DAY,
@@ -23,6 +22,7 @@ from gpdpfa._types import Array
 
 LONGEST_GRID = 20_000_000
 _ISO = r"\d{4}-\d\d(?:-\d\d(?:[ T]\d\d:\d\d.*)?)?$"
+_OFFSET = r":[\d:.,]+(.*)"  # What follows the clock
 
 
 def as_dates(labels: pd.Index) -> pd.DatetimeIndex | None:
@@ -38,12 +38,11 @@ def as_dates(labels: pd.Index) -> pd.DatetimeIndex | None:
     is_text = kind == "string" and all(part.str.match(_ISO).all() for part in (values[:1], values))
     if not is_text and kind not in {"date", "datetime"}:
         return None
-    for utc in (False, True):  # Mixed offsets have no zone but UTC in common.
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                return pd.DatetimeIndex(pd.to_datetime(values, format="ISO8601", utc=utc))
-        except (ValueError, TypeError):
-            continue
+    # Mixed offsets have no zone but UTC in common.
+    is_mixed = is_text and len(values[0]) > 10 and len(values.str.extract(_OFFSET)[0].unique()) > 1
+    for utc in (is_mixed, True):
+        with contextlib.suppress(ValueError, TypeError):
+            return pd.DatetimeIndex(pd.to_datetime(values, format="ISO8601", utc=utc))
     return None
 
 
@@ -80,9 +79,7 @@ class Axis:
         dates = dates.dropna().unique().sort_values()
         if len(dates) < 2:
             return None
-        with warnings.catch_warnings(action="ignore"):  # pandas is changing its type.
-            inferred = dates.inferred_freq
-        return to_offset(inferred) if inferred else usual_spacing(dates)
+        return pd.DatetimeIndex(dates, freq="infer").freq or usual_spacing(dates)
 
     @cached_property
     def width(self) -> float | None:
@@ -165,13 +162,12 @@ class Axis:
             wanted = wanted.tz_convert(dates.tz)
         dates = dates.tz_localize(None)
         day = pd.Timedelta(days=1)
-        with warnings.catch_warnings(action="ignore"):  # Some offsets are added one by one.
-            if self.width > DAY and (by_last_day or (self._months and dates.is_month_end.all())):
-                starts = dates - self.spacing + day
-                ends = dates + day
-            else:
-                starts = dates
-                ends = dates + (day if self.weekdays else self.spacing)
+        if self.width > DAY and (by_last_day or (self._months and dates.is_month_end.all())):
+            starts = _shifted(dates, -self.spacing) + day
+            ends = dates + day
+        else:
+            starts = dates
+            ends = dates + day if self.weekdays else _shifted(dates, self.spacing)
         seconds = wall_seconds(wanted)
         steps = np.searchsorted(wall_seconds(starts), seconds, side="right") - 1
         return np.where((steps >= 0) & (seconds < wall_seconds(ends)[steps]), steps, -1)
@@ -230,6 +226,13 @@ class Axis:
         spelling = ("%a " if period * width > DAY else "") + ("%H:%M" if width < DAY else "")
         starts = pd.date_range("2024-01-01", periods=period, freq=f"{int(width)}s")  # A Monday
         return phases, starts.strftime(spelling.strip()).tolist()
+
+
+def _shifted(dates: pd.DatetimeIndex, offset: Any) -> pd.DatetimeIndex:
+    """pandas adds some offsets one by one anyway, and would warn of that."""
+    if isinstance(offset, offsets.Tick | offsets.Day):
+        return dates + offset
+    return pd.DatetimeIndex([date + offset for date in dates])
 
 
 def _range(start: pd.Timestamp, spacing: Any, periods: int) -> pd.DatetimeIndex:

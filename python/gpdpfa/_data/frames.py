@@ -5,8 +5,7 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
-
-from gpdpfa import _extras
+import pyarrow as pa
 
 
 def as_pandas(table: Any, *, index_dates: bool = False) -> Any:
@@ -66,13 +65,13 @@ def _are_arrow_dates(dtype: Any) -> bool:
 
 
 def _as_numpy_dates(values: Any) -> pd.DatetimeIndex:
-    arrow = _extras.require("pyarrow", "parquet").array(values.array)
+    arrow = pa.array(values.array)
     return pd.DatetimeIndex(arrow.to_pandas(date_as_object=False), name=values.name)
 
 
 def register_pandas_types() -> None:
     """Arrow reads periods as plain numbers until pandas has converted one."""
-    _extras.require("pyarrow", "parquet").array(pd.period_range("2000", periods=1, freq="Y"))
+    pa.array(pd.period_range("2000", periods=1, freq="Y"))
 
 
 def _column(series: nw.Series[Any]) -> pd.Series:

@@ -34,6 +34,7 @@ class Data:
     n_features: int
     first_feature: int = 0
     covariates: tuple[Covariate, ...] = ()
+    masked_zeros: str | None = None  # "steps" or "cells", if the user's mask hid nothing but zeros
     # These are those of `Dataset`.
     unit: str = "step"
     is_log: bool = False

@@ -1,7 +1,9 @@
 """What the counts show before any fit: seasons, and more noise than a Poisson's."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -9,7 +11,7 @@ from scipy.ndimage import uniform_filter1d
 
 from gpdpfa._choices import MONTH
 from gpdpfa._data.axis import Axis
-from gpdpfa._data.covariates import MONTH_DAYS, season
+from gpdpfa._data.covariates import MONTH_DAYS, Covariate, season
 from gpdpfa._data.observations import Data
 from gpdpfa._data.spacing import DAY
 from gpdpfa._types import Array
@@ -25,7 +27,10 @@ CALENDAR_CYCLES = 1.2  # A period that the dates suggest need only have begun to
 FEWEST_MONTHS = 3
 MOST_STEPS = 20_000
 MOST_SERIES = 64
+MOST_SINGLE = 48  # Of those; the others are groups.
 MOST_CYCLES = 80
+BACKFITTING_ROUNDS = 5
+LEVEL_WIDTH = 29  # Steps, over which a level is taken as steady
 
 
 @dataclass(frozen=True)
@@ -36,21 +41,35 @@ class Series:
     exposure: Array
     rows: slice
     n_single: int  # The first columns, which are features
+    covariates: tuple[Covariate, ...]
 
     @classmethod
-    def of(cls, data: Data) -> "Series":
+    def of(
+        cls, data: Data, everyones: Callable[[Any], list[Any]], add: Callable[[Array], None]
+    ) -> "Series":
+        """Under MPI, `everyones` lists a value of each rank, and `add` sums an array over them."""
         rows = slice(max(0, data.n_steps - MOST_STEPS), data.n_steps)
         seen = data.counts[rows]
-        gaps = data.gaps[rows]
-        ranks = np.argsort(np.argsort(-seen.sum(axis=0), kind="stable"))
-        single = MOST_SERIES * 3 // 4
-        groups = np.where(ranks < single, ranks, single + ranks % (MOST_SERIES - single))
-        into = sparse.csr_array((np.ones(len(ranks)), (np.arange(len(ranks)), groups)))
-        sizes = into * (seen.sum(axis=0)[:, None] + 1e-9)
-        part = 1 - (gaps @ sizes).toarray() / sizes.sum(axis=0)
+        totals = seen.sum(axis=0)
+        numbers = data.first_feature + np.arange(len(totals))
+        own = np.argsort(-totals, kind="stable")[:MOST_SINGLE]
+        leaders = np.hstack(everyones(np.array([totals[own], numbers[own]])))
+        largest = np.sort(leaders[1, np.argsort(-leaders[0], kind="stable")[:MOST_SINGLE]])
+        before = np.searchsorted(largest, numbers)
+        others = MOST_SINGLE + (numbers - before) % (MOST_SERIES - MOST_SINGLE)
+        groups = np.where(np.isin(numbers, largest), before, others)
+        shape = (len(totals), min(data.n_features, MOST_SERIES))
+        into = sparse.csr_array((np.ones(len(totals)), (np.arange(len(totals)), groups)), shape)
+        sizes = into * (totals[:, None] + 1e-9)
+        sums = np.vstack(
+            [(seen @ into).toarray(), (data.gaps[rows] @ sizes).toarray(), sizes.sum(axis=0)]
+        )
+        add(sums)
+        counts, unseen = np.split(sums[:-1], 2)
+        part = 1 - unseen / sums[-1]
         exposure = data.exposure[rows, None] * np.where(part > 0.01, part, 0)
-        counts = np.where(exposure > 0, (seen @ into).toarray(), np.nan)
-        return cls(counts, exposure, rows, min(single, len(ranks)))
+        covariates = tuple(covariate.at(rows) for covariate in data.covariates)
+        return cls(np.where(exposure > 0, counts, np.nan), exposure, rows, len(largest), covariates)
 
     def roots(self) -> Array:
         """Square roots make the noise alike at all levels. The total comes last."""
@@ -74,6 +93,31 @@ def _around(values: Array, width: int) -> Array:
     return np.where(known, values - sums / np.maximum(counts, 1e-9), 0)
 
 
+def _means_by(codes: Array, n_levels: int, values: Array, known: Array) -> Array:
+    """Levels x series. `values` are zero where they are not known."""
+    into = sparse.csr_array(
+        (np.ones(len(codes)), (codes, np.arange(len(codes)))), (n_levels, len(codes))
+    )
+    return np.asarray((into @ values) / np.maximum(into @ known, 1))
+
+
+def _explained(roots: Array, covariates: tuple[Covariate, ...], width: int) -> Array:
+    """The part of the roots that the covariates explain, around a moving level; by backfitting."""
+    known = np.isfinite(roots)
+    explained = np.zeros(roots.shape)
+    for covariate in covariates * BACKFITTING_ROUNDS:
+        residuals = _around(roots - explained, width)
+        if covariate.is_numeric:
+            powers = covariate.standardised[:, None] ** [1, 2]  # Its effect is an exponential.
+            design = _around(np.where(known[:, -1:], powers, np.nan), width)
+            slopes = np.linalg.lstsq(design, residuals, 1e-6)[0]
+            explained += (powers - powers.mean(axis=0)) @ slopes
+        else:
+            means = _means_by(covariate.codes, len(covariate.levels), residuals, known)
+            explained += means[covariate.codes]
+    return explained
+
+
 def _agreement(roots: Array, phases: Array, period: int) -> tuple[float, float, Array]:
     """The cycles' correlation, its z-score against cycles turned at random, and their shape."""
     residuals = _around(roots, period)
@@ -91,11 +135,7 @@ def _agreement(roots: Array, phases: Array, period: int) -> tuple[float, float, 
     products *= 1 - np.eye(len(table))
     shared = products.sum().real
     spread = np.sqrt(2 * (np.abs(products) ** 2).sum())
-    known = np.isfinite(roots)
-    into = sparse.csr_array(
-        (np.ones(len(phases)), (phases, np.arange(len(phases)))), (period, len(phases))
-    )
-    shape = (into @ residuals) / np.maximum(into @ known, 1)
+    shape = _means_by(phases, period, residuals, np.isfinite(roots))
     return shared / max(len(table) * (len(table) - 1), 1), shared / (spread + 1e-12), shape
 
 
@@ -146,6 +186,7 @@ def find_seasons(data: Data, series: Series) -> dict[int | str, float]:
 
     def remove_season(period: int, values: Array) -> tuple[float, Array]:
         """The correlation, or 0 if it may be chance, and the values less the season."""
+        values = values - _explained(values, series.covariates, period)
         correlation, z, shape = _agreement(values, scores[period], period)
         bar = (
             BARS["customary" if correlation > 0.7 else "other"]
@@ -187,6 +228,7 @@ def _monthly_agreement(data: Data, series: Series, roots: Array) -> dict[int | s
         season(p, data.step_labels, data.lengths).codes[series.rows] for p in (week, MONTH)
     )
     rest = roots - _agreement(roots, weekdays, week)[2][weekdays]
+    rest -= _explained(rest, series.covariates, MONTH_DAYS)
     correlation, z, _ = _agreement(rest, days, MONTH_DAYS)
     return {MONTH: correlation} if z > BARS["customary"] and correlation > LEAST_AGREEMENT else {}
 
@@ -195,6 +237,11 @@ def find_dispersion(series: Series, lags: list[int]) -> float:
     """Variance over mean, of each count around its two neighbours at the lag that suits best."""
     counts = series.counts
     exposure = series.exposure
+    if series.covariates and np.nansum(counts):
+        roots = series.roots()
+        level = np.nanmean(roots[:, -1]) * np.nansum(roots, axis=0) / np.nansum(roots[:, -1])
+        effects = 1 + _explained(roots, series.covariates, LEVEL_WIDTH) / (level + 1e-9)
+        exposure = exposure * np.maximum(effects[:, :-1], 0.03) ** 2
     if counts.shape[1] > 4:  # What all features do together, factors can follow.
         usual = np.nansum(counts, axis=0) / np.maximum(exposure.sum(axis=0), 1e-300)
         exposure = (

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpdpfa._checks import warn
 from gpdpfa._data.axis import Axis, as_dates
 from gpdpfa._data.frames import as_pandas
-from gpdpfa._data.labels import as_text, is_default, respelled
+from gpdpfa._data.labels import are_years, as_text, is_default, respelled
 from gpdpfa._data.spacing import DAY
 from gpdpfa._types import Array
 
@@ -57,18 +56,16 @@ def _are_times_of(column: pd.Index, steps: pd.Index) -> bool:
     return not is_month or (Axis(steps).width or 0) > 7 * DAY
 
 
-def places_of(
-    own: pd.Index, wanted: pd.Index, name: str, axis: str, *, or_position: bool = False
-) -> Array | None:
-    """Where a table has each wanted label; None if it goes by position. With `or_position` it
-    does, with a warning, if a label is lacking."""
+def places_of(own: pd.Index, wanted: pd.Index, name: str, axis: str) -> Array | None:
+    """Where a table has each wanted label; None if it goes by position."""
     part = "row" if axis == "steps" else "column"
-    if is_default(own) or own.equals(wanted):
+    # A slice of a table without labels has none, unless the wanted ones are numbers too.
+    is_slice = isinstance(own, pd.RangeIndex) and own.step == 1 and not are_years(own)
+    if is_default(own) or own.equals(wanted) or (is_slice and wanted.dtype.kind not in "iu"):
         return None
     dates = as_dates(own)
     wanted_dates = as_dates(wanted)
-    if is_dated := dates is not None and wanted_dates is not None:
-        assert dates is not None and wanted_dates is not None
+    if dates is not None and wanted_dates is not None:
         keys = [
             x if dates.tz and wanted_dates.tz else x.tz_localize(None)
             for x in (dates, wanted_dates)
@@ -80,11 +77,12 @@ def places_of(
         return np.asarray(places)
     if is_default(wanted) or keys[0].equals(keys[1]):
         return None
-    if keys[0].is_unique and (is_dated or (places >= 0).any()) and not or_position:
-        raise ValueError(
-            f"{name} need{'s' * (name[-1] != 's')} a {part} for each of the {len(wanted)} {axis}, "
-            f"but there is none for {as_text(wanted[np.argmax(places < 0)])}; to pair them by "
-            "position, drop the labels"
-        )
-    warn(f"the {part} labels of {name} are not those of the {axis}, so they are paired by position")
-    return None
+    fault = (
+        f"there is none for {as_text(wanted[np.argmax(places < 0)])}"
+        if keys[0].is_unique
+        else f"there are several for {as_text(own[np.argmax(keys[0].duplicated())])}"
+    )
+    raise ValueError(
+        f"{name} need{'s' * (name[-1] != 's')} a {part} for each of the {len(wanted)} {axis}, but "
+        f"{fault}; to pair them by position, drop the labels"
+    )

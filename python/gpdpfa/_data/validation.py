@@ -56,10 +56,13 @@ def prepare(
 def _observations(given: Dataset, binary: bool, missing: Any, exposure: Any, lengths: Any) -> Data:
     """It takes over the matrix."""
     unobserved = np.zeros(len(given.steps), bool)
-    for mask in (missing, given.missing):
-        if mask is None:
+    masked_zeros = None
+    for mask, is_users in ((missing, True), (given.missing, False)):
+        if mask is None or mask is False:
             continue
         mask = _checked_mask(lined_up(mask, "missing", given.steps, given.features), given.shape)
+        if is_users and _hides_only_zeros(mask, given.X):
+            masked_zeros = "steps" if mask.ndim == 1 else "cells"
         if mask.ndim == 1:
             unobserved |= mask
         else:
@@ -87,11 +90,18 @@ def _observations(given: Dataset, binary: bool, missing: Any, exposure: Any, len
         step_labels=given.steps,
         feature_labels=given.features,
         n_features=len(given.features),
+        masked_zeros=masked_zeros,
         unit=given.unit,
         is_log=given.is_log,
         notes=given.notes,
         reading=Reading.of(given.reading),
     )
+
+
+def _hides_only_zeros(mask: Any, cells: sparse.csc_array) -> bool:
+    """Such zeros may be placeholders. A mask over NaN or over counts is no sign of any."""
+    hides_more = mask[cells.indices].any() if mask.ndim == 1 else (mask * (cells != 0)).nnz
+    return bool(mask.sum() and not hides_more)
 
 
 def _holidays(country: str, data: Data) -> list[Covariate]:
@@ -152,7 +162,7 @@ def check_exposure(exposure: Any, steps: pd.Index) -> Array:
     if exposure is None:
         return np.ones(n_steps)
     try:
-        values = np.array(exposure, np.float64)
+        values = np.ma.filled(np.ma.array(exposure, np.float64), np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(f"exposure must hold numbers: {error}") from None
     if values.shape not in {(), (n_steps,)}:

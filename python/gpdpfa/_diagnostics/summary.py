@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gpdpfa._diagnostics.verdicts import make_verdicts
-from gpdpfa._posterior.consensus import STABLE, listed
+from gpdpfa._posterior.consensus import are_stable, listed
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._sampling.pacing import FEWEST_DRAWS
 from gpdpfa._types import Array
@@ -29,7 +29,8 @@ class Diagnostics:
     """`table` has a row for each quantity, and `factors` one for each active factor.
 
     A factor's `similarity` is the cosine between its loadings and those of its match in
-    the other chain where the match is worst. With one chain, its halves are compared.
+    the other chain where the match is worst. With one chain, its halves are compared, and none is
+    `stable`.
     `consensus` is its number in `Model.consensus()`.
 
     `verdicts` says of "rates", "number of factors", "factors", "totals" and "forecast" whether each
@@ -58,7 +59,7 @@ def diagnose(posterior: Posterior, draws: dict[str, Array], has_blend: bool) -> 
         {
             "share": posterior.factors.shares,
             "similarity": similarity,
-            "stable": similarity >= STABLE,
+            "stable": are_stable(posterior, similarity),
             "consensus": listed(posterior).numbers[posterior.reported_chain],
         }
     )

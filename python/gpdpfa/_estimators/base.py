@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,15 +16,15 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils import estimator_html_repr
 
 from gpdpfa import _extras
-from gpdpfa._checks import switch, warn, whole
+from gpdpfa._checks import switch, whole
 from gpdpfa._data import alignment
-from gpdpfa._data.conversion import as_dataset
 from gpdpfa._data.dataset import step_positions
-from gpdpfa._data.observations import Data
+from gpdpfa._data.timeline import on_time_axis
 from gpdpfa._diagnostics.predictive import predictive_check
 from gpdpfa._diagnostics.summary import Diagnostics, diagnose
 from gpdpfa._estimators import batches
-from gpdpfa._estimators.planning import Parameters, controls_for, data_to_fit, plan, plan_longer
+from gpdpfa._estimators.parameters import Parameters, plain
+from gpdpfa._estimators.planning import controls_for, data_to_fit, plan, plan_longer
 from gpdpfa._machine import require_memory
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._predict.effects import overall_effects
@@ -39,7 +38,6 @@ from gpdpfa._sampling import core
 from gpdpfa._sampling.fit import Fit
 from gpdpfa._sampling.loop import Callback, Controls, run
 from gpdpfa._sampling.memory import fit_needs
-from gpdpfa._sampling.settings import Prior
 from gpdpfa._sampling.shards import Shards
 from gpdpfa._storage import writer
 from gpdpfa._storage.files import atomic_file, check_writable
@@ -62,11 +60,7 @@ class Estimator(BaseEstimator, Parameters):  # type: ignore[misc]
     _kind: str  # The name in a saved file
     _fit: Fit
     _summaries: Posterior | None
-    _given_rows: Array  # The row of X that each step came from
-    _has_masked_zeros = False  # Whether `missing` hid nothing but placeholders
-
-    @abstractmethod
-    def _prior(self) -> Prior: ...
+    _steps_of_rows: Array  # The step that each row of X became
 
     def _review(self) -> None:
         """Warns of anything amiss in a finished fit."""
@@ -84,12 +78,13 @@ class Estimator(BaseEstimator, Parameters):  # type: ignore[misc]
         checkpoint: PathLike | None = None,
         checkpoint_every: float = 60.0,
     ) -> Self:
-        """Sample the posterior. `y` is ignored.
+        """Choose the settings that are open, and sample the posterior. `y` is ignored.
 
         Parameters
         ----------
         X : sparse matrix, array, DataFrame or `io.Dataset`, steps x features
-            Counts, or zeros and ones. NaN and masked values are missing.
+            Counts, or zeros and ones. NaN and masked values are missing, and so are the steps that
+            its dates skip.
         missing : boolean vector over steps, or boolean matrix over cells
         exposure : positive number for each step, which multiplies its rates
         lengths : the lengths of the sequences stacked in `X`
@@ -108,12 +103,9 @@ class Estimator(BaseEstimator, Parameters):  # type: ignore[misc]
         120
         """
         controls = controls_for(self, callback, checkpoint, checkpoint_every)
-        prior = self._prior()
         given = {"missing": missing, "exposure": exposure, "covariates": covariates}
-        data = data_to_fit(self, prior, X, lengths=lengths, **given)
-        self._has_masked_zeros = missing is not None and _hides_only_zeros(X, prior, data)
-        data, self._given_rows = alignment.in_time_order(data)
-        return sample(self, plan(self, prior, data, Shards()), controls)
+        data, self._steps_of_rows = data_to_fit(self, X, lengths=lengths, **given)
+        return sample(self, plan(self, data, Shards()), controls)
 
     def resume(
         self,
@@ -151,9 +143,10 @@ class Estimator(BaseEstimator, Parameters):  # type: ignore[misc]
     ) -> Self:
         """Add steps that follow the fitted ones, and refit from where the chains stand.
 
-        It takes a tenth of `n_burnin` and a fifth of `thin`. Factors keep their order. Labelled
-        features may be new, or absent, and steps that were fitted before are left out. After
-        Ctrl-C or an error the model is as it was, so the call can be made again.
+        It takes a tenth of `n_burnin` and a fifth of `thin`. Factors keep their order, and the
+        settings stay as they were chosen. Labelled features may be new, or absent. Steps that were
+        fitted before are left out, and those that X skips are unobserved. After Ctrl-C or an error
+        the model is as it was, so the call can be made again.
 
         Returns
         -------
@@ -164,14 +157,13 @@ class Estimator(BaseEstimator, Parameters):  # type: ignore[misc]
             with _all_or_nothing(self):
                 return self.fit(X, **given)
         fit = self._whole_posterior.fit
-        batches.warn_of_omitted(fit, exposure)
         new = alignment.without_fitted_steps(fit.data, batches.as_batch(fit, X, **given))
         if new is None:
             return self
-        more, _ = alignment.as_next_steps(fit.data, new, fill=False)
+        data = batches.joined(fit, alignment.as_next_steps(fit.data, new, learns=True)[0])
         controls = controls_for(self)
         with _all_or_nothing(self):
-            return sample(self, plan_longer(self, self._posterior, more), controls)
+            return sample(self, plan_longer(self, self._posterior, data), controls)
 
     def save(self, path: PathLike) -> None:
         """Write the data, labels, draws and chains to one file, atomically.
@@ -180,7 +172,7 @@ class Estimator(BaseEstimator, Parameters):  # type: ignore[misc]
         -------
         None
         """
-        parameters = {name: _storable(value) for name, value in self.get_params(deep=False).items()}
+        parameters = {name: plain(value) for name, value in self.get_params(deep=False).items()}
         writer.save(path, self._fitted, self._kind, parameters)
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -233,12 +225,6 @@ class Estimator(BaseEstimator, Parameters):  # type: ignore[misc]
         -------
         float, in nats
         """
-        if missing is None and self._has_masked_zeros:
-            warn(
-                "the fit had its missing cells as zeros under a mask, and this call has no mask, "
-                "so all zeros are scored: pass missing=, which in cross-validation takes metadata "
-                "routing, or put NaN in X"
-            )
         given = {"missing": missing, "exposure": exposure, "covariates": covariates}
         return float(self.score_samples(X, lengths=lengths, blend=blend, **given).sum())
 
@@ -264,23 +250,24 @@ class Estimator(BaseEstimator, Parameters):  # type: ignore[misc]
         posterior = self._whole_posterior
         fitted = posterior.fit.data
         blends = uses_blend(posterior.fit, blend)
-        batches.warn_of_omitted(self._fitted, exposure)
         given = {"missing": missing, "exposure": exposure, "covariates": covariates}
+        more = batches.as_batch(posterior.fit, X, lengths=lengths, **given)
+        if missing is None:
+            batches.refuse_placeholders(fitted, more)
         if lengths is None:
-            more, steps = batches.as_next_steps(posterior.fit, X, **given)
+            more, steps = alignment.as_next_steps(fitted, more)
+            more = batches.with_fitted_features(posterior.fit, more)
             rule = choose_rule(posterior, Future.of_batch(fitted, more), False, blends)
             return rule.log_densities(more, posterior.columns_of(more))[steps]
         if blend:
             raise ValueError(
                 "blend=True cannot be combined with lengths: new sequences have no history"
             )
-        more, rows = alignment.in_time_order(
-            batches.as_batch(posterior.fit, X, lengths=lengths, **given)
-        )
+        more, steps = on_time_axis(more, fitted.feature_labels)
         more = batches.with_fitted_features(
             posterior.fit, alignment.with_covariates(fitted, more, more.lengths)
         )
-        return score_sequences(posterior, more, posterior.columns_of(more))[np.argsort(rows)]
+        return score_sequences(posterior, more, posterior.columns_of(more))[steps]
 
     def predictive_check(self) -> pd.DataFrame:
         """Whether the data look like those that the fitted model makes up.
@@ -387,7 +374,7 @@ class Estimator(BaseEstimator, Parameters):  # type: ignore[misc]
         None
         """
         check_writable(path)
-        results = Results(self._whole_posterior, self.diagnostics(), horizon, n_factors)
+        results = Results(self._whole_posterior, self.diagnostics, horizon, n_factors)
         text = page.render(results, Path(path).stem if title is None else str(title))
         with atomic_file(path) as file:
             file.write(text.encode("utf-8", "replace"))
@@ -435,6 +422,16 @@ class Estimator(BaseEstimator, Parameters):  # type: ignore[misc]
     def draws_(self) -> dict[str, Array]: ...
 
     @property
+    def settings_(self) -> pd.DataFrame:
+        """All that shaped the fit, with the columns name, value and reason.
+
+        The reason is "given", "the default", or what in the data led to the value. Passed as
+        parameters, the values repeat the fit.
+        """
+        rows = [(name, *setting) for name, setting in self._fitted.settings.items()]
+        return pd.DataFrame(rows, columns=["name", "value", "reason"])
+
+    @property
     def steps_(self) -> pd.Index:
         """The labels of the fitted steps."""
         return self._fitted.data.step_labels
@@ -477,12 +474,7 @@ class Estimator(BaseEstimator, Parameters):  # type: ignore[misc]
         return step_positions(chosen, self.steps_, self._fitted.data.reading)
 
 
-# The rest of the package reaches an estimator's insides through these five functions alone.
-
-
-def prior_of(model: Estimator) -> Prior:
-    """From its parameters, fitted or not."""
-    return model._prior()
+# The rest of the package reaches an estimator's insides through these four functions alone.
 
 
 def fit_of(model: Estimator) -> Fit:
@@ -525,18 +517,3 @@ def _all_or_nothing(model: Estimator) -> Iterator[None]:
         if isinstance(error, KeyboardInterrupt):
             error.__notes__ = ["The model is as it was before this call."]
         raise
-
-
-def _hides_only_zeros(X: Any, prior: Prior, data: Data) -> bool:
-    """With NaN in X the sum is NaN, and X needs no mask."""
-    with warnings.catch_warnings(action="ignore"):  # `prepare` has given them.
-        return bool(as_dataset(batches.as_matrix(X, prior)).X.sum() == data.counts.sum())
-
-
-def _storable(value: Any) -> object:
-    """A generator becomes None: the seed that it gave is saved with the chains."""
-    if isinstance(value, np.random.Generator | np.random.RandomState):
-        return None
-    if isinstance(value, np.generic | np.ndarray):
-        return value.tolist()
-    return [_storable(item) for item in value] if pd.api.types.is_list_like(value) else value

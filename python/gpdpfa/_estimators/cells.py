@@ -26,20 +26,27 @@ class CellAnswers(Estimator):
         """
         return self._posterior.rate(*self._cells(steps, features))
 
-    def predict(self, steps: Any = None, features: Any = None, *, blend: bool = False) -> Array:
+    def predict(
+        self, steps: Any = None, features: Any = None, *, blend: bool | None = None
+    ) -> Array:
         """The expected count, or for a binary fit the probability of a 1.
 
-        With `blend`, each feature also follows its own level, which fills gaps better.
+        By default it is the posterior's in a cell that was observed, and the blend's in one that
+        was not: there each feature also follows its own level. `blend` takes one rule for all.
 
         Returns
         -------
         array of shape (steps, features)
         """
-        if switch("blend", blend):
-            return gaps.expected(self._whole_posterior, *self._cells(steps, features))
-        return self._posterior.expected(*self._cells(steps, features))
+        rows, columns = self._cells(steps, features)
+        if blend is not None and switch("blend", blend):
+            return gaps.expected(self._whole_posterior, rows, columns)
+        means = self._posterior.expected(rows, columns)
+        if blend is None and gaps.are_blended(self._fit):
+            gaps.fill(means, self._whole_posterior, rows, columns)
+        return means
 
-    def predict_cells(self, steps: Any, features: Any, *, blend: bool = False) -> Array:
+    def predict_cells(self, steps: Any, features: Any, *, blend: bool | None = None) -> Array:
         """`predict` for listed cells: the first step with the first feature, and so on.
 
         Returns
@@ -62,9 +69,12 @@ class CellAnswers(Estimator):
                 "steps and features are paired, so they need one length, not "
                 f"{len(rows):,} steps and {len(columns):,} features"
             )
-        if switch("blend", blend):
+        if blend is not None and switch("blend", blend):
             return gaps.expected_at(self._whole_posterior, rows, columns)
-        return self._posterior.expected_at(rows, columns, threads_for(self))
+        means = self._posterior.expected_at(rows, columns, threads_for(self))
+        if blend is None and gaps.are_blended(self._fit):
+            gaps.fill_at(means, self._whole_posterior, rows, columns)
+        return means
 
     def recommend(
         self,
@@ -114,7 +124,9 @@ class CellAnswers(Estimator):
             raise ValueError("steps chooses fitted rows and X brings new ones, so pass only one")
         if isinstance(X, pd.Series):
             X = X.to_frame().T
-        rows = batches.with_fitted_features(posterior.fit, batches.as_batch(posterior.fit, X))
+        rows = batches.with_fitted_features(
+            posterior.fit, batches.as_batch(posterior.fit, X, exposure=1)
+        )
         return recommend.for_new_rows(posterior, rows, request)
 
     def similar(self, features: Any, n: int = 10) -> pd.DataFrame:

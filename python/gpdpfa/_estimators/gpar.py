@@ -1,12 +1,14 @@
 """The estimator for one series."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.base import TransformerMixin
 
 from gpdpfa._checks import one_of, positive, warn
+from gpdpfa._choices import AUTO, DYNAMICS_OF_SERIES
 from gpdpfa._data.axis import as_dates
 from gpdpfa._data.labels import as_coordinate
 from gpdpfa._estimators import batches
@@ -36,33 +38,45 @@ class GPAR(TransformerMixin, Estimator):  # type: ignore[misc]
     initial_rate : where the sampler starts; by default at the data's mean
     dynamics : "shared" (one c) or "pooled" (each step's c varies around a learned mean)
 
-    The others are those of `Model`.
+    The others are those of `Model`, and are chosen from the data alike. By default it keeps up to
+    1,000 draws.
     """
 
     _kind = "GPAR"
+    _PAPER: ClassVar[Mapping[str, Any]] = {
+        "likelihood": "poisson",
+        "dynamics": "shared",
+        "seasons": None,
+        "innovation": 0.0,
+        "n_burnin": 2000,
+        "n_samples": 1000,
+        "thin": 10,
+        "early_stopping": False,
+        "n_chains": 1,
+    }
 
     def __init__(
         self,
         *,
-        likelihood: str = "poisson",
+        likelihood: str = AUTO,
         scale: float | None = None,
-        innovation: float = 0.0,
+        innovation: float | str = AUTO,
         scale_prior: tuple[float, float] = (0.01, 1e-6),
         start_prior: tuple[float, float] = (1.0, 30.0),
         e0: float = 1.0,
         f0: float = 1.0,
         theta_start: float = 1.0,
         initial_rate: float | None = None,
-        seasons: Any = None,
+        seasons: Any = AUTO,
         holidays: str | None = None,
         numeric: Any = None,
-        dynamics: str = "shared",
-        n_burnin: int = 2000,
-        n_samples: int = 1000,
-        thin: int = 10,
-        early_stopping: bool = False,
+        dynamics: str = AUTO,
+        n_burnin: int | None = None,
+        n_samples: int | None = None,
+        thin: int | None = None,
+        early_stopping: bool | str = AUTO,
         max_time: float | None = None,
-        n_chains: int = 1,
+        n_chains: int | str = AUTO,
         n_threads: int | None = None,
         n_jobs: int | None = None,
         max_draw_memory: float = 1e9,
@@ -93,6 +107,16 @@ class GPAR(TransformerMixin, Estimator):  # type: ignore[misc]
         self.max_draw_memory = max_draw_memory
         self.random_state = random_state
         self.progress = progress
+
+    @classmethod
+    def paper(cls, **parameters: Any) -> Self:
+        """A steady trend in Poisson counts, and one full run, for whatever is not given.
+
+        Returns
+        -------
+        GPAR, not yet fitted
+        """
+        return cls(**{**cls._PAPER, **parameters})
 
     @property
     def draws_(self) -> dict[str, Array]:
@@ -188,7 +212,6 @@ class GPAR(TransformerMixin, Estimator):  # type: ignore[misc]
         -------
         array of shape (rows of X,)
         """
-        batches.warn_of_omitted(self._fitted, exposure)
         more, steps = batches.as_next_steps(
             self._whole_posterior.fit, X, missing=missing, exposure=exposure, covariates=covariates
         )
@@ -201,7 +224,7 @@ class GPAR(TransformerMixin, Estimator):  # type: ignore[misc]
         -------
         array with a value for each row of X
         """
-        return self.fit(X, **options).rate()[np.argsort(self._given_rows)]
+        return self.fit(X, **options).rate()[self._steps_of_rows]
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The name of `transform`'s result, for scikit-learn.
@@ -234,20 +257,21 @@ class GPAR(TransformerMixin, Estimator):  # type: ignore[misc]
         is_dated = isinstance(steps, pd.Series) and as_dates(steps.index) is not None
         return values.dtype != bool and (is_dated or len(np.unique(values)) < len(values))
 
-    def _prior(self) -> Prior:
+    @staticmethod
+    def _prior_from(values: Mapping[str, Any]) -> Prior:
         return Prior(
             n_factors=1,
-            likelihood=self.likelihood,
-            dynamics=one_of("dynamics", self.dynamics, ("shared", "pooled")),
-            seasons=self.seasons,
-            innovation=self.innovation,
+            likelihood=values["likelihood"],
+            dynamics=one_of("dynamics", values["dynamics"], DYNAMICS_OF_SERIES),
+            seasons=values["seasons"],
+            innovation=values["innovation"],
             eta=1.0,
-            e0=self.e0,
-            f0=self.f0,
-            theta_start=self.theta_start,
-            start_rate=_gamma_prior("start_prior", self.start_prior),
-            lambda_prior=_gamma_prior("scale_prior", self.scale_prior),
-            fixed_lambda=None if self.scale is None else positive("scale", self.scale),
+            e0=values["e0"],
+            f0=values["f0"],
+            theta_start=values["theta_start"],
+            start_rate=_gamma_prior("start_prior", values["start_prior"]),
+            lambda_prior=_gamma_prior("scale_prior", values["scale_prior"]),
+            fixed_lambda=None if values["scale"] is None else positive("scale", values["scale"]),
         )
 
     def _labelled(self) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -1,12 +1,15 @@
 """The estimator for a matrix."""
 
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.base import TransformerMixin
 
 from gpdpfa._checks import one_of, switch, warn
+from gpdpfa._choices import AUTO
 from gpdpfa._data.choosing import positions
 from gpdpfa._data.labels import as_coordinate
 from gpdpfa._estimators import batches
@@ -25,6 +28,9 @@ from gpdpfa._types import Array, Seed
 class Model(TransformerMixin, CellAnswers):  # type: ignore[misc]
     """Gamma process dynamic Poisson factor analysis, fitted by exact Gibbs sampling.
 
+    A parameter that is "auto" is chosen from the data at `fit`, and `settings_` says what and why.
+    `Model.paper` gives the paper's model instead.
+
     Parameters
     ----------
     n_factors : the most factors allowed; the data decide how many stay active
@@ -38,12 +44,14 @@ class Model(TransformerMixin, CellAnswers):  # type: ignore[misc]
     tensor : gives each level of the features' MultiIndex loadings of its own; with
         "undirected", the two ends of a pair share theirs
     innovation : above 0, lets a factor that has faded return
-    eta : the Dirichlet prior on loadings; smaller gives sparser factors
+    eta : the Dirichlet prior on loadings; smaller gives sparser factors. By default it is 0.1.
+        One that you give is not learned, unless `learn_eta` says so.
     learn_eta : draws eta too, under an exponential prior whose mean is `eta`; with
         "per_factor", each factor has its own
     e0, f0 : shape and rate of the gamma prior on gamma0, c and each c_t
     theta_start : the shape of the chains' step 0
-    n_burnin, n_samples, thin : a chain makes n_burnin + n_samples * thin sweeps
+    n_burnin, n_samples, thin : a chain makes n_burnin + n_samples * thin sweeps; by default 2000,
+        100 and 10. If you give one, you get that run, and one chain unless you ask for more.
     early_stopping : makes those ceilings; each phase ends once more sweeps would hardly pay
     max_time : seconds; the whole schedule shrinks to about that time
     n_chains : independent chains
@@ -60,30 +68,44 @@ class Model(TransformerMixin, CellAnswers):  # type: ignore[misc]
     """
 
     _kind = "Model"
+    _PAPER: ClassVar[Mapping[str, Any]] = {
+        "n_factors": 100,
+        "likelihood": "poisson",
+        "dynamics": "per_step",
+        "seasons": None,
+        "innovation": 0.0,
+        "eta": 0.1,
+        "learn_eta": False,
+        "n_burnin": 2000,
+        "n_samples": 100,
+        "thin": 10,
+        "early_stopping": False,
+        "n_chains": 1,
+    }
 
     def __init__(
         self,
-        n_factors: int = 100,
+        n_factors: int | str = AUTO,
         *,
-        likelihood: str = "poisson",
-        dynamics: str = "per_step",
-        seasons: Any = None,
+        likelihood: str = AUTO,
+        dynamics: str = AUTO,
+        seasons: Any = AUTO,
         holidays: str | None = None,
         numeric: Any = None,
         transitions: bool = False,
         tensor: bool | str = False,
-        innovation: float = 0.0,
-        eta: float = 0.1,
-        learn_eta: bool | str = False,
+        innovation: float | str = AUTO,
+        eta: float | None = None,
+        learn_eta: bool | str = AUTO,
         e0: float = 1.0,
         f0: float = 1.0,
         theta_start: float = 0.01,
-        n_burnin: int = 2000,
-        n_samples: int = 100,
-        thin: int = 10,
-        early_stopping: bool = False,
+        n_burnin: int | None = None,
+        n_samples: int | None = None,
+        thin: int | None = None,
+        early_stopping: bool | str = AUTO,
         max_time: float | None = None,
-        n_chains: int = 1,
+        n_chains: int | str = AUTO,
         n_threads: int | None = None,
         n_jobs: int | None = None,
         max_draw_memory: float = 1e9,
@@ -115,6 +137,16 @@ class Model(TransformerMixin, CellAnswers):  # type: ignore[misc]
         self.max_draw_memory = max_draw_memory
         self.random_state = random_state
         self.progress = progress
+
+    @classmethod
+    def paper(cls, n_factors: int | str = 100, **parameters: Any) -> Self:
+        """The paper's model and run, for whatever is not given. Nothing is chosen from the data.
+
+        Returns
+        -------
+        Model, not yet fitted
+        """
+        return cls(**{**cls._PAPER, "n_factors": n_factors, **parameters})
 
     @property
     def n_active_factors_(self) -> int:
@@ -285,7 +317,6 @@ class Model(TransformerMixin, CellAnswers):  # type: ignore[misc]
         -------
         array of shape (rows of X, active factors)
         """
-        batches.warn_of_omitted(self._fitted, exposure)
         if switch("independent", independent):
             return self._of_each_row(X, missing, exposure)
         more, steps = batches.as_next_steps(
@@ -305,7 +336,7 @@ class Model(TransformerMixin, CellAnswers):  # type: ignore[misc]
         switch("independent", independent)
         self.fit(X, **options)
         if not independent:
-            return self.strengths_[np.argsort(self._given_rows)]
+            return self.strengths_[self._steps_of_rows]
         return self._of_each_row(X, options.get("missing"), options.get("exposure"))
 
     def _of_each_row(self, X: Any, missing: Any, exposure: Any) -> Array:
@@ -323,21 +354,9 @@ class Model(TransformerMixin, CellAnswers):  # type: ignore[misc]
         """
         return np.array([f"factor{k}" for k in range(self.n_active_factors_)], object)
 
-    def _prior(self) -> Prior:
-        return Prior(
-            self.n_factors,
-            self.likelihood,
-            self.dynamics,
-            self.innovation,
-            self.eta,
-            self.e0,
-            self.f0,
-            self.theta_start,
-            seasons=self.seasons,
-            transitions=self.transitions,
-            tensor=self.tensor,
-            learn_eta=self.learn_eta,
-        )
+    @staticmethod
+    def _prior_from(values: Mapping[str, Any]) -> Prior:
+        return Prior(**{one.name: values[one.name] for one in fields(Prior) if one.name in values})
 
     def _labelled(self) -> tuple[dict[str, Any], dict[str, Any]]:
         means = {

@@ -1,7 +1,7 @@
 """From an estimator's parameters and its data to a run."""
 
 import time
-from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 
 from gpdpfa._checks import positive, seed_from, switch, warn, whole
-from gpdpfa._data import alignment
 from gpdpfa._data.covariates import numeric
 from gpdpfa._data.observations import Data
 from gpdpfa._data.pairs import as_undirected
+from gpdpfa._data.timeline import on_time_axis
 from gpdpfa._data.validation import prepare
 from gpdpfa._estimators.batches import as_matrix
+from gpdpfa._estimators.parameters import Parameters, given, given_prior, settings_of, to_choose
+from gpdpfa._estimators.suggestion import choose
 from gpdpfa._posterior import new_steps
 from gpdpfa._posterior.settling import has_settled
 from gpdpfa._posterior.summaries import Posterior
@@ -24,47 +26,57 @@ from gpdpfa._sampling.fit import Fit
 from gpdpfa._sampling.loop import Callback, Controls, default_threads
 from gpdpfa._sampling.pacing import SHORTEST_BURNIN
 from gpdpfa._sampling.sampler import with_seasons
-from gpdpfa._sampling.settings import Prior, Schedule
+from gpdpfa._sampling.settings import DEFAULT, Prior, Schedule, Setting
 from gpdpfa._sampling.shards import Shards
 from gpdpfa._storage.files import check_writable
-from gpdpfa._types import Array, PathLike, Seed
+from gpdpfa._types import Array, PathLike
 
 
-class Parameters(ABC):
-    """The public parameters that `Model` and `GPAR` share, as the user gave them."""
-
-    numeric: Any
-    holidays: str | None
-    n_burnin: int
-    n_samples: int
-    thin: int
-    early_stopping: bool
-    max_time: float | None
-    n_chains: int
-    n_threads: int | None
-    n_jobs: int | None
-    max_draw_memory: float
-    random_state: Seed
-    progress: bool | str
-
-    @abstractmethod
-    def save(self, path: PathLike) -> None: ...
-
-
-def data_to_fit(parameters: Parameters, prior: Prior, X: Any, **given: Any) -> Data:
+def data_to_fit(parameters: Parameters, X: Any, **beside: Any) -> tuple[Data, Array]:
+    """And the step that each row of X became."""
+    prior = given_prior(parameters)
     names = [str(name) for name in listed(parameters.numeric)]
-    given |= {"numeric": names, "country": parameters.holidays}
-    data = prepare(as_matrix(X, prior), binary=prior.binary, **given)
+    beside |= {"numeric": names, "country": parameters.holidays}
+    data = prepare(as_matrix(X, prior), binary=prior.binary, **beside)
     known = [covariate.name for covariate in data.covariates if covariate.is_given]
     if unknown := [name for name in names if name not in known]:
         raise ValueError(f"numeric names {unknown[0]!r}, but the covariates are {known}")
-    return data
+    return on_time_axis(data)
 
 
-def plan(parameters: Parameters, prior: Prior, data: Data, shards: Shards) -> Fit:
-    """A fit whose chains have yet to start."""
-    schedule = _schedule(parameters)
-    if shards.size == 1 and not data.observed.any():
+def plan(parameters: Parameters, data: Data, shards: Shards) -> Fit:
+    """A fit whose chains have yet to start. It is collective."""
+    chosen = choose(to_choose(parameters), data, given(parameters), shards)
+    with shards.together():
+        seed = seed_from(parameters.random_state)
+    seed = shards.everyones(seed)[0]  # With random_state=None each rank has drawn its own.
+    settings = settings_of(parameters, chosen)
+    if settings["random_state"].value is None:
+        settings["random_state"] = Setting(seed, DEFAULT)
+    values = _values(settings)
+    with shards.together():
+        prior = parameters._prior_from(values)
+        schedule = _schedule(values)
+        stops_early = switch("early_stopping", values["early_stopping"])
+        initial_rate = values.get("initial_rate")  # GPAR alone has one.
+        return Fit(
+            with_seasons(_suited(data, prior), prior),
+            prior,
+            schedule,
+            settings=settings,
+            n_search=schedule.n_burnin,
+            ceiling=schedule if stops_early or parameters.max_time is not None else None,
+            stops_early=stops_early,
+            seed=seed,
+            max_draw_memory=positive("max_draw_memory", values["max_draw_memory"]),
+            chains=[Chain() for _ in range(whole("n_chains", values["n_chains"], 1, 10_000))],
+            initial_level=None if initial_rate is None else positive("initial_rate", initial_rate),
+            shards=shards,
+        )
+
+
+def _suited(data: Data, prior: Prior) -> Data:
+    if not data.observed.any():
         warn(
             "nothing in X is observed: every cell is missing, so results and forecasts mean nothing"
         )
@@ -72,60 +84,24 @@ def plan(parameters: Parameters, prior: Prior, data: Data, shards: Shards) -> Fi
         if len(np.unique(covariate.codes[data.observed])) == 1:
             warn(f"the covariate {covariate.name!r} never changes, so its effect is unknown")
     if prior.undirected:
-        data = replace(data, feature_labels=as_undirected(data.feature_labels))
-    elif prior.tensor and data.reading.undirected:
+        return replace(data, feature_labels=as_undirected(data.feature_labels))
+    if prior.tensor and data.reading.undirected:
         warn("X was read as undirected pairs, so its ends are alike: pass tensor='undirected'")
-    stops_early = switch("early_stopping", parameters.early_stopping)
-    initial_rate = getattr(parameters, "initial_rate", None)  # GPAR alone has one.
-    return Fit(
-        with_seasons(data, prior),
-        prior,
-        schedule,
-        n_search=schedule.n_burnin,
-        ceiling=schedule if stops_early or parameters.max_time is not None else None,
-        stops_early=stops_early,
-        seed=seed_from(parameters.random_state),
-        max_draw_memory=positive("max_draw_memory", parameters.max_draw_memory),
-        chains=[Chain() for _ in range(whole("n_chains", parameters.n_chains, 1, 10_000))],
-        initial_level=None if initial_rate is None else positive("initial_rate", initial_rate),
-        shards=shards,
-    )
+    return data
 
 
-def plan_longer(
-    parameters: Parameters,
-    posterior: Posterior,
-    more: Data,
-    *,
-    rejoins: bool = False,
-    places: Array | None = None,
-) -> Fit:
-    """The fit with more steps, whose chains go on from where they stand.
-
-    With `rejoins`, the first new step is the rest of the last fitted one. With `places`, each step
-    goes there, in place of any fitted one.
-    """
+def plan_longer(parameters: Parameters, posterior: Posterior, data: Data) -> Fit:
+    """The fit of `data`, which go on from the fitted ones, from where its chains stand."""
     fit = posterior.fit
-    full = _schedule(parameters)
-    if parameters.early_stopping:  # The first fit has shown how long these data take.
+    if fit.prior.is_series and data.n_features > 1:
+        raise ValueError(
+            f"GPAR fits one series, but X brings {data.feature_labels[1]!r}; use Model"
+        )
+    values = _values(fit.settings) | given(parameters)
+    full = _schedule(values)
+    if values["early_stopping"]:  # The first fit has shown how long these data take.
         n_burnin = min(full.n_burnin, 2 * max(fit.n_search, SHORTEST_BURNIN))
         full = Schedule(n_burnin, min(full.n_samples, fit.n_draws), fit.schedule.thin)
-    fitted, more = alignment.with_shared_features(
-        fit.data, more, grow=True, tensor=fit.prior.tensor
-    )
-    data = fitted.followed_by(more)
-    data = data.with_step_rejoined(fitted.n_steps, fit.prior.binary) if rejoins else data
-    if places is not None:
-        rows = np.arange(max(fitted.n_steps, places.max() + 1))
-        rows[places] = fitted.n_steps + np.arange(len(places))
-        data = data.take_steps(rows)
-    if data.reading.skips_are_zeros and data.is_log and data.n_steps > fitted.n_steps > 1:
-        # What a partial last bin lacked has now passed without a record.
-        is_closed = np.arange(data.n_steps) == fitted.n_steps - 1
-        data = replace(data, coverage=np.where(is_closed & data.observed, 1, data.coverage))
-    if data.reading.last_time is not None:
-        reading = replace(data.reading, last_time=alignment.last_time(data, more))
-        data = replace(data, reading=reading)
     longer = new_steps.extend(posterior, data, full)
     longer.ceiling = None if parameters.max_time is None else longer.schedule
     return longer
@@ -135,7 +111,7 @@ def controls_for(
     parameters: Parameters,
     callback: Callback | None = None,
     checkpoint: PathLike | None = None,
-    every: float = 0,
+    checkpoint_every: float = 0,
     rank: int = 0,
 ) -> Controls:
     if parameters.progress not in (True, False, "auto"):
@@ -152,7 +128,7 @@ def controls_for(
         progress=parameters.progress,
         callback=callback,
         checkpoint=None if checkpoint is None else partial(parameters.save, checkpoint),
-        checkpoint_every=positive("checkpoint_every", every, or_zero=True),
+        checkpoint_every=positive("checkpoint_every", checkpoint_every, or_zero=True),
         deadline=None
         if parameters.max_time is None
         else time.monotonic() + positive("max_time", parameters.max_time),
@@ -165,5 +141,9 @@ def threads_for(parameters: Parameters) -> int:
     return default_threads() if asked is None else whole("n_threads", asked)
 
 
-def _schedule(parameters: Parameters) -> Schedule:
-    return Schedule(parameters.n_burnin, parameters.n_samples, parameters.thin)
+def _values(settings: Mapping[str, Setting]) -> dict[str, Any]:
+    return {name: setting.value for name, setting in settings.items()}
+
+
+def _schedule(values: Mapping[str, Any]) -> Schedule:
+    return Schedule(values["n_burnin"], values["n_samples"], values["thin"])

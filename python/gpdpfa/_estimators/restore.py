@@ -1,10 +1,9 @@
 """From a saved file to the estimator that wrote it."""
 
-from typing import Any
-
 from gpdpfa._estimators.base import adopt
 from gpdpfa._estimators.gpar import GPAR
 from gpdpfa._estimators.model import Model
+from gpdpfa._estimators.parameters import plain, settings_of
 from gpdpfa._reading.formats.npz import UNREADABLE
 from gpdpfa._sampling.shards import Shards
 from gpdpfa._storage.reader import load_fit
@@ -25,12 +24,14 @@ def load_shard(path: PathLike, shards: Shards) -> Model | GPAR:
     with shards.together():
         fit, header = load_fit(path, shards)
         try:
-            parameters: dict[str, Any] = {
-                name: tuple(value) if isinstance(value, list) else value
-                for name, value in header["parameters"].items()
-            }
+            parameters = {name: plain(value) for name, value in header["parameters"].items()}
             kinds: dict[str, type[Model | GPAR]] = {"Model": Model, "GPAR": GPAR}
-            estimator = kinds[header["estimator"]](**parameters)
+            kind = kinds[header["estimator"]]
+            if fit.settings:
+                estimator = kind(**parameters)
+            else:  # Before version 5, whatever was not given was the paper's.
+                estimator = kind.paper(**parameters)
+                fit.settings = settings_of(estimator, {})
         except UNREADABLE as error:
             raise ValueError(f"{path} is a damaged gpdpfa model: {error}") from None
     adopt(estimator, fit)

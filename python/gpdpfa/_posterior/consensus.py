@@ -168,8 +168,8 @@ class Consensus:
 
     @property
     def stable(self) -> Array:
-        """By factor: whether its stability is 0.8 or more."""
-        return self.stability >= STABLE
+        """By factor: whether its stability is 0.8 or more. With one chain none is."""
+        return are_stable(self._posterior, self._stability)
 
     def top_features(self, n: int = 10, *, relevance: float = 1.0) -> pd.DataFrame:
         """Each factor's `n` leading features, ranked as in `Model.top_features`.
@@ -181,10 +181,18 @@ class Consensus:
         return self.pooled.top_features(n, relevance)
 
     def __repr__(self) -> str:
+        factors = counted(len(self.shares), "factor")
+        if len(self._posterior.by_chain) == 1:
+            return f"<Consensus of {factors}; one chain cannot tell their stability>"
         return (
-            f"<Consensus of {counted(len(self.shares), 'factor')}; {self.stable.sum()} are stable, "
+            f"<Consensus of {factors}; {self.stable.sum()} are stable, "
             f"with {self.shares[self.stable].sum():.0%} of the counts>"
         )
+
+
+def are_stable(posterior: Posterior, cosines: Array) -> Array:
+    """One chain agrees with itself in whatever mode it is, so it vouches for no factor."""
+    return np.asarray((cosines >= STABLE) & (len(posterior.by_chain) > 1))
 
 
 def listed(posterior: Posterior, n_factors: int | None = None) -> Consensus:

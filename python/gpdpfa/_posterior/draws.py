@@ -272,5 +272,6 @@ def check_draws(level: float, n_draws: int, cure: str = "keep more (n_samples, o
 def band(draws: Array, level: float) -> tuple[Array, Array]:
     """Over the first axis. Weibull's positions give a new draw exactly `level` chance inside."""
     tail = tail_of(level)
-    lower, upper = np.quantile(draws, [tail, 1 - tail], axis=0, method="weibull")
+    ordered = np.sort(draws, axis=0)  # NumPy sorts on vectors, and selects far sooner afterwards.
+    lower, upper = np.quantile(ordered, [tail, 1 - tail], 0, method="weibull", overwrite_input=True)
     return lower, upper

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import gammaincinv, ndtr
 
+from gpdpfa._data.labels import is_default
 from gpdpfa._data.observations import Data
 from gpdpfa._posterior.draws import tail_of
 from gpdpfa._posterior.loadings import Loadings
@@ -17,7 +18,7 @@ from gpdpfa._predict.blend.noise import LARGEST_WALK, Noise
 from gpdpfa._predict.blend_sums import Cells, Shock, Sums, covariances_ahead, over_periods
 from gpdpfa._predict.distribution import TINY, Counts
 from gpdpfa._predict.future import Future
-from gpdpfa._predict.groups import Groups, unlisted_by_group
+from gpdpfa._predict.groups import Groups, as_ones, n_unlisted, unlisted_by_group
 from gpdpfa._predict.periods import Periods
 from gpdpfa._predict.rule import NUMBERS_FOR_A_CELL, Aggregate
 from gpdpfa._types import Array
@@ -82,7 +83,12 @@ class BlendRule:
 
     @property
     def unseen_mean(self) -> Array:
-        return self.novel_totals
+        fit = self.posterior.fit
+        # Elsewhere a new feature may bring a new label, and those are without number.
+        if not (self.is_binary and (fit.prior.tensor or is_default(fit.data.feature_labels))):
+            return self.novel_totals
+        n_unseen = (~self.posterior.has_occurred).sum() + self._n_unlisted
+        return np.minimum(self.novel_totals, n_unseen)
 
     def unlisted_terms(self) -> tuple[Array, list[Loadings]]:
         factors = self.posterior.all_factors
@@ -222,14 +228,16 @@ class BlendRule:
     @cached_property
     def _unlisted_totals(self) -> Array:
         """By step: what a tensor expects on all the combinations that have not occurred."""
-        fit = self.posterior.fit
-        labels = fit.data.feature_labels
-        if not fit.prior.tensor:
-            return np.zeros(len(self.future.steps))
-        n_all = np.prod(labels.levshape, dtype=float)
-        if fit.prior.undirected:
-            n_all = (n_all + labels.levshape[0]) / 2
-        return np.asarray(self.novel_totals * (len(labels) + len(self._unlisted_loops) < n_all))
+        if self.is_binary:
+            return as_ones(self.novel_totals, self._n_unlisted)
+        return np.asarray(self.novel_totals * (self._n_unlisted > 0))
+
+    @cached_property
+    def _n_unlisted(self) -> float:
+        """Of those that can occur."""
+        if not self.posterior.fit.prior.tensor:
+            return 0
+        return n_unlisted(self.posterior) - len(self._unlisted_loops)
 
     @cached_property
     def _unlisted_loops(self) -> Array:

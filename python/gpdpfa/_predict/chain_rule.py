@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import exprel, gammaln, logsumexp, xlog1py, xlogy
 
+from gpdpfa._checks import MAX_COUNT
 from gpdpfa._data.observations import Data
 from gpdpfa._machine import chunks, require_memory
 from gpdpfa._posterior.draws import FullDraw, TensorDraw, check_draws, tail_of
@@ -16,7 +17,7 @@ from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._predict.combinations import undirected_loops
 from gpdpfa._predict.distribution import TINY, Counts
 from gpdpfa._predict.future import Future
-from gpdpfa._predict.groups import Groups, unlisted_by_group
+from gpdpfa._predict.groups import Groups, as_ones, n_unlisted, unlisted_by_group
 from gpdpfa._predict.periods import Periods
 from gpdpfa._predict.rule import NUMBERS_FOR_A_CELL, Aggregate
 from gpdpfa._sampling.chain import UNSEEN_LOG_DISPERSION
@@ -84,13 +85,28 @@ class ChainRule:
 
     @property
     def unseen_mean(self) -> Array:
+        return self._sum_of(np.flatnonzero(~self.posterior.has_occurred)) + self._unlisted_mean
+
+    def _sum_of(self, features: Array) -> Array:
+        parts = self.posterior.runs(len(features), 2 * self.horizon)
+        return sum((self.mean(features[p]).sum(axis=1) for p in parts), np.zeros(self.horizon))
+
+    @cached_property
+    def _unlisted_mean(self) -> Array:
+        """By step: on the combinations that a tensor does not list."""
         totals = np.zeros(self.horizon)
+        if not (n_cells := n_unlisted(self.posterior)):
+            return totals
         for draw, (strengths, _) in zip(self.draws, self._strengths(), strict=True):
-            occurred = np.flatnonzero(self.posterior.has_occurred)
-            parts = self.posterior.runs(len(occurred))
-            taken = sum(draw.loadings(occurred[part]).sums() for part in parts)
-            totals += strengths @ np.clip(np.ones(strengths.shape[1]) - taken, 0, 1)
+            events = strengths @ self._unlisted_shares(draw)
+            totals += as_ones(events, n_cells) if self.fit.prior.binary else events
         return totals / len(self.draws)
+
+    def _unlisted_shares(self, draw: FullDraw) -> Array:
+        """By factor."""
+        parts = self.posterior.runs(len(self.all_features))
+        listed = sum(draw.loadings(self.all_features[part]).sums() for part in parts)
+        return np.asarray(np.clip(1 - listed, 0, 1))
 
     def aggregate(self, groups: Groups, periods: Periods, level: float) -> Aggregate:
         if groups.is_total:
@@ -171,10 +187,7 @@ class ChainRule:
     @cached_property
     def total_mean(self) -> Array:
         if self.fit.prior.binary:
-            parts = chunks(len(self.all_features), 2 * self.horizon)
-            if not self.fit.prior.tensor:
-                return np.asarray(sum(self.mean(self.all_features[p]).sum(axis=1) for p in parts))
-            return np.asarray(self._sampled_totals.mean(axis=0))
+            return np.asarray(self._sum_of(self.all_features) + self._unlisted_mean)
         return np.asarray(np.mean([means.sum(axis=1) for means, _ in self._strengths()], axis=0))
 
     def sample(self, rng: np.random.Generator, n: int, features: Array) -> Array:
@@ -210,12 +223,7 @@ class ChainRule:
                 result[rows] = [_count_ones(rng, shapes, path) for path in paths]
                 continue
             if self.fit.prior.binary:
-                for row, path in zip(rows, paths, strict=True):
-                    rates = _random_rates(rng, draw, path[None], self.all_features)[0]
-                    unlisted = np.maximum(path.sum(axis=1) - rates.sum(axis=1), 0)
-                    result[row] = np.count_nonzero(rng.poisson(rates), axis=1) + rng.poisson(
-                        unlisted
-                    )
+                result[rows] = self._ones_in_tensor(rng, draw, paths)
                 continue
             totals = paths.sum(axis=2)
             dispersion = np.ones(1)
@@ -224,6 +232,16 @@ class ChainRule:
                 dispersion = paths @ by_factor / np.maximum(totals, 1e-300)
             result[rows] = _counts(rng, totals, dispersion)
         return result
+
+    def _ones_in_tensor(self, rng: np.random.Generator, draw: FullDraw, paths: Array) -> Array:
+        """Paths x steps."""
+        listed = []
+        for path in paths:
+            rates = _random_rates(rng, draw, path[None], self.all_features)[0]
+            listed.append((rng.standard_exponential(rates.shape) < rates).sum(axis=1))
+        n_cells = int(min(n_unlisted(self.posterior), MAX_COUNT))
+        ones = as_ones(paths @ self._unlisted_shares(draw), n_cells)
+        return np.asarray(listed + rng.binomial(n_cells, ones / max(n_cells, 1)))
 
     def log_densities(self, more: Data, features: Array) -> Array:
         """Averages each step's likelihood over simulated paths, with phi at its mean."""

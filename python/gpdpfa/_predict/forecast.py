@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpdpfa._checks import fraction, generator, switch, warn, whole
+from gpdpfa._checks import MAX_COUNT, fraction, generator, switch, warn, whole
 from gpdpfa._data.dataset import counted
 from gpdpfa._data.observations import Data
 from gpdpfa._machine import available_bytes, require_memory
@@ -169,10 +169,10 @@ class Forecast:
 
     def _aggregate(self, groups: Groups, periods: Periods, level: float) -> Aggregate:
         sums = self._rule.aggregate(groups, periods, level)
-        prior = self._posterior.fit.prior
-        if not prior.binary or prior.tensor:
+        if not self._posterior.fit.prior.binary:
             return sums
-        n_cells = np.outer(periods.lengths, groups.members.sum(axis=0)).astype(np.int64)
+        n_cells = np.outer(periods.lengths, groups.n_cells(self._posterior))
+        n_cells = np.minimum(n_cells, MAX_COUNT).astype(np.int64)
         return Aggregate(
             sums.mean, np.minimum(sums.lower, n_cells), np.minimum(sums.upper, n_cells)
         )

@@ -5,12 +5,39 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpdpfa._machine import chunks
+from gpdpfa._posterior.draws import columns_at
 from gpdpfa._posterior.factors import grid
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._predict.blend.given_step import given_step
 from gpdpfa._predict.blend.within import Within
+from gpdpfa._sampling.fit import Fit
 from gpdpfa._sorting import in_order
 from gpdpfa._types import Array
+
+
+def are_blended(fit: Fit) -> bool:
+    """Whether it has gaps for the blend. That knows nothing of what leads to what."""
+    has_gaps = fit.data.missing.nnz or not fit.data.observed.all()
+    return bool(has_gaps) and not fit.prior.transitions
+
+
+def fill(means: Array, posterior: Posterior, steps: Array, features: Array) -> None:
+    """Puts the blend's values into the unobserved cells of a grid."""
+    data = posterior.fit.data
+    if (is_unobserved := ~data.observed[steps]).any():
+        means[is_unobserved] = expected(posterior, steps[is_unobserved], features)
+    rows, columns = columns_at(data.missing, data.feature_labels, features)[steps].nonzero()
+    means[rows, columns] = expected_at(posterior, steps[rows], features[columns])
+
+
+def fill_at(means: Array, posterior: Posterior, steps: Array, features: Array) -> None:
+    """The same, for two lists of one length."""
+    data = posterior.fit.data
+    positions = posterior.positions_of(features)
+    is_gap = ~data.observed[steps]
+    if (is_listed := positions >= 0).any():
+        is_gap[is_listed] |= data.missing[steps[is_listed], positions[is_listed]]
+    means[is_gap] = expected_at(posterior, steps[is_gap], features[is_gap])
 
 
 def expected(posterior: Posterior, steps: Array, features: Array) -> Array:

@@ -45,6 +45,28 @@ class Groups:
         members = sum(_members(codes, len(labels.levels[level])) for codes in ends)
         return cls(labels.levels[level], sparse.csr_array(members).sign(), level)
 
+    def n_cells(self, posterior: Posterior) -> Array:
+        """By group, in one step. A tensor's combinations count whether or not it lists them."""
+        prior = posterior.fit.prior
+        if not prior.tensor or not (self.is_total or self.level is not None):
+            return np.asarray(self.members.sum(axis=0))
+        sizes = np.array(posterior.fit.data.feature_labels.levshape, float)
+        if self.level is not None:
+            return np.full(len(self.labels), np.delete(sizes, self.level).prod())
+        return np.array([(sizes.prod() + sizes[0]) / 2 if prior.undirected else sizes.prod()])
+
+
+def n_unlisted(posterior: Posterior) -> float:
+    """The combinations that a tensor does not list; otherwise none."""
+    n_listed = posterior.fit.data.n_features
+    return float(Groups.total(n_listed).n_cells(posterior)[0] - n_listed)
+
+
+def as_ones(events: Array, n_cells: Array | float) -> Array:
+    """The ones that so many events make in so many cells, if they are spread evenly. That is near
+    the truth while they are rare, as in cells that have never had a one, and never below it."""
+    return np.asarray(n_cells * -np.expm1(-events / np.maximum(n_cells, 1)))
+
 
 def unlisted_by_group(
     posterior: Posterior, groups: Groups, weights: Array, modes: Sequence[Loadings], closed: Array
@@ -58,13 +80,16 @@ def unlisted_by_group(
     if is_undirected:  # The chance that a node is at either end
         totals = 2 * totals - modes[0].power(2).rates(weights)
     listed = as_codes(labels, np.arange(len(labels)))
+    n_cells = groups.n_cells(posterior)
     for codes, members in (
         (listed, groups.members),
         (closed, _members(closed[:, groups.level], len(groups.labels))),
     ):
+        n_cells = n_cells - members.sum(axis=0)
         for part in chunks(len(codes), sum(weights.shape)):
             totals -= combined(modes, codes[part]).rates(weights) @ members[part]
-    return np.maximum(totals, 0)
+    totals = np.maximum(totals, 0)
+    return as_ones(totals, n_cells) if posterior.fit.prior.binary else totals
 
 
 def _members(codes: Array, n_groups: int) -> sparse.csr_array:

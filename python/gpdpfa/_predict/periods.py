@@ -1,6 +1,5 @@
 """Runs of steps, such as weeks or months, over which a forecast is added up."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -60,8 +59,7 @@ def _calendar_numbers(every: Any, past: pd.Index, steps: pd.Index) -> Array:
     if before is None or dates is None:
         raise ValueError(f"every={every!r} needs dated steps; pass a number of steps instead")
     try:
-        with warnings.catch_warnings(action="ignore"):  # Of spellings that pandas will retire
-            offset = to_offset(_FREQUENCIES.get(every, every))
+        offset = to_offset(_FREQUENCIES.get(every, every))
         grouper = pd.Grouper(freq=offset)
         grouped = pd.Series(0, dates.tz_localize(None)).sort_index().groupby(grouper)
         sizes = grouped.size()

@@ -157,8 +157,7 @@ class Payload:
         if self.results.is_series or not self.shown:
             return 0
         found = self.results.consensus
-        is_stable = found.stable & (len(self.results.posterior.by_chain) > 1)
-        return int(np.lexsort((found.shares[self.shown], is_stable[self.shown]))[-1])
+        return int(np.lexsort((found.shares[self.shown], found.stable[self.shown]))[-1])
 
     def _seen(self, values: Any) -> Array:
         means = self.into_seen @ values

@@ -1,6 +1,8 @@
 """What the report, the CSV files and the terminal are all made from."""
 
-from functools import cached_property
+from collections.abc import Callable
+from concurrent.futures import Executor
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -8,7 +10,7 @@ import pandas as pd
 from gpdpfa._checks import whole
 from gpdpfa._diagnostics.predictive import predictive_check
 from gpdpfa._diagnostics.summary import Diagnostics
-from gpdpfa._posterior.consensus import listed
+from gpdpfa._posterior.consensus import Consensus, listed
 from gpdpfa._posterior.eras import eras
 from gpdpfa._posterior.factors import Factors
 from gpdpfa._posterior.naming import description
@@ -29,24 +31,40 @@ class Results:
     def __init__(
         self,
         posterior: Posterior,
-        diagnostics: Diagnostics,
+        diagnose: Callable[[], Diagnostics],
         horizon: int,
         n_factors: int | None = None,
     ) -> None:
         horizon = whole("horizon", horizon)
         self.posterior = posterior
-        self.diagnostics = diagnostics
+        self._diagnose = diagnose
+        self._n_factors = n_factors
         self.is_series = posterior.fit.prior.is_series
         self.data = posterior.fit.data
         self.prior = posterior.fit.prior
-        self.consensus = listed(posterior, n_factors)
-        self.factors: Factors = self.consensus.pooled
         # The user's own covariates are not known ahead.
         self.assumed = {c.name: c.usual_level for c in self.data.covariates if c.is_given}
         given = {name: [level] * horizon for name, level in self.assumed.items()}
         future = Future.after(self.data, horizon, None, given or None)
         blend = uses_blend(posterior.fit)
         self.forecast: Forecast = make_forecast(posterior, future, trend=False, blend=blend)
+
+    def prepare(self, pool: Executor) -> None:
+        """Makes the slow parts side by side. None of them needs another."""
+        parts = ("diagnostics", "surprises", "predictive_check", "episodes")
+        list(pool.map(partial(getattr, self), parts))
+
+    @cached_property
+    def diagnostics(self) -> Diagnostics:
+        return self._diagnose()
+
+    @cached_property
+    def consensus(self) -> Consensus:
+        return listed(self.posterior, self._n_factors)
+
+    @property
+    def factors(self) -> Factors:
+        return self.consensus.pooled
 
     @property
     def _unusual(self) -> UnusualSteps:

@@ -1,24 +1,31 @@
 """CSV that a spreadsheet opens without running anything."""
 
-import csv
+import codecs
+import io
 
 import pandas as pd
+import pyarrow as pa
+from pyarrow import csv
 
 from gpdpfa._data.labels import as_text
 
 
 def _inert(label: object) -> str:
-    text = as_text(label)
+    text = as_text(label).encode("utf-8", "replace").decode()
     is_formula = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
     return f"'{text}" if is_formula else text
 
 
+def _column(values: pd.Series) -> pa.Array:
+    if values.dtype.kind in "iuf":
+        return pa.array(values)
+    codes, distinct = pd.factorize(values)  # A missing label has the code -1.
+    return pa.array([*map(_inert, distinct), ""]).take(codes % (len(distinct) + 1))
+
+
 def to_csv(table: pd.DataFrame) -> bytes:
-    safe = table.copy()
-    for name, column in table.items():
-        if column.dtype.kind not in "iuf":
-            codes, distinct = pd.factorize(column)  # A missing label has the code -1.
-            safe[name] = pd.Index([*map(_inert, distinct), ""], dtype=object)[codes]
-    text = safe.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+    file = io.BytesIO()
+    csv.write_csv(pa.table({name: _column(values) for name, values in table.items()}), file)
+    content = file.getvalue()
     # Excel takes UTF-8 for a Windows code page unless it is marked.
-    return text.encode("ascii" if text.isascii() else "utf-8-sig", "replace")
+    return content if content.isascii() else codecs.BOM_UTF8 + content

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from gpdpfa._data.observations import Data
 from gpdpfa._sampling.chain import Chain
-from gpdpfa._sampling.settings import Prior, Schedule
+from gpdpfa._sampling.settings import Prior, Schedule, Setting
 from gpdpfa._sampling.shards import Shards
 
 
@@ -17,6 +17,7 @@ class Fit:
     seed: int
     max_draw_memory: float
     chains: list[Chain]
+    settings: dict[str, Setting] = field(default_factory=dict)  # By parameter
     initial_level: float | None = None
     n_search: int = 0  # The first sweeps, which search for the factors
     # While `early_stopping` or `max_time` may still change the schedule: the most that it may be.

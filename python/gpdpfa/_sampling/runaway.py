@@ -1,17 +1,16 @@
-"""Notices when the latent counts behind binary data run away."""
+"""Stops a run in which the latent counts behind binary data run away."""
 
 import sys
 
-from gpdpfa._checks import warn
 from gpdpfa._sampling.fit import Fit
 
-# Sound fits have up to about three for each one. At this many, the mean one is all but certain.
-MOST_FOR_EACH_ONE = 8
+# Sparse data have a few for each one, and cells that are always on can have hundreds.
+MOST_FOR_EACH_ONE = 1000
 FEWEST_COUNTS = 100_000  # Below this they cost nothing, and may well be right.
 
 
 class RunawayWatch:
-    """Warns once in a run. Making one is collective."""
+    """Making one is collective, and so is a check."""
 
     def __init__(self, fit: Fit) -> None:
         self.fit = fit
@@ -26,16 +25,14 @@ class RunawayWatch:
     def check(self, n_latent: int, sweep: int) -> None:
         if not self.is_watching or n_latent < max(MOST_FOR_EACH_ONE * self.n_ones, FEWEST_COUNTS):
             return
-        self.is_watching = False
         cure = (
             "raise eta or n_factors (--eta, --factors)"
             if self.fit.prior.eta_per_factor
             else 'pass learn_eta="per_factor" (--per-factor-eta)'
         )
         with self.fit.shards.together():
-            if self.fit.shards.rank == 0:
-                warn(
-                    f"the latent counts are running away: by sweep {sweep:,} there are "
-                    f"{n_latent / max(self.n_ones, 1):,.0f} for each one, which slows the fit and "
-                    f"inflates the strengths; {cure}"
-                )
+            raise OverflowError(
+                f"the latent counts are running away: by sweep {sweep:,} there are "
+                f"{n_latent / max(self.n_ones, 1):,.0f} for each one, so the strengths would mean "
+                f"nothing; {cure}"
+            )

@@ -1,12 +1,24 @@
 """Validated settings: what is sampled, and which sweeps are kept."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpdpfa._checks import one_of, positive, switch, whole
 from gpdpfa._choices import DYNAMICS, LIKELIHOODS, MONTH, PER_FACTOR, UNDIRECTED
+
+GIVEN = "given"
+DEFAULT = "the default"
+
+
+class Setting(NamedTuple):
+    value: Any
+    reason: str  # GIVEN, DEFAULT, or what in the data led to it
+
+    @property
+    def is_chosen(self) -> bool:
+        return self.reason not in (GIVEN, DEFAULT)
 
 
 @dataclass

@@ -11,7 +11,7 @@ from numpy.lib import format as npy
 from gpdpfa._types import Array
 
 FORMAT = "gpdpfa"
-VERSION = 4
+VERSION = 5
 
 
 def _member(name: str, *, is_deflated: bool) -> zipfile.ZipInfo:

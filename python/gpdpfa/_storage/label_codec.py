@@ -3,7 +3,6 @@
 import contextlib
 import datetime
 import re
-import warnings
 from collections.abc import Callable
 from decimal import Decimal
 from fractions import Fraction
@@ -162,7 +161,7 @@ def from_json(body: dict[str, Any]) -> pd.Index:
         labels = pd.DatetimeIndex(np.array(values, f"datetime64[{body['unit']}]"))
         if body["zone"]:
             labels = labels.tz_localize("UTC").tz_convert(_zone(body["zone"]))
-        with contextlib.suppress(ValueError, TypeError), warnings.catch_warnings(action="ignore"):
+        with contextlib.suppress(ValueError, TypeError):
             # Without it the dates are whole, and the axis infers their spacing.
             labels = pd.DatetimeIndex(labels, freq=_offset(body))
     elif kind == "timedelta":

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpdpfa._checks import MAX_COUNT, positive, switch, whole
+from gpdpfa._checks import MAX_COUNT, one_of, positive, switch, whole
 from gpdpfa._data.covariates import (
     LARGEST_NUMBER,
     MONTH_DAYS,
@@ -27,21 +27,19 @@ from gpdpfa._reading.formats.npz import UNREADABLE, StoredArray
 from gpdpfa._sampling.chain import ENDS_CELL, Chain, Detail, Draw
 from gpdpfa._sampling.fit import Fit
 from gpdpfa._sampling.sampler import n_loadings, with_seasons
-from gpdpfa._sampling.settings import Prior, Schedule
+from gpdpfa._sampling.settings import Prior, Schedule, Setting
 from gpdpfa._sampling.shards import Shards
 from gpdpfa._storage import label_codec
 from gpdpfa._storage.archive import FORMAT, VERSION
 from gpdpfa._types import Array, PathLike
 
-# What a file of version 1 implies. Its burn-in had no search, and resumes without one.
-ADDED_IN_2: dict[str, Any] = {
-    "n_search": 0,
-    "is_log": False,
-    "notes": [],
-    "reading": None,
-    "covariates": [],
+# By version: the keys that it added to the header, and what an older file implies.
+ADDED_IN: dict[int, dict[str, Any]] = {
+    # A burn-in of version 1 had no search, and resumes without one.
+    2: {"n_search": 0, "is_log": False, "notes": [], "reading": None, "covariates": []},
+    3: {"ceiling": None, "stops_early": False, "listed_numbers": []},
+    5: {"settings": {}, "masked_zeros": None},
 }
-ADDED_IN_3: dict[str, Any] = {"ceiling": None, "stops_early": False, "listed_numbers": []}
 
 
 def load_fit(path: PathLike, shards: Shards) -> tuple[Fit, dict[str, Any]]:
@@ -73,7 +71,8 @@ def _read(
     if shards.size > 1 and header.get("prior", {}).get("tensor"):
         raise ValueError(f"{name} is a tensor, which cannot be combined with MPI")
     try:
-        header = (ADDED_IN_2 if version < 2 else {}) | (ADDED_IN_3 if version < 3 else {}) | header
+        for later, implied in ADDED_IN.items():
+            header = implied | header if version < later else header
         return _Reader(archive, header, shards, keeps_details).fit(), header
     except UNREADABLE as error:
         raise ValueError(f"{name} is a damaged gpdpfa model: {error}") from None
@@ -124,6 +123,10 @@ class _Reader:
             seed=whole("seed", header["seed"], 0, 2**64 - 1),
             max_draw_memory=positive("max_draw_memory", header["max_draw_memory"]),
             chains=chains,
+            settings={
+                name: Setting(tuple(value) if isinstance(value, list) else value, str(reason))
+                for name, (value, reason) in header["settings"].items()
+            },
             initial_level=None if level is None else positive("initial_level", level),
             n_search=whole("n_search", header["n_search"], 0, self.schedule.n_burnin),
             ceiling=header["ceiling"] and Schedule(**header["ceiling"]),
@@ -267,6 +270,8 @@ class _Reader:
             first_feature=self.own.start,
             unit=str(self.header["unit"]),
             covariates=self._covariates(n_steps),
+            masked_zeros=self.header["masked_zeros"]
+            and one_of("masked_zeros", self.header["masked_zeros"], ("steps", "cells")),
             is_log=bool(self.header["is_log"]),
             notes=tuple(map(str, self.header["notes"])),
             reading=Reading.of(self.header["reading"]),

@@ -62,6 +62,8 @@ def _header(fit: Fit, estimator: str, parameters: dict[str, Any]) -> dict[str, A
         "version": VERSION,
         "estimator": estimator,
         "parameters": parameters,
+        "settings": fit.settings,
+        "masked_zeros": fit.data.masked_zeros,
         "prior": asdict(fit.prior),
         "schedule": asdict(fit.schedule),
         "seed": fit.seed,

@@ -10,11 +10,11 @@ import pandas as pd
 from sklearn.base import clone
 
 from gpdpfa._checks import fraction, switch, whole
-from gpdpfa._data.alignment import in_time_order
+from gpdpfa._choices import AUTO
 from gpdpfa._data.covariates import continued, season
 from gpdpfa._data.observations import Data
 from gpdpfa._data.validation import prepare
-from gpdpfa._estimators.base import Estimator, posterior_of, prior_of, sample
+from gpdpfa._estimators.base import Estimator, posterior_of, sample
 from gpdpfa._estimators.planning import controls_for, data_to_fit, plan
 from gpdpfa._predict.forecast import make_forecast, uses_blend
 from gpdpfa._predict.future import Future
@@ -96,6 +96,8 @@ def backtest(
 ) -> pd.DataFrame:
     """Refit a copy of `model` on the steps before each origin, and score the next `horizon`.
 
+    Each copy chooses its open settings from its own steps alone.
+
     `origins` lists positions, or says how many to spread over the second half. `blend` chooses the
     forecast, as in `Model.forecast`. The seasonal baselines have the `period`, by default the
     model's longest season. Folds run on `n_jobs` joblib workers.
@@ -107,11 +109,8 @@ def backtest(
     and `covered`. A binary model's table adds the `recall` and `ndcg` of each method's `m`
     likeliest features.
     """
-    prior = prior_of(model)
-    data = in_time_order(
-        data_to_fit(model, prior, X, missing=missing, exposure=exposure, covariates=covariates)
-    )[0]
-    periods = [one for one in prior.seasons if isinstance(one, int)]
+    data = data_to_fit(model, X, missing=missing, exposure=exposure, covariates=covariates)[0]
+    periods = [one for one in plan(model, data, Shards()).prior.seasons if isinstance(one, int)]
     period = max(periods, default=0) if period is None else whole("period", period, 2)
     last = data.n_steps - whole("horizon", horizon)
     blend = None if blend is None else switch("blend", blend)
@@ -140,7 +139,9 @@ def _fold(model: Estimator, data: Data, origin: int, settings: _Settings) -> lis
     steps = np.arange(origin, origin + settings.horizon)
     past = data.take_steps(np.arange(origin))
     coming = data.take_steps(steps)
-    fit = plan(model, prior_of(model), past, Shards())
+    if model.likelihood == AUTO and past.counts.max() <= 1 < data.counts.max():
+        model.set_params(likelihood="poisson")  # Chances of a one are no forecast of counts.
+    fit = plan(model, past, Shards())
     sample(model, fit, controls_for(model))
     fitted = fit.data
     coming = replace(

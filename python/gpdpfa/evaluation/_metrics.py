@@ -14,13 +14,22 @@ from gpdpfa._data.dataset import Dataset
 from gpdpfa._data.frames import as_pandas
 from gpdpfa._data.labels import is_default
 from gpdpfa._data.side_tables import places_of
+from gpdpfa._data.validation import prepare
 from gpdpfa._machine import chunks
 from gpdpfa._types import Array
-from gpdpfa.evaluation._splits import complete_counts
 
 
 def _dense(values: Any) -> Array:
-    return np.asarray(values.toarray() if sparse.issparse(values) else values, float)
+    """With NaN for whatever is missing, however that is marked."""
+    if isinstance(values, Dataset):
+        data = prepare(values, binary=False)
+        return np.where(
+            data.missing.toarray() | ~data.observed[:, None], np.nan, data.counts.toarray()
+        )
+    if isinstance(values, pd.DataFrame | pd.Series):
+        return np.asarray(values.to_numpy(float, na_value=np.nan))
+    values = values.toarray() if sparse.issparse(values) else values
+    return np.asarray(np.ma.filled(np.ma.array(values, float), np.nan))
 
 
 def _labels(table: Any) -> list[pd.Index]:
@@ -39,9 +48,7 @@ def _matched(X: Any, rates: Any) -> list[Array | None]:
     for axis, (wanted, own) in enumerate(pairs):
         if not is_default(wanted):
             kind = ("steps", "features")[axis]
-            places[axis] = places_of(
-                own, wanted, "rates", kind, or_position=len(own) == len(wanted)
-            )
+            places[axis] = places_of(own, wanted, "rates", kind)
     return places
 
 
@@ -52,10 +59,15 @@ def _taken(values: Array, places: list[Array | None]) -> Array:
 
 
 def _by_steps(X: Any, rates: Any) -> Iterator[tuple[Array, Array]]:
-    """Dense runs of the steps that have counts. `rates` is a matrix or a fitted `Model`."""
+    """Dense runs of the steps that have counts. `rates` is a matrix or a fitted `Model`.
+
+    A missing cell has no count, and a rate of NaN, which ranks last.
+    """
     X = as_pandas(X, index_dates=True)
     rates = as_pandas(rates, index_dates=True)
-    counts = complete_counts(X)
+    data = prepare(X, binary=False)
+    counts = data.counts.tocsr()
+    missing = data.missing.tocsr()
     places = _matched(X, rates)
     if is_model := hasattr(rates, "rate"):
         rows, columns = (
@@ -76,7 +88,7 @@ def _by_steps(X: Any, rates: Any) -> Iterator[tuple[Array, Array]]:
         values = (
             rates.rate(by_position(rows[run]), by_position(columns)) if is_model else rates[run]
         )
-        yield counts[run].toarray(), values
+        yield counts[run].toarray(), np.where(missing[run].toarray(), np.nan, values)
 
 
 def perplexity(X: Any, rates: Any) -> float:
@@ -90,14 +102,14 @@ def perplexity(X: Any, rates: Any) -> float:
     """
     log_probability = tokens = 0.0
     for counts, values in _by_steps(X, rates):
-        totals = values.sum(axis=1, keepdims=True)
-        log_probability += xlogy(counts, values / np.where(totals > 0, totals, 1)).sum()
+        totals = np.nansum(values, axis=1, keepdims=True)
+        log_probability += xlogy(counts, values / np.where(totals > 0, totals, 1))[counts > 0].sum()
         tokens += counts.sum()
     return float(np.exp(-log_probability / tokens))
 
 
 def poisson_deviance(X: Any, mean: Any) -> float:
-    """The sum of 2 (x ln(x / mean) - x + mean) over arrays of one shape, where X is not NaN.
+    """The sum of 2 (x ln(x / mean) - x + mean) over arrays of one shape, where X is not missing.
 
     Returns
     -------

@@ -12,11 +12,6 @@ from gpdpfa._machine import require_memory
 from gpdpfa._types import Array, Seed
 
 
-def complete_counts(X: Any) -> sparse.csr_array:
-    """X as checked sparse rows, with any missing value as zero."""
-    return prepare(X, binary=False).counts.tocsr()
-
-
 def hold_out_tokens(
     X: Any, fraction: float = 0.2, random_state: Seed = None
 ) -> tuple[sparse.csr_array, sparse.csr_array]:
@@ -28,7 +23,7 @@ def hold_out_tokens(
     -------
     train, test : sparse matrices of the shape of X
     """
-    counts = complete_counts(X)
+    counts = prepare(X, binary=False).counts.tocsr()
     test = counts.copy()
     chance = _checks.fraction("fraction", fraction)
     test.data = _checks.generator(random_state).binomial(counts.data, chance)

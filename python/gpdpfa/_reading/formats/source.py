@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pyarrow.parquet import ParquetFile
 
-from gpdpfa import _extras
 from gpdpfa._data.frames import as_pandas, register_pandas_types
 from gpdpfa._data.labels import as_text, is_default, shortened
 from gpdpfa._reading.formats.decoding import read_lines
@@ -89,8 +89,7 @@ def _from_file(
     magic = path.first_bytes()
     if magic.startswith(b"PAR1"):
         register_pandas_types()
-        parquet = _extras.require("pyarrow.parquet", "parquet").ParquetFile(path.content)
-        return _from_parquet(stack.enter_context(parquet))
+        return _from_parquet(stack.enter_context(ParquetFile(path.content)))
     rows: Iterator[Row]
     if is_workbook := magic.startswith(b"PK\x03\x04"):
         rows = stack.enter_context(closing(sheet_rows(path, options.get("sheet"), names, log)))

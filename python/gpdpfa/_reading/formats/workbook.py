@@ -2,7 +2,6 @@
 
 import datetime
 import re
-import warnings
 import zipfile
 from collections.abc import Generator, Iterator, Sequence
 from itertools import islice
@@ -105,8 +104,7 @@ def sheet_rows(
         with path.content.open("rb") as file:
             members = zipfile.ZipFile(file).infolist()
             check_unpacked(sum(member.file_size for member in members), path.content.stat().st_size)
-            with warnings.catch_warnings(action="ignore"):  # They concern styles.
-                book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             titles = [page.title for page in book.worksheets]
             chosen = [title for title in titles if sheet is None or folded(title) == folded(sheet)]
             if not chosen:

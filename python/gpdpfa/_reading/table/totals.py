@@ -39,7 +39,7 @@ def not_totals(
     dropped = np.zeros(len(labels), bool)
     if isinstance(labels, pd.MultiIndex):
         for level, codes in zip(labels.levels, labels.codes, strict=True):
-            into_levels = sparse.csr_array((np.ones(len(codes)), (np.arange(len(codes)), codes)))
+            into_levels = sparse.eye_array(len(level), format="csr")[codes]
             dropped |= _find(sparse.csc_array(columns @ into_levels), level, by_runs=False)[codes]
     else:
         dropped = _find(columns, labels, by_runs=True)

@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -81,8 +80,7 @@ def seconds_of(dates: pd.Series) -> Array:
 
 
 def _to_seconds(texts: pd.Series, spelling: str) -> Array:
-    with warnings.catch_warnings(action="ignore"):
-        return seconds_of(pd.to_datetime(texts, format=spelling, errors="coerce", utc=True))
+    return seconds_of(pd.to_datetime(texts, format=spelling, errors="coerce", utc=True))
 
 
 def week_starts(years: Array, weeks: Array) -> Array:
