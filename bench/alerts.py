@@ -16,10 +16,7 @@ FITTED = 90
 QUIET = 50
 JOBS = 4
 WEEK = np.array([1, 1, 1, 1, 1.2, 1.6, 0.5])
-FLAGS = (
-    "--auto --chains 1 --factors 6 --burnin 200 --samples 10 --thin 2 --threads 1 --seed 0 "
-    "--no-report --quiet"
-)
+FLAGS = "--factors 6 --burnin 200 --samples 10 --thin 2 --threads 1 --seed 0 --no-report --quiet"
 
 
 def alarms(variation: float, seed: int) -> int:

@@ -51,11 +51,10 @@ def run_stage(stage: str, folder: Path) -> None:
     warnings.simplefilter("ignore")
     X = sparse.load_npz(folder / "X.npz")
     saved = folder / "model.gpdpfa"
-    model = gpdpfa.Model(400, n_chains=4, early_stopping=True, random_state=0, progress=False)
-    model = gpdpfa.load(saved) if stage in ANSWERS else model
+    model = gpdpfa.load(saved) if stage in ANSWERS else gpdpfa.Model(random_state=0, progress=False)
     start = perf_counter()
     if stage == "fit":
-        model.set_params(**gpdpfa.suggest(X[:-1])).fit(X[:-1])
+        model.fit(X[:-1])
     elif stage == "load":
         gpdpfa.load(saved)
     else:
@@ -84,7 +83,7 @@ def main() -> None:
         )
         megabytes = (Path(folder) / "model.gpdpfa").stat().st_size / 1e6
     table["share of the fit"] = table["seconds"] / table["seconds"][0]
-    show(f"U-Boot, K = 400, four chains; the saved model has {megabytes:.0f} MB", table)
+    show(f"U-Boot; the saved model has {megabytes:.0f} MB", table)
 
 
 if __name__ == "__main__":

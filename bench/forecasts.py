@@ -30,7 +30,7 @@ RUN = {
 
 def _fit(X: sparse.csr_array, **given: np.ndarray) -> gpdpfa.Model:
     with warnings.catch_warnings(action="ignore"):
-        return gpdpfa.Model(40, **gpdpfa.suggest(X, **given), **RUN).fit(X, **given)
+        return gpdpfa.Model(40, **RUN).fit(X, **given)
 
 
 def forecasts(X: sparse.csr_array) -> dict:
@@ -72,7 +72,7 @@ def hidden_steps(X: sparse.csr_array) -> dict:
         evaluation.poisson_deviance(dense[hidden], (1 - e) * lines + e * usual)
         for e in (0.01, 0.05)
     )
-    filled = _fit(X, missing=hidden).predict(hidden, blend=True)
+    filled = _fit(X, missing=hidden).predict(hidden)
     return {"hidden steps": evaluation.poisson_deviance(dense[hidden], filled) / baseline}
 
 

@@ -39,7 +39,7 @@ def _cost(folder: Path, name: str, method: str, sizes: list[int]) -> dict:
             "progress": False,
         }
         with warnings.catch_warnings(action="ignore"):
-            model = gpdpfa.Model(64, likelihood="bernoulli", **METHODS[method], **run).fit(
+            model = gpdpfa.Model.paper(64, likelihood="bernoulli", **METHODS[method], **run).fit(
                 train, lengths=lengths
             )
         total = model.score(test, lengths=test_lengths)

@@ -43,8 +43,7 @@ def _fold(data: gpdpfa.io.Dataset, origin: int) -> list[dict]:
     past = data[:origin, has_met]
     coming = data.X[origin : origin + WEEK].sum(axis=0) > 0
     with warnings.catch_warnings(action="ignore"):
-        settings = gpdpfa.suggest(past) | RUN | {"tensor": "undirected", "progress": False}
-        model = gpdpfa.Model(50, **settings).fit(past)
+        model = gpdpfa.Model(50, tensor="undirected", progress=False, **RUN).fit(past)
     nodes = model.features_.levels[0].sort_values()
     codes = np.array(np.triu_indices(len(nodes), 1))
     codes = codes[:, ~pd.MultiIndex([nodes, nodes], codes).isin(past.features)]

@@ -22,8 +22,7 @@ Advise = Callable[[sparse.csr_array], tuple[np.ndarray, np.ndarray]]
 
 
 def _ours(X: sparse.csr_array, is_new: np.ndarray, n_chains: int) -> Advise:
-    run = {"n_chains": n_chains, "early_stopping": True, "random_state": 0, "progress": False}
-    model = gpdpfa.Model(400, **gpdpfa.suggest(X) | run).fit(X, missing=is_new)
+    model = gpdpfa.Model(n_chains=n_chains, random_state=0, progress=False).fit(X, missing=is_new)
     return lambda rows: tuple(model.recommend(X=rows, n=TOP)[["step", "feature"]].to_numpy().T)
 
 

@@ -25,7 +25,7 @@ def split(ones: sparse.csr_array, part: float) -> tuple[sparse.csr_array, np.nda
 def fit(past: sparse.csr_array) -> gpdpfa.Model:
     """The hazard regression uses no factors, so a few sweeps will do."""
     with warnings.catch_warnings(action="ignore"):
-        return gpdpfa.Model(4, **gpdpfa.suggest(past), **RUN).fit(past)
+        return gpdpfa.Model(4, **RUN).fit(past)
 
 
 def _fold(name: str, ones: sparse.csr_array, part: float) -> dict:

@@ -1,6 +1,8 @@
 """Hidden ones in real binary matrices: recall against seconds, beside other factorizations."""
 
 import importlib.util
+import subprocess
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -15,20 +17,19 @@ from threadpoolctl import threadpool_limits
 
 import gpdpfa
 from bench import datasets
-from bench.measure import machine, show
+from bench.measure import machine, on_disk, show
 
 SETS = ("uboot_weekly", "collegemsg")
 HIDDEN = 0.1
 TOP = 100
 ASKED_STEPS = 200
-ONES_A_SECOND = 100_000  # The pace of a fit in a hurry
+ONES_A_SECOND = 200_000  # The pace of a fit in a hurry
 # From the steps that are asked about to their scores, and the live factors.
 Fitted = tuple[Callable[[np.ndarray], np.ndarray], int]
 
 
 def _ours(X: sparse.csr_array, **run: object) -> Fitted:
-    settings = {"n_chains": 4, "early_stopping": True, "random_state": 0, "progress": False} | run
-    model = gpdpfa.Model(400, **gpdpfa.suggest(X) | settings).fit(X)
+    model = gpdpfa.Model(random_state=0, progress=False, **run).fit(X)
     return partial(model.predict, blend=True), model.n_active_factors_
 
 
@@ -67,7 +68,7 @@ def _methods(X: sparse.csr_array) -> Iterator[tuple[str, Callable[..., Fitted], 
     for run in (
         {"max_time": X.nnz / ONES_A_SECOND},
         {},
-        {"early_stopping": False, "n_burnin": 400, "n_samples": 10},
+        {"n_chains": 4, "n_burnin": 400, "n_samples": 10},
     ):
         yield "gpdpfa", _ours, run
     rivals = {
@@ -108,6 +109,22 @@ def race(X: sparse.csr_array) -> Iterator[dict]:
         }
 
 
+def against_als(rows: pd.DataFrame, X: sparse.csr_array) -> dict:
+    """Our targets: the default fit, and the whole command, over ALS at its best recall."""
+    als = rows[rows["method"] == "ALS"].nlargest(1, "recall").iloc[0]
+    ours = rows[(rows["method"] == "gpdpfa") & (rows["settings"] == "{}")].iloc[0]
+    with on_disk(X > 0) as path:
+        command = [sys.executable, "-m", "gpdpfa", "fit", path, "--quiet", "--out", f"{path}.out"]
+        start = perf_counter()
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+        seconds = perf_counter() - start
+    return {
+        "recall": ours["recall"] / als["recall"],
+        "the fit's time": ours["seconds"] / als["seconds"],
+        "the command's time": seconds / als["seconds"],
+    }
+
+
 def draw(table: pd.DataFrame, path: Path) -> None:
     from matplotlib.figure import Figure
 
@@ -140,6 +157,9 @@ def main() -> None:
     )
     if len(table):
         show("Recall of hidden ones", table)
+        if "ALS" in set(table["method"]):
+            ratios = [{"set": n} | against_als(rows, found[n]) for n, rows in table.groupby("set")]
+            show("Over ALS", pd.DataFrame(ratios))
         if arguments.plot:
             draw(table, arguments.plot)
 

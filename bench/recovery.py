@@ -51,9 +51,9 @@ def matched(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.bincount(rows, (a @ b.T)[rows, columns], len(a))
 
 
-def _fit(X: Any, seed: int, **settings: Any) -> gpdpfa.Model:
+def _fit(X: Any, seed: int, make: Any = gpdpfa.Model, **settings: Any) -> gpdpfa.Model:
     with warnings.catch_warnings(action="ignore"):
-        return gpdpfa.Model(random_state=seed, n_threads=1, progress=False, **settings).fit(X)
+        return make(random_state=seed, n_threads=1, progress=False, **settings).fit(X)
 
 
 def _hdp(X: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -82,10 +82,13 @@ def _trial(kind: str, level: int, number: int, peers: bool) -> list[dict]:
         X, truth = eras(
             (2 * shape[0], 10 * shape[1], shape[2]) if kind == "binary" else shape, level, seed
         )
+    X, likelihood = (X > 0, "bernoulli") if kind == "binary" else (X, "poisson")
     start = perf_counter()
-    model = _fit(X > 0, seed, likelihood="bernoulli") if kind == "binary" else _fit(X, seed)
-    found = {"gpdpfa": (model.components_, model.shares_)}
+    model = _fit(X, seed)
     seconds = perf_counter() - start
+    paper = _fit(X, seed, gpdpfa.Model.paper, likelihood=likelihood)
+    found = {"gpdpfa": (model.components_, model.shares_)}
+    found["the paper's settings"] = (paper.components_, paper.shares_)
     if kind == "eras" and peers:
         nmf = NMF(
             len(truth),
@@ -132,7 +135,7 @@ def planted(runs: int, peers: bool) -> pd.DataFrame:
 
 
 def coming_back(folder: Path | None) -> pd.DataFrame:
-    """Means over the pairs of four runs, each of four chains, on 80% of the counts."""
+    """Means over the pairs of four runs on 80% of the counts."""
     sets = {"State of the Union": datasets.sotu()} | {
         name: datasets.counts(folder, name) for name in ("icews", "ebola")
     }
@@ -141,9 +144,7 @@ def coming_back(folder: Path | None) -> pd.DataFrame:
         if X is None:
             continue
         train, test = evaluation.hold_out_tokens(X, 0.2, random_state=0)
-        runs = joblib.Parallel(n_jobs=-1)(
-            joblib.delayed(_fit)(train, seed, n_chains=4, n_samples=30) for seed in range(1, 5)
-        )
+        runs = joblib.Parallel(n_jobs=-1)(joblib.delayed(_fit)(train, seed) for seed in range(1, 5))
         full = np.mean([evaluation.perplexity(test, model) for model in runs])
         for size in (None, 10):
             for one, other in permutations([model.consensus(size) for model in runs], 2):

@@ -1,9 +1,12 @@
-"""Wide and tiny problems, large reports, and one chain over MPI."""
+"""Wide and tiny problems, large reports, fits that share the cores, and one chain over MPI."""
 
 import shutil
 import sys
 import tempfile
 import warnings
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from operator import itemgetter
 from pathlib import Path
 from time import perf_counter
 
@@ -39,7 +42,7 @@ def report(_: Path | None) -> pd.DataFrame:
     rows = []
     for n_steps, n_features in ((1000, 1_000_000), (100_000, 100)):
         matrix = datasets.planted_binary(n_steps, n_features, 2_000_000)
-        model = gpdpfa.Model(
+        model = gpdpfa.Model.paper(
             50, likelihood="bernoulli", n_burnin=0, n_samples=40, thin=1, random_state=1
         )
         with warnings.catch_warnings(action="ignore"), tempfile.TemporaryDirectory() as folder:
@@ -64,6 +67,18 @@ def tiny(_: Path | None) -> pd.DataFrame:
     return _with_ratios(pd.DataFrame(runs).groupby("threads").median().to_dict("index"))
 
 
+def shared(_: Path | None) -> pd.DataFrame:
+    """Each fit has a process of its own. The target is 1.3, on two cores."""
+    model = {"likelihood": "bernoulli", "n_burnin": 100, "n_samples": 100, "thin": 5}
+    with on_disk(datasets.planted_binary(300, 20_000, 200_000)) as path:
+        run = partial(measure, "gpdpfa", path, model=model)
+        rows = {"one fit, on one thread": run(threads=1), "one fit, on two": run(threads=2)}
+        with ThreadPoolExecutor(2) as pool:
+            both = [pool.submit(run, threads=2) for _ in range(2)]
+            rows["two fits, each on two"] = max((x.result() for x in both), key=itemgetter("ms"))
+    return _with_ratios(rows)
+
+
 def ranks(_: Path | None) -> pd.DataFrame:
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
     model = {"likelihood": "bernoulli", "n_burnin": 10, "n_samples": 50, "thin": 1}
@@ -78,7 +93,7 @@ def ranks(_: Path | None) -> pd.DataFrame:
 
 
 def main() -> None:
-    cases = {case.__name__: case for case in (wide, report, tiny, ranks)}
+    cases = {case.__name__: case for case in (wide, report, tiny, shared, ranks)}
     parser = datasets.make_parser(__doc__)
     parser.add_argument("--only", nargs="+", choices=list(cases), default=list(cases))
     arguments = parser.parse_args()

@@ -34,7 +34,7 @@ def split(name: str, table: pd.DataFrame, part: float) -> tuple[pd.DataFrame, np
 
 def fit(past: pd.DataFrame) -> gpdpfa.Model:
     with warnings.catch_warnings(action="ignore"):
-        return gpdpfa.Model(32, **gpdpfa.suggest(past), **RUN).fit(past)
+        return gpdpfa.Model(32, **RUN).fit(past)
 
 
 def _coverage(model: gpdpfa.Model, later: np.ndarray, horizon: int) -> dict:

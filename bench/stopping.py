@@ -1,4 +1,4 @@
-"""What `early_stopping` and `max_time` save, and what they cost in held-out perplexity."""
+"""What a shorter run saves, and what it costs in held-out perplexity."""
 
 from time import perf_counter
 
@@ -28,7 +28,7 @@ def main() -> None:
         }
 
     default = run()
-    rows = [default, run(early_stopping=True), run(max_time=round(default["seconds"] / 5, 1))]
+    rows = [default, run(max_time=round(default["seconds"] / 5, 1)), run(early_stopping=False)]
     show("The State of the Union", pd.DataFrame(rows))
 
 

@@ -57,7 +57,9 @@ def large(_: Path | None) -> pd.DataFrame:
     """The peak includes making the data."""
     data = planted_pairs(100_000, 1000, 10_000_000, 20)[0]
     start = perf_counter()
-    model = gpdpfa.Model(tensor=True, n_burnin=0, n_samples=25, thin=1, random_state=1).fit(data)
+    model = gpdpfa.Model.paper(tensor=True, n_burnin=0, n_samples=25, thin=1, random_state=1).fit(
+        data
+    )
     seconds = (perf_counter() - start) / 25
     model.top_features()
     return pd.DataFrame(
@@ -74,7 +76,7 @@ def large(_: Path | None) -> pd.DataFrame:
 
 def planted(_: Path | None) -> pd.DataFrame:
     data, modes = planted_pairs(3000, 50, 80_000, 4)
-    model = gpdpfa.Model(tensor=True, random_state=1, progress=False).fit(data)
+    model = gpdpfa.Model.paper(tensor=True, random_state=1, progress=False).fit(data)
     worst = min(
         matched(truth, found.to_numpy()).min()
         for truth, found in zip(modes, model.mode_components_.values(), strict=True)
@@ -100,7 +102,7 @@ def _held_out(data: gpdpfa.io.Dataset) -> dict:
     cells = test.tocoo()
     result = {}
     for name in ("tensor", "flat"):
-        model = gpdpfa.Model(tensor=name == "tensor", **RUN).fit(replace(data, X=train))
+        model = gpdpfa.Model.paper(tensor=name == "tensor", **RUN).fit(replace(data, X=train))
         result[name] = model.rate()[cells.row, cells.col] / model.strengths_.sum(axis=1)[cells.row]
     result["degrees"] = _degrees(data, train, data.features)[cells.col]
     return {
@@ -121,7 +123,7 @@ def _new_pairs(data: gpdpfa.io.Dataset, origin: int) -> dict:
     pairs = pd.MultiIndex.from_product(past.features.levels)
     pairs = pairs[~pairs.isin(past.features)]
     happens = pairs.isin(data.features[data.X[origin : origin + 7].sum(axis=0) > 0])
-    model = gpdpfa.Model(tensor=True, **RUN).fit(past)
+    model = gpdpfa.Model.paper(tensor=True, **RUN).fit(past)
     recent = model.strengths_[-7:].mean(axis=0)
     first, second = (table.to_numpy() for table in model.mode_components_.values())
     scores = {

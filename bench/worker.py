@@ -54,7 +54,7 @@ def time_gpdpfa(path: str, job: dict) -> dict:
     import gpdpfa
 
     settings = {"n_threads": job["threads"], "random_state": 1, "progress": False, **job["model"]}
-    model = (gpdpfa.GPAR if job.get("series") else gpdpfa.Model)(**settings)
+    model = (gpdpfa.GPAR if job.get("series") else gpdpfa.Model).paper(**settings)
     marks = {}
 
     def note_time(progress: Any) -> None:
@@ -141,7 +141,7 @@ def time_transitions(path: str, job: dict) -> dict:
         import gpdpfa
 
         marks = []
-        model = gpdpfa.Model(
+        model = gpdpfa.Model.paper(
             transitions=True,
             n_burnin=sweeps // 2,
             n_samples=sweeps // 10,
@@ -172,7 +172,7 @@ def learn_gpdpfa(X: Any, threads: int) -> Learner:
 
     def run(total: int) -> Callable[[], np.ndarray]:
         settings = {"n_burnin": total // 2, "n_samples": total // 10, "thin": 5, "random_state": 1}
-        return gpdpfa.Model(n_threads=threads, progress=False, **settings).fit(X).rate
+        return gpdpfa.Model.paper(n_threads=threads, progress=False, **settings).fit(X).rate
 
     return run
 
