@@ -68,6 +68,18 @@ def test_steps_that_the_labels_skip_are_unobserved(labels):
     )
 
 
+def test_a_skipped_step_has_its_holiday_and_its_row_in_the_tables_beside_x():
+    table = FRAME.astype(float)
+    table.loc["2024-01-15"] = np.nan
+    sizes = pd.Series(np.arange(1.0, 41), DAYS)
+    beside = {"exposure": sizes, "covariates": pd.DataFrame({"p": sizes / 7, "q": sizes % 3})}
+    skipped, marked = (quick(6, holidays="US").fit(X, **beside) for X in (table.dropna(), table))
+    assert_same_bits(skipped, marked)
+    np.testing.assert_array_equal(skipped.predict(14), marked.predict(14))
+    without_row = fitted(table.dropna(), exposure=sizes.drop(DAYS[14]))
+    assert without_row._fit.data.given_exposure[13:16].tolist() == [14, 14, 16]
+
+
 def test_each_sequence_keeps_its_own_gaps():
     table = pd.concat([FRAME[:20].drop(DAYS[3]), FRAME[10:].drop(DAYS[30:32])])
     data = fitted(table, lengths=[19, 28])._fit.data

@@ -118,8 +118,10 @@ class Data:
         return kept.with_cells(kept.counts, kept.gaps + blanks)
 
     def take_steps(self, rows: Array, labels: pd.Index | None = None) -> Self:
-        """As one sequence. A row of -1 is an unobserved step, which needs `labels`."""
+        """As one sequence. A row of -1 is an unobserved step, which needs `labels`. It has the
+        usual covariates, and the exposure of the step before it."""
         absent = rows < 0
+        before = np.maximum.accumulate(np.where(absent, np.argmin(absent), np.arange(len(rows))))
 
         def taken(covariate: Covariate) -> Covariate:
             codes = np.where(absent, covariate.usual_code, covariate.codes[rows])
@@ -128,7 +130,7 @@ class Data:
         return replace(
             self.map_cells(lambda cells: _picker(rows, self.n_steps) @ cells),
             coverage=self.coverage[rows] * ~absent,
-            given_exposure=self.given_exposure[rows],
+            given_exposure=self.given_exposure[rows[before]],
             lengths=np.array([len(rows)]),
             step_labels=self.step_labels[rows] if labels is None else labels,
             covariates=tuple(map(taken, self.covariates)),

@@ -1,6 +1,7 @@
 """From the arguments of `fit` to checked `Data`."""
 
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -50,6 +51,24 @@ def prepare(
         for covariate in from_table(covariates, given.steps, numeric or (), data.observed):
             found.pop(covariate.name, None)
             found[covariate.name] = covariate
+    return replace(data, covariates=tuple(found.values()))
+
+
+def with_skipped_steps_described(
+    data: Data, *, exposure: Any, covariates: Any, numeric: Collection[str]
+) -> Data:
+    """What the calendar says of the steps that X skipped, and the tables beside it, if they have
+    those steps."""
+    found = {covariate.name: covariate for covariate in data.covariates}
+    steps = data.step_labels
+    if dated := next((c for c in data.covariates if c.country), None):
+        anew = holidays(dated.country, steps, Axis(steps).width, by_last_day=dated.by_last_day)
+        found |= {c.name: c for c in anew if found[c.name].country}
+    with suppress(ValueError):
+        data = replace(data, given_exposure=check_exposure(exposure, steps))
+    if covariates is not None:
+        with suppress(ValueError):
+            found |= {c.name: c for c in from_table(covariates, steps, numeric, data.observed)}
     return replace(data, covariates=tuple(found.values()))
 
 

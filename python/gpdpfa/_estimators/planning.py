@@ -13,7 +13,7 @@ from gpdpfa._data.covariates import numeric
 from gpdpfa._data.observations import Data
 from gpdpfa._data.pairs import as_undirected
 from gpdpfa._data.timeline import on_time_axis
-from gpdpfa._data.validation import prepare
+from gpdpfa._data.validation import prepare, with_skipped_steps_described
 from gpdpfa._estimators.batches import as_matrix
 from gpdpfa._estimators.parameters import Parameters, given, given_prior, settings_of, to_choose
 from gpdpfa._estimators.suggestion import choose
@@ -41,7 +41,11 @@ def data_to_fit(parameters: Parameters, X: Any, **beside: Any) -> tuple[Data, Ar
     known = [covariate.name for covariate in data.covariates if covariate.is_given]
     if unknown := [name for name in names if name not in known]:
         raise ValueError(f"numeric names {unknown[0]!r}, but the covariates are {known}")
-    return on_time_axis(data)
+    whole_axis, steps = on_time_axis(data)
+    if whole_axis.n_steps > data.n_steps:
+        tables = {name: beside.get(name) for name in ("exposure", "covariates")}
+        whole_axis = with_skipped_steps_described(whole_axis, numeric=names, **tables)
+    return whole_axis, steps
 
 
 def plan(parameters: Parameters, data: Data, shards: Shards) -> Fit:
