@@ -8,7 +8,7 @@ import pytest
 
 import gpdpfa
 from gpdpfa._cli import main
-from tests.helpers import visible_text, weekly
+from tests.helpers import used, visible_text, weekly
 
 SHORT = "--out out --factors 8 --burnin 150 --samples 10 --thin 2 --seed 1 --quiet"
 LOG = "--time date --feature shop --count n"
@@ -34,21 +34,19 @@ def command(line, capsys, status=0):
 
 
 @pytest.mark.slow
-def test_auto_says_what_it_chose_and_flags_win(capsys):
+def test_a_fit_says_what_it_chose_and_flags_win(capsys):
     write_log("a.csv", TABLE)
-    assert (
-        command(f"fit a.csv {LOG} {SHORT} --no-report", capsys).count("--auto would heed it") == 1
-    )
+    assert "Chose" not in command(f"fit a.csv {LOG} {SHORT} --paper --no-report", capsys)
     assert gpdpfa.load("out/model.gpdpfa").seasons is None
     printed = command(
-        f"fit a.csv {LOG} {SHORT} --force --auto --dynamics shared --covariate sale --holidays US",
+        f"fit a.csv {LOG} {SHORT} --force --dynamics shared --covariate sale --holidays US",
         capsys,
     )
     assert "Chose --seasons 7: the counts repeat every 7 days" in printed
     assert "--dynamics" not in printed
     assert printed.count("day first") == visible_text("out/report.html").count("day first") == 1
-    model = gpdpfa.load("out/model.gpdpfa")
-    assert (model.seasons, model.dynamics, model.n_chains) == ((7,), "shared", 4)
+    settings = used(gpdpfa.load("out/model.gpdpfa"))
+    assert (settings["seasons"], settings["dynamics"], settings["n_chains"]) == ((7,), "shared", 1)
     assert set(pd.read_csv("out/effects.csv")["name"]) == {
         "season 7",
         "sale",

@@ -63,7 +63,7 @@ class Series:
         sizes = into * (totals[:, None] + 1e-9)
         sums = np.vstack(
             [(seen @ into).toarray(), (data.gaps[rows] @ sizes).toarray(), sizes.sum(axis=0)]
-        )
+        ).copy("C")
         add(sums)
         counts, unseen = np.split(sums[:-1], 2)
         part = 1 - unseen / sums[-1]

@@ -60,6 +60,7 @@ class Shards:
         if self.size > 1:
             from mpi4py import MPI
 
+            assert array.flags.c_contiguous  # Or the sums would go into a copy.
             flat = array.reshape(-1)
             for start in range(0, len(flat), _LONGEST_SUM):
                 self.comm.Allreduce(MPI.IN_PLACE, flat[start : start + _LONGEST_SUM])
