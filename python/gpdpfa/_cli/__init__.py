@@ -1,5 +1,6 @@
 """The `gpdpfa` command."""
 
+import gc
 import sys
 from collections.abc import Sequence
 
@@ -16,4 +17,6 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 2
     from gpdpfa._cli.running import run
 
+    if argv is None:  # The libraries live as long as the process, so no collection need visit them.
+        gc.freeze()
     return run(words)
