@@ -5,6 +5,7 @@ import os
 import subprocess
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -149,3 +150,24 @@ def test_help_imports_no_library():
         assert not {"numpy", "pandas", "importlib.metadata"} & set(sys.modules)
     """
     assert "--max-time" in run_python(code).stdout
+
+
+@pytest.mark.slow
+def test_ctrl_c_does_not_wait_for_the_parts_of_a_report(tmp_path):
+    np.save(tmp_path / "x.npy", np.eye(6, dtype=int))
+    code = f"""
+        import os, signal, sys, threading
+        from gpdpfa._cli import main
+        from gpdpfa._predict.unusual import UnusualSteps
+
+        def never_end(*_):
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            threading.Event().wait(600)
+            os._exit(1)
+
+        UnusualSteps.surprises = never_end
+        sys.argv[1:] = ["fit", "{tmp_path}/x.npy", "--out", "{tmp_path}/out", "--burnin", "5"]
+        sys.exit(main())
+    """
+    assert run_python(code, check=False).returncode == 130
+    assert [path.name for path in (tmp_path / "out").iterdir()] == ["model.gpdpfa"]

@@ -1,6 +1,7 @@
 """The `gpdpfa` command."""
 
 import gc
+import os
 import sys
 from collections.abc import Sequence
 
@@ -15,8 +16,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         except ValueError as error:
             print(f"gpdpfa: error: {error}", file=sys.stderr)
             return 2
-    from gpdpfa._cli.running import run
+    from gpdpfa._cli.output import is_making_report
+    from gpdpfa._cli.running import INTERRUPTED, run
 
-    if argv is None:  # The libraries live as long as the process, so no collection need visit them.
-        gc.freeze()
-    return run(words)
+    if argv is not None:  # The process is the caller's.
+        return run(words)
+    gc.freeze()  # The libraries live to the end, so no collection need visit them.
+    status = run(words)
+    if status == INTERRUPTED and is_making_report():
+        os._exit(status)  # A plain exit would wait for those threads.
+    return status

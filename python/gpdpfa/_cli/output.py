@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import threading
 from collections.abc import Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -118,13 +119,26 @@ def as_private_as(model: Path) -> Iterator[None]:
         os.umask(usual)
 
 
+@contextmanager
+def _threads(count: int) -> Iterator[ThreadPoolExecutor]:
+    pool = ThreadPoolExecutor(count, REPORT)
+    try:
+        with threadpool_limits(1, "blas"):  # Its idle threads would spin on the cores.
+            yield pool
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)  # Ctrl-C does not wait for a part to end.
+
+
+def is_making_report() -> bool:
+    return any(thread.name.startswith(REPORT) for thread in threading.enumerate())
+
+
 def write_results(
     model: Model | GPAR, folder: Path, horizon: int, n_factors: int | None, title: str, credit: str
 ) -> list[str]:
     """Returns the files' names."""
-    # All are made before any is written, so a failure leaves the old ones whole. BLAS's idle
-    # threads would spin on the cores that ours need.
-    with threadpool_limits(1, "blas"), ThreadPoolExecutor(threads_for(model)) as pool:
+    # All are made before any is written, so a failure leaves the old ones whole.
+    with _threads(threads_for(model)) as pool:
         found = Results(posterior_of(model), model.diagnostics, horizon, n_factors)
         found.prepare(pool)
         report = pool.submit(page.render, found, title, credit)

@@ -13,6 +13,7 @@ from gpdpfa._cli.parser import make_parser
 from gpdpfa._data.labels import printable
 from gpdpfa._sampling.shards import Shards
 
+INTERRUPTED = 130  # The exit status
 _HOMES = {
     "fit": "fitting",
     "update": "updating",
@@ -72,7 +73,7 @@ def _fail(error: BaseException, shards: Shards, command: str) -> int:
         raise error
     if isinstance(error, KeyboardInterrupt):
         _tell(shards, "interrupted", _AFTER_CTRL_C.get(command, "run the command again to finish"))
-        return 130
+        return INTERRUPTED
     is_file_error = isinstance(error, OSError) and error.filename
     _tell(shards, "error", f"{error.filename}: {error.strerror}" if is_file_error else error)  # type: ignore[attr-defined]
     return 2
