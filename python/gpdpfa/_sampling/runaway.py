@@ -26,7 +26,7 @@ class RunawayWatch:
         if not self.is_watching or n_latent < max(MOST_FOR_EACH_ONE * self.n_ones, FEWEST_COUNTS):
             return
         cure = (
-            "raise eta or n_factors (--eta, --factors)"
+            "pass learn_eta=False (--no-learn-eta), with an eta of 0.1 or more"
             if self.fit.prior.eta_per_factor
             else 'pass learn_eta="per_factor" (--per-factor-eta)'
         )
