@@ -86,13 +86,18 @@ def test_a_covariate_that_explains_a_rhythm_leaves_no_season(as_given):
 
 @pytest.mark.parametrize(("kind", "X"), [(Model, SALES[:28]), (GPAR, SALES["item0"])])
 def test_the_settings_say_who_chose_and_repeat_the_fit(kind, X):
-    model = kind(e0=2.0).fit(X)
+    model = kind(e0=2.0, random_state=0).fit(X)
     reasons = model.settings_.set_index("name")["reason"]
     assert reasons[["e0", "f0"]].tolist() == ["given", "the default"]
     assert "repeat every 7" in reasons["seasons"]
     assert (used(model)["n_chains"], used(model)["early_stopping"]) == (4, True)
-    assert clone(model).get_params() == kind(e0=2.0).get_params()
+    assert clone(model).get_params() == kind(e0=2.0, random_state=0).get_params()
     assert_same_bits(kind(**used(model)).fit(X), model)
+
+
+def test_the_settings_hold_the_seed_that_a_fit_drew():
+    model = Model(**BRIEF | {"random_state": None}).fit(SALES)
+    assert used(model)["random_state"] == model._fit.seed
 
 
 def test_the_choices_are_made_once():
