@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import Executor
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -42,6 +42,7 @@ class Results:
         self.is_series = posterior.fit.prior.is_series
         self.data = posterior.fit.data
         self.prior = posterior.fit.prior
+        self.chain_factors = posterior.factors  # Every part needs them, so they come first.
         # The user's own covariates are not known ahead.
         self.assumed = {c.name: c.usual_level for c in self.data.covariates if c.is_given}
         given = {name: [level] * horizon for name, level in self.assumed.items()}
@@ -50,9 +51,15 @@ class Results:
         self.forecast: Forecast = make_forecast(posterior, future, trend=False, blend=blend)
 
     def prepare(self, pool: Executor) -> None:
-        """Makes the slow parts side by side. None of them needs another."""
-        parts = ("diagnostics", "surprises", "predictive_check", "episodes")
-        list(pool.map(partial(getattr, self), parts))
+        """Makes the slow parts side by side. Those that share work are one job, or two threads
+        would each do it."""
+        jobs = [
+            pool.submit(lambda: (self.diagnostics, self.consensus)),
+            pool.submit(lambda: (self.surprises, self.episodes)),
+            pool.submit(lambda: self.predictive_check),
+        ]
+        for job in jobs:
+            job.result()
 
     @cached_property
     def diagnostics(self) -> Diagnostics:

@@ -36,7 +36,7 @@ FORECAST_FEATURES = 200
 
 
 def tables(results: Results) -> Iterator[tuple[str, pd.DataFrame]]:
-    own = results.posterior.factors
+    own = results.chain_factors
     yield "totals", _totals(results)
     yield "forecast", forecast_table(results.forecast, LEVEL, FORECAST_FEATURES)
     yield "forecast_totals", results.forecast_totals
