@@ -27,6 +27,19 @@ def planted(n_steps=40, n_features=60, n_factors=3, level=30, seed=0):
     return rng.poisson(strengths @ components), components, strengths
 
 
+def themed(n_rows=600, n_days=30, size=25, seed=0):
+    """Dated rows that mix three themes, of which the first fades and the last grows. And the
+    themes, and how each row's counts were divided among them."""
+    rng = np.random.default_rng(seed)
+    themes = np.kron(np.eye(3), rng.dirichlet(np.full(20, 2.0)))
+    days = np.arange(n_rows) * n_days // n_rows
+    shapes = np.column_stack([1.1 - days / n_days, np.full(n_rows, 0.5), 0.1 + days / n_days]) / 2
+    parts = rng.poisson(size * np.array([rng.dirichlet(own) for own in shapes]))
+    counts = sum(rng.multinomial(parts[:, k], themes[k]) for k in range(3))
+    dates = pd.Timestamp("2024-01-01") + pd.to_timedelta(days, "D")
+    return pd.DataFrame(counts, dates).add_prefix("w"), themes, parts
+
+
 def weekly(n_steps=140):
     """Dated counts of two factors that share a week, and their rates."""
     rng = np.random.default_rng(0)

@@ -13,7 +13,7 @@ from scipy import sparse
 import gpdpfa
 from gpdpfa import mpi
 from gpdpfa._sampling import core, shards
-from tests.helpers import assert_same_bits, planted, quick, weekly
+from tests.helpers import assert_same_bits, planted, quick, themed, weekly
 
 warnings.simplefilter("ignore")
 folder = Path(sys.argv[1])
@@ -52,6 +52,21 @@ for X, settings in cases:
         assert whole.settings_["reason"].equals(alone.settings_["reason"])
         assert_same_bits(gpdpfa.load(folder / "m").resume(6), alone)
     comm.barrier()
+
+# The ranks share rows out.
+texts = themed()[0]
+for X in (texts, texts > 0, texts.mul(np.resize([1, 1, 200], len(texts)), axis=0)):
+    settings = {"likelihood": "auto", "learn_eta": True, "seasons": 7, "n_burnin": 30}
+    alone = quick(**settings).fit(X)
+    mpi.fit(quick(n_samples=4, **settings), X.to_numpy(), comm, times=X.index).save(folder / "m")
+    whole = mpi.gather(mpi.load(folder / "m", comm).resume(6))
+    if whole is not None:
+        assert_same_bits(whole, alone)
+        np.testing.assert_array_equal(whole.row_strengths(), alone.row_strengths())
+        assert_same_bits(gpdpfa.load(folder / "m").resume(6), alone)
+    comm.barrier()
+with pytest.raises(ValueError, match="n_features cannot be combined with several rows"):
+    mpi.fit(quick(), texts, comm, n_features=60)
 
 # A message that the caller has under way must not be taken for one of ours.
 hours = pd.DataFrame(holes, pd.date_range("2024-01-01", periods=20, freq="6h"))
@@ -97,6 +112,8 @@ with pytest.raises(FileNotFoundError):
 if comm.size > 1:
     with pytest.raises(ValueError, match="disagree on the model's settings"):
         mpi.fit(quick(eta=1 if is_last else 0.1), counts, comm)
+    with pytest.raises(ValueError, match="disagree on the rows"):
+        mpi.fit(quick(), texts + is_last, comm)
     with pytest.raises(ValueError, match="tensor cannot be combined with MPI"):
         mpi.fit(quick(tensor=True), counts, comm)
     with pytest.raises(ValueError, match="gather"):

@@ -63,6 +63,13 @@ def test_the_benchmark_runs_a_fit_on_a_made_or_read_matrix(bench, tmp_path):
     path.write_text(path.read_text().replace("2 3 1", "9 3 1"))
     assert "line 5" in bench(path, check=False).stderr
 
+    rows = ("--rows", "40", "--steps", "40", "--features", "400", "--events", "40000")
+    for likelihood in ("poisson", "bernoulli"):
+        words = (*rows, "--likelihood", likelihood, "--factors", "40", "--burnin", "100", "--json")
+        found = json.loads(bench(*words).stdout)
+        assert found["steps"] == 40
+        assert found["median"]["planted_cosine"] > 0.85
+
     size = ("--steps", "100", "--features", "200", "--events", "400000", "--factors", "60")
     searched, plain = (
         json.loads(bench(*size, "--burnin", n, "--repeats", "2", "--json").stdout)

@@ -22,7 +22,9 @@ LAYERS = [
     {"dynamics"},
     {"allocation"},
     {"search"},
+    {"rows"},
     {"sampler.hpp"},
+    {"row_sampler.hpp"},
     {"eigen.hpp"},
 ]
 

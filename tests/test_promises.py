@@ -12,4 +12,4 @@ def test_released_names_parameters_defaults_and_flags_remain():
     for name, facts in released.items():
         assert {key: today[name].get(key) for key in facts} == facts, name
         added = [value for key, value in today[name].items() if key not in facts]
-        assert not any(value.endswith(" required") for value in added), name
+        assert not any(value.endswith(" required") and "VAR_" not in value for value in added), name

@@ -16,6 +16,7 @@ inline constexpr const char* usage = R"(usage: gpdpfa_bench [FILE.mtx] [options]
 
 Reads a Matrix Market file with steps in rows, or makes a matrix with 20 planted factors.
   --steps N --features N --events N   size of the made matrix (500, 50000, 1000000)
+  --rows N                            so many rows of the matrix make a step, and are fitted as rows
   --binary                            fit presence, with the Bernoulli-Poisson link
   --likelihood NAME                   poisson, bernoulli (as --binary) or negative_binomial
   --factors N                         (100)
@@ -37,6 +38,7 @@ struct Arguments {
   std::size_t steps = 500;
   std::size_t features = 50'000;
   std::size_t events = 1'000'000;
+  std::size_t rows = 0;  // In a step; zero if each step is one
   std::string likelihood = "poisson";
   gpdpfa::Prior prior;
   std::size_t burnin = 100;
@@ -88,7 +90,7 @@ inline Arguments parse(const std::vector<std::string>& words) {
       {"--events", &given.events},   {"--factors", &given.prior.n_factors},
       {"--burnin", &given.burnin},   {"--sweeps", &given.sweeps},
       {"--repeats", &given.repeats}, {"--threads", &given.threads},
-      {"--seed", &given.seed}};
+      {"--seed", &given.seed},       {"--rows", &given.rows}};
   for (std::size_t i = 0; i < words.size(); ++i) {
     const std::string& word = words[i];
     const auto value = [&] { return ++i < words.size() ? words[i] : ""; };
@@ -115,6 +117,9 @@ inline Arguments parse(const std::vector<std::string>& words) {
   gpdpfa::detail::require(given.likelihood == "poisson" || given.likelihood == "bernoulli" ||
                               given.likelihood == "negative_binomial",
                           "--likelihood needs poisson, bernoulli or negative_binomial");
+  gpdpfa::detail::require(
+      given.rows == 0 || (given.likelihood != "negative_binomial" && !given.floors),
+      "--rows cannot be combined with negative_binomial or --floors");
   gpdpfa::detail::require(given.sweeps >= 1, "--sweeps must be at least 1");
   gpdpfa::detail::require(given.repeats >= 1, "--repeats must be at least 1");
   gpdpfa::detail::validate(given.prior);

@@ -4,7 +4,7 @@
 #include <cstdio>
 
 #include "arguments.hpp"
-#include "gpdpfa/sampler.hpp"
+#include "gpdpfa/row_sampler.hpp"
 #include "matrix.hpp"
 #include "report.hpp"
 
@@ -20,14 +20,14 @@ double peak_megabytes() {
 #endif
 }
 
-bench::Figures fit(auto& sampler, const bench::Arguments& given) {
+// `state` is the sampler's own, and holds the strengths of the steps.
+bench::Figures fit(auto& sampler, const gpdpfa::State& state, const bench::Arguments& given) {
   constexpr double least_cosine = 0.95;  // Two neighbours merged into one have 0.94 with each.
   bench::Figures figures;
   gpdpfa::detail::Stopwatch watch;
   for (std::size_t i = 0; i < given.burnin; ++i) sampler.sweep();
   figures["burnin_seconds"] = watch.lap();
 
-  const gpdpfa::State& state = sampler.draw();
   const gpdpfa::Timings before = sampler.timings();
   const double to_milliseconds = 1e3 / static_cast<double>(given.sweeps);
   Eigen::MatrixXd strengths;
@@ -58,15 +58,37 @@ bench::Figures fit(auto& sampler, const bench::Arguments& given) {
   return figures;
 }
 
+gpdpfa::Options options_of(const bench::Arguments& given, std::size_t chain) {
+  return {.seed = given.seed, .chain = chain, .threads = given.threads, .n_burnin = given.burnin};
+}
+
 template <class Likelihood>
-bench::Report run(const gpdpfa::Data& data, const bench::Arguments& given) {
+bench::Report run_rows(bench::Matrix matrix, const bench::Arguments& given) {
+  std::vector<std::int32_t> of_rows(static_cast<std::size_t>(matrix.rows()));
+  for (std::size_t d = 0; d < of_rows.size(); ++d)
+    of_rows[d] = static_cast<std::int32_t>(d / given.rows);
+  const gpdpfa::RowsInSteps cells(std::exchange(matrix, {}), std::move(of_rows));
+  const gpdpfa::Data steps = cells.steps();
+  bench::Report report{steps.n_steps, steps.n_features, cells.rows().counts.size(),
+                       gpdpfa::detail::usable_threads(given.threads), given.likelihood};
+  for (std::size_t chain = 0; chain < given.repeats; ++chain) {
+    gpdpfa::RowSampler<Likelihood> sampler(steps, cells.rows(), given.prior,
+                                           options_of(given, chain));
+    report.repeats.push_back(fit(sampler, sampler.of_sums(), given));
+    report.megabytes = peak_megabytes();
+  }
+  return report;
+}
+
+template <class Likelihood>
+bench::Report run(bench::Matrix matrix, const bench::Arguments& given) {
+  const gpdpfa::Columns columns(std::exchange(matrix, {}));
+  const gpdpfa::Data data = columns.data();
   bench::Report report{data.n_steps, data.n_features, data.steps.size(),
                        gpdpfa::detail::usable_threads(given.threads), given.likelihood};
   for (std::size_t chain = 0; chain < given.repeats; ++chain) {
-    gpdpfa::Sampler<Likelihood> sampler(
-        data, given.prior,
-        {.seed = given.seed, .chain = chain, .threads = given.threads, .n_burnin = given.burnin});
-    report.repeats.push_back(fit(sampler, given));
+    gpdpfa::Sampler<Likelihood> sampler(data, given.prior, options_of(given, chain));
+    report.repeats.push_back(fit(sampler, sampler.draw(), given));
     report.is_collapsed = sampler.is_collapsed();
     report.megabytes = peak_megabytes();
     if (given.floors && chain + 1 == given.repeats) {
@@ -85,14 +107,16 @@ int main(int argc, char** argv) try {
   const bench::Arguments given = bench::parse({argv + 1, argv + argc});
   if (given.help) return std::fputs(bench::usage, stdout) < 0 ? 1 : 0;
   const bool binary = given.likelihood == "bernoulli";
-  const gpdpfa::Columns matrix(
-      given.file.empty()
-          ? bench::make_planted(given.steps, given.features, given.events, given.seed, binary)
-          : bench::read_matrix_market(given.file, binary));
+  const std::size_t rows = std::max<std::size_t>(given.rows, 1);
+  bench::Matrix matrix = given.file.empty() ? bench::make_planted(given.steps, rows, given.features,
+                                                                  given.events, given.seed, binary)
+                                            : bench::read_matrix_market(given.file, binary);
   const std::map runs{std::pair{std::string("poisson"), &run<gpdpfa::Poisson>},
                       {"bernoulli", &run<gpdpfa::Bernoulli>},
                       {"negative_binomial", &run<gpdpfa::NegativeBinomial>}};
-  const bench::Report report = runs.at(given.likelihood)(matrix.data(), given);
+  const auto of_rows = binary ? &run_rows<gpdpfa::Bernoulli> : &run_rows<gpdpfa::Poisson>;
+  const bench::Report report =
+      (given.rows > 0 ? of_rows : runs.at(given.likelihood))(std::move(matrix), given);
   given.json ? bench::print_json(report) : bench::print_table(report);
   return 0;
 } catch (const std::exception& error) {

@@ -83,26 +83,29 @@ inline Matrix read_matrix_market(const std::string& path, bool binary) {
 
 inline constexpr int planted = 20;
 
-// Each factor has an era and a stretch of features of its own.
-inline Matrix make_planted(std::size_t n_steps, std::size_t n_features, std::size_t events,
-                           std::uint64_t seed, bool binary) {
-  gpdpfa::detail::require(
-      n_steps >= 1 && n_features >= 1 && std::max(n_steps, n_features) <= largest_side,
-      "--steps and --features must be between 1 and 1e9");
+// Each factor has an era and a stretch of features of its own. From 20 `rows` in a step on,
+// each keeps to one factor.
+inline Matrix make_planted(std::size_t n_steps, std::size_t rows, std::size_t n_features,
+                           std::size_t events, std::uint64_t seed, bool binary) {
+  gpdpfa::detail::require(n_steps >= 1 && n_features >= 1 && n_features <= largest_side &&
+                              n_steps <= largest_side / rows,
+                          "--features, and --steps times --rows, must be between 1 and 1e9");
   std::mt19937_64 engine(seed);
   std::normal_distribution<double> spread(0, 1.0 / planted);
   std::vector<Cell> cells(events);
   for (Cell& cell : cells) {
-    const double centre = static_cast<double>(engine() % planted) / planted;
+    const std::size_t factor = engine() % planted;
     const auto near_centre = [&](std::size_t size) {
-      const double place = centre + spread(engine);
+      const double place = static_cast<double>(factor) / planted + spread(engine);
       return static_cast<std::size_t>((place - std::floor(place)) * static_cast<double>(size)) %
              size;
     };
     const std::size_t feature = near_centre(n_features);
-    cell = {near_centre(n_steps), feature, 1};
+    const std::size_t own =
+        rows > planted ? engine() % (rows / planted) * planted + factor : factor % rows;
+    cell = {near_centre(n_steps) * rows + own, feature, 1};
   }
-  return from_cells(n_steps, n_features, cells, binary);
+  return from_cells(n_steps * rows, n_features, cells, binary);
 }
 
 // For each planted factor, the cosine between its course and the closest of these steps x factors.

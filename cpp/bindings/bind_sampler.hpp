@@ -1,4 +1,4 @@
-// The sampler, with its likelihood chosen at run time and its state as a dict of arrays.
+// The sampler, with its model and likelihood chosen at run time.
 #pragma once
 
 #include <pybind11/stl.h>
@@ -8,8 +8,7 @@
 #include <string>
 #include <variant>
 
-#include "arrays.hpp"
-#include "gpdpfa/sampler.hpp"
+#include "states.hpp"
 
 namespace bindings {
 
@@ -54,16 +53,36 @@ inline std::vector<std::vector<double>> to_vectors(py::handle arrays) {
   return result;
 }
 
+// The arrays that a `gpdpfa::Rows` views.
+class RowArrays {
+ public:
+  explicit RowArrays(py::handle rows)
+      : starts_(rows.attr("X").attr("indptr")),
+        features_(rows.attr("X").attr("indices")),
+        counts_(rows.attr("X").attr("data")),
+        steps_(rows.attr("steps")) {}
+
+  [[nodiscard]] gpdpfa::Rows rows() const {
+    return {view(starts_), view(features_), view(counts_), view(steps_)};
+  }
+
+ private:
+  Array<std::int64_t> starts_;
+  Array<std::int32_t> features_;
+  Array<std::int64_t> counts_;
+  Array<std::int32_t> steps_;
+};
+
 class AnySampler {
  public:
   AnySampler(py::handle data, py::handle prior, std::uint64_t seed, std::uint64_t chain,
              std::size_t threads, std::optional<double> initial_level, bool frozen,
-             std::uint64_t n_burnin, py::object add_over_shards)
+             std::uint64_t n_burnin, py::object shards)
       : starts_(data.attr("starts")),
         steps_(data.attr("steps")),
         counts_(data.attr("counts")),
         coverage_(data.attr("coverage")),
-        add_over_shards_(std::move(add_over_shards)),
+        shards_(std::move(shards)),
         prior_eta_(prior.attr("eta").cast<double>()) {
     gpdpfa::Data cells{.n_steps = data.attr("n_steps").cast<std::size_t>(),
                        .n_features = data.attr("n_features").cast<std::size_t>(),
@@ -79,15 +98,25 @@ class AnySampler {
                        .undirected = data.attr("undirected").cast<bool>(),
                        .numeric = to_vectors(data.attr("numeric"))};
     gpdpfa::Options options{seed, chain, threads, initial_level, frozen, {}, n_burnin};
-    if (!add_over_shards_.is_none()) {
+    if (!shards_.is_none()) {
       const auto add = [this]<class T>(std::span<T> values) {
         const py::gil_scoped_acquire python;
-        add_over_shards_(Array<T>(std::ssize(values), values.data(), py::none()));
+        shards_.attr("add")(Array<T>(std::ssize(values), values.data(), py::none()));
       };
       options.exchange = {add, add};
+      options.rank = shards_.attr("rank").cast<std::size_t>();
+      options.n_ranks = shards_.attr("size").cast<std::size_t>();
     }
     const auto likelihood = prior.attr("likelihood").cast<std::string>();
-    if (likelihood == "negative_binomial") {
+    if (const py::object rows = data.attr("rows"); !rows.is_none()) {
+      const gpdpfa::Rows own = rows_.emplace(rows).rows();
+      detail::require(likelihood != "negative_binomial", "rows take counts or ones");
+      if (likelihood == "bernoulli") {
+        sampler_ = std::make_unique<BinaryRows>(cells, own, to_prior(prior), std::move(options));
+      } else {
+        sampler_ = std::make_unique<CountRows>(cells, own, to_prior(prior), std::move(options));
+      }
+    } else if (likelihood == "negative_binomial") {
       sampler_ = std::make_unique<Bursts>(std::move(cells), to_prior(prior), std::move(options));
     } else if (likelihood == "bernoulli") {
       sampler_ = std::make_unique<Binary>(std::move(cells), to_prior(prior), std::move(options));
@@ -106,7 +135,11 @@ class AnySampler {
   }
 
   [[nodiscard]] bool is_collapsed() const {
-    return std::visit([](const auto& sampler) { return sampler->is_collapsed(); }, sampler_);
+    const auto ask = [](const auto& sampler) {
+      if constexpr (requires { sampler->is_collapsed(); }) return sampler->is_collapsed();
+      return false;
+    };
+    return std::visit(ask, sampler_);
   }
 
   [[nodiscard]] double log_likelihood() const {
@@ -124,136 +157,42 @@ class AnySampler {
     return std::visit([](const auto& sampler) { return sampler->is_warming_up(); }, sampler_);
   }
 
-  [[nodiscard]] std::uint64_t sweeps() const { return state().sweeps; }
+  [[nodiscard]] std::uint64_t sweeps() const {
+    return std::visit([](const auto& sampler) { return sampler->draw().sweeps; }, sampler_);
+  }
 
   [[nodiscard]] py::dict get_state() const {
-    py::dict result = common_fields();
-    result["sweeps"] = state().sweeps;
-    result["theta0"] = to_array(state().theta0);
-    result["theta"] = to_array(state().theta);
-    result["popularity"] = to_array(state().popularity);
-    result["tokens"] = std::visit(
-        [](const auto& sampler) { return join(sampler->state().tokens, std::identity{}); },
-        sampler_);
-    return result;
+    return std::visit([&](const auto& sampler) { return to_dict(sampler->state(), prior_eta_); },
+                      sampler_);
   }
 
   void set_state(const py::dict& given) {
-    std::visit(
-        [&](auto& sampler) {
-          sampler->set_state(
-              {.sweeps = given["sweeps"].cast<std::uint64_t>(),
-               .gamma0 = given["gamma0"].cast<double>(),
-               .c = given["c"].cast<double>(),
-               .lambda = to_table(given["lambda"]),
-               .theta0 = to_table(given["theta0"]),
-               .theta = to_table(given["theta"]),
-               .c0 = to_vector<double>(given["c0"]),
-               .c_t = to_vector<double>(given["c_t"]),
-               .feature_counts = split_into_blocks(
-                   sampler->layout(), view(given["sizes"].cast<Array<gpdpfa::Factor>>()),
-                   view(given["factors"].cast<Array<gpdpfa::Factor>>()),
-                   view(given["counts"].cast<Array<std::int64_t>>())),
-               .effects = to_table(given["effects"]),
-               .effect_shapes = to_vector<double>(given["effect_shapes"]),
-               .pool_shape = given["pool_shape"].cast<double>(),
-               .pool_mean = given["pool_mean"].cast<double>(),
-               .log_dispersions = to_vector<double>(given["log_dispersions"]),
-               .transitions = to_table(given["transitions"]),
-               .popularity = to_table(given["popularity"]),
-               .eta = given["eta"].cast<double>(),
-               .tokens = split_tokens(sampler->layout(),
-                                      view(given["tokens"].cast<Array<gpdpfa::Token>>())),
-               .factor_eta = to_table(given["factor_eta"]),
-               .slopes = to_table(given["slopes"]),
-               .slope_means = to_vector<double>(given["slope_means"]),
-               .slope_precisions = to_vector<double>(given["slope_precisions"])});
-        },
-        sampler_);
+    std::visit([&](auto& sampler) { bindings::set_state(*sampler, given); }, sampler_);
   }
 
   // What is kept of a measured sweep.
-  [[nodiscard]] py::dict get_draw() const {
-    py::dict result = common_fields();
-    result["strengths"] = strengths();
-    std::visit(
-        [&](const auto& sampler) {
-          detail::require(!sampler->factor_totals().empty(), "no sweep has been made yet");
-          result["log_likelihood"] = sampler->log_likelihood();
-          result["totals"] = to_array(sampler->factor_totals().data(), state().lambda.columns());
-        },
-        sampler_);
-    return result;
+  [[nodiscard]] py::dict get_draw() {
+    return std::visit([&](auto& sampler) { return draw_of(*sampler, prior_eta_); }, sampler_);
   }
 
  private:
   using Counts = gpdpfa::Sampler<gpdpfa::Poisson>;
   using Bursts = gpdpfa::Sampler<gpdpfa::NegativeBinomial>;
   using Binary = gpdpfa::Sampler<gpdpfa::Bernoulli>;
-
-  [[nodiscard]] const gpdpfa::State& state() const {
-    return *std::visit([](const auto& sampler) { return &sampler->draw(); }, sampler_);
-  }
-
-  [[nodiscard]] py::dict common_fields() const {
-    const gpdpfa::State& now = state();
-    py::dict result;
-    result["gamma0"] = now.gamma0;
-    result["c"] = now.c;
-    result["eta"] = now.eta.value_or(prior_eta_);
-    result["factor_eta"] = to_array(now.factor_eta);
-    result["lambda"] = to_array(now.lambda);
-    result["c0"] = to_array(now.c0);
-    result["c_t"] = to_array(now.c_t);
-    result["effects"] = to_array(now.effects);
-    result["effect_shapes"] = to_array(now.effect_shapes);
-    result["slopes"] = to_array(now.slopes);
-    result["slope_means"] = to_array(now.slope_means);
-    result["slope_precisions"] = to_array(now.slope_precisions);
-    result["pool_shape"] = now.pool_shape;
-    result["pool_mean"] = now.pool_mean;
-    result["log_dispersions"] = to_array(now.log_dispersions);
-    result["transitions"] = to_array(now.transitions);
-    result["sizes"] = join(now.feature_counts, &gpdpfa::BlockCounts::sizes);
-    result["factors"] = join(now.feature_counts, &gpdpfa::BlockCounts::factors);
-    result["counts"] = join(now.feature_counts, &gpdpfa::BlockCounts::counts);
-    return result;
-  }
-
-  // Without the effects. Under an innovation most are next to nothing, and would fill a file with
-  // noise: what single precision rounds away, beside both one count and the step's largest, is
-  // zero.
-  [[nodiscard]] Array<float> strengths() const {
-    [[maybe_unused]] const detail::FlushSubnormals flush;
-    const auto theta = as_matrix(state().theta);
-    const auto lambda = as_matrix(state().lambda).row(0).array();
-    const std::vector<double>& exposure = *std::visit(
-        [](const auto& sampler) { return &sampler->layout().data().exposure; }, sampler_);
-    Array<float> result({theta.rows(), theta.cols()});
-    float* out = result.mutable_data();
-    for (std::size_t t = 0; t < exposure.size(); ++t, out += theta.cols()) {
-      const auto row = theta.row(static_cast<Eigen::Index>(t)).array();
-      // What one count is in an unobserved step, only a later call says.
-      const double scale =
-          exposure[t] > 0 ? std::min((row * lambda).maxCoeff(), 1 / exposure[t]) : 0;
-      const double least = scale * std::numeric_limits<float>::epsilon();
-      for (Eigen::Index k = 0; k < theta.cols(); ++k) {
-        const double strength =
-            std::min<double>(row[k] * lambda[k], std::numeric_limits<float>::max());
-        out[k] = static_cast<float>(strength < least ? 0 : strength);
-      }
-    }
-    return result;
-  }
+  using CountRows = gpdpfa::RowSampler<gpdpfa::Poisson>;
+  using BinaryRows = gpdpfa::RowSampler<gpdpfa::Bernoulli>;
 
   // The sampler reads these in place.
   Array<std::int64_t> starts_;
   Array<std::int32_t> steps_;
   Array<std::int64_t> counts_;
   Array<float> coverage_;
-  py::object add_over_shards_;
+  std::optional<RowArrays> rows_;
+  py::object shards_;
   double prior_eta_;
-  std::variant<std::unique_ptr<Counts>, std::unique_ptr<Binary>, std::unique_ptr<Bursts>> sampler_;
+  std::variant<std::unique_ptr<Counts>, std::unique_ptr<Binary>, std::unique_ptr<Bursts>,
+               std::unique_ptr<CountRows>, std::unique_ptr<BinaryRows>>
+      sampler_;
 };
 
 inline void bind_sampler(py::module_& module) {
@@ -263,7 +202,7 @@ inline void bind_sampler(py::module_& module) {
                     std::optional<double>, bool, std::uint64_t, py::object>(),
            "data"_a, "prior"_a, py::kw_only(), "seed"_a, "chain"_a = 0, "threads"_a = 0,
            "initial_level"_a = py::none(), "frozen"_a = false, "n_burnin"_a = 0,
-           "add_over_shards"_a = py::none())
+           "shards"_a = py::none())
       .def("sweep", &AnySampler::sweep, "measure"_a = false)
       .def_property_readonly("sweeps", &AnySampler::sweeps)
       .def_property_readonly("is_collapsed", &AnySampler::is_collapsed)

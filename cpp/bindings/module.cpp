@@ -6,6 +6,7 @@
 #include "bind_filters.hpp"
 #include "bind_products.hpp"
 #include "bind_random.hpp"
+#include "bind_rows.hpp"
 #include "bind_sampler.hpp"
 #include "gpdpfa/detail/simd/instruction_set.hpp"
 
@@ -13,6 +14,7 @@ PYBIND11_MODULE(GPDPFA_MODULE, module) {
   module.def("supported_instruction_sets", gpdpfa::detail::supported_instruction_sets);
   module.def("chosen_instruction_set", gpdpfa::detail::chosen_instruction_set);
   bindings::bind_sampler(module);
+  bindings::bind_rows(module);
   bindings::bind_random(module);
   bindings::bind_products(module);
   bindings::bind_cells(module);

@@ -10,7 +10,7 @@
 namespace tests {
 
 struct Cell {
-  std::size_t step;
+  std::size_t step;  // Or the row, in a scenario that has rows
   std::size_t feature;
   std::int64_t count;
 };
@@ -120,18 +120,43 @@ class ExactPosterior {
     return more + (is_missing ? 0 : 1);
   }
 
+  // Before any count. With psi integrated out, each count adds to its factor's rate in its row.
+  struct Start {
+    Counts rates;
+    std::vector<double> growths;
+    double chance_of_nothing = 1;
+  };
+
+  [[nodiscard]] Start of_steps(const gpdpfa::State& state) const {
+    Start start{state.theta, std::vector<double>(state.theta.rows())};
+    for (std::size_t t = 0; t < state.theta.rows(); ++t) {
+      for (std::size_t k = 0; k < state.theta.columns(); ++k) {
+        start.rates[t][k] *= scenario_.exposure[t] * state.lambda[0][k];
+      }
+      start.chance_of_nothing *= std::exp(-detail::row_sum(start.rates, t));
+    }
+    return start;
+  }
+
+  Start of_rows(const gpdpfa::State& state) {
+    const Counts shapes = of_steps(state).rates;
+    Start start{{scenario_.row_steps.size(), shapes.columns()}, {}};
+    for (std::size_t d = 0; d < start.rates.rows(); ++d) {
+      const auto t = static_cast<std::size_t>(scenario_.row_steps[d]);
+      const double a = std::gamma_distribution<>(scenario_.prior.row_size.a)(engine_);
+      const double p = a / (a + std::gamma_distribution<>(scenario_.prior.row_size.b)(engine_));
+      for (std::size_t k = 0; k < shapes.columns(); ++k) start.rates[d][k] = p * shapes[t][k];
+      start.growths.push_back(p);
+      start.chance_of_nothing *= std::pow(1 - p, detail::row_sum(shapes, t));
+    }
+    return start;
+  }
+
   // Returns the importance weight.
   double allocate(const gpdpfa::State& state, Counts& counts) {
     const std::size_t n_factors = counts.columns();
     const std::vector<double> etas = detail::etas_of(scenario_.prior, state);
-    const auto rate = [&](std::size_t t, std::size_t k) {
-      return scenario_.exposure[t] * state.lambda[0][k] * state.theta[t][k];
-    };
-    double total_rate = 0;
-    for (std::size_t t = 0; t < state.theta.rows(); ++t) {
-      for (std::size_t k = 0; k < n_factors; ++k) total_rate += rate(t, k);
-    }
-    double weight = std::exp(-total_rate);
+    auto [rates, growths, weight] = scenario_.row_steps.empty() ? of_steps(state) : of_rows(state);
     std::vector<double> totals(n_factors);
     std::vector<double> running(n_factors);
     for (const Cell& cell : cells_) {
@@ -139,7 +164,7 @@ class ExactPosterior {
       for (std::int64_t left = propose_latent_count(cell, weight); left > 0; --left) {
         double sum = 0;
         for (std::size_t k = 0; k < n_factors; ++k) {
-          double chance = rate(cell.step, k);
+          double chance = rates[cell.step][k];
           for (const auto [row, size] : places) {
             chance *=
                 (etas[k] + counts[row][k]) / (static_cast<double>(size) * etas[k] + totals[k]);
@@ -150,6 +175,7 @@ class ExactPosterior {
         weight *= sum / static_cast<double>(left);
         const double target = std::uniform_real_distribution<>(0, sum)(engine_);
         const auto k = std::ranges::lower_bound(running, target) - running.begin();
+        rates[cell.step][k] += growths[cell.step];
         ++totals[static_cast<std::size_t>(k)];
         for (const Place& place : places) ++counts[place.row][k];
       }

@@ -61,21 +61,6 @@ class GenerativeModel {
     return dense;
   }
 
- private:
-  using Latent = gpdpfa::Table<std::int64_t>;  // n[t, v, k], in the row v * steps + t
-
-  // The rows that an item has in a table of stacked levels.
-  static std::vector<std::size_t> rows_of(const std::vector<gpdpfa::Categories>& all,
-                                          std::size_t item) {
-    std::vector<std::size_t> rows;
-    std::size_t first = 0;
-    for (const auto& [n_levels, of] : all) {
-      rows.push_back(first + static_cast<std::size_t>(of[item]));
-      first += n_levels;
-    }
-    return rows;
-  }
-
   [[nodiscard]] double rate_of(const gpdpfa::State& state, std::size_t t, std::size_t k) const {
     double rate = scenario_.exposure[t] * state.lambda[0][k] * state.theta[t][k];
     for (const std::size_t row : rows_of(scenario_.covariates, t)) rate *= state.effects[row][k];
@@ -106,6 +91,21 @@ class GenerativeModel {
       first += size;
     }
     return phi;
+  }
+
+ private:
+  using Latent = gpdpfa::Table<std::int64_t>;  // n[t, v, k], in the row v * steps + t
+
+  // The rows that an item has in a table of stacked levels.
+  static std::vector<std::size_t> rows_of(const std::vector<gpdpfa::Categories>& all,
+                                          std::size_t item) {
+    std::vector<std::size_t> rows;
+    std::size_t first = 0;
+    for (const auto& [n_levels, of] : all) {
+      rows.push_back(first + static_cast<std::size_t>(of[item]));
+      first += n_levels;
+    }
+    return rows;
   }
 
   // A feature's rows of the loadings.

@@ -7,6 +7,7 @@
 #include "test_geweke.hpp"
 #include "test_math.hpp"
 #include "test_posterior.hpp"
+#include "test_rows.hpp"
 #include "test_sampler.hpp"
 #include "test_search.hpp"
 #include "test_tokens.hpp"
@@ -19,7 +20,7 @@ int main(int argc, char** argv) try {
   for (const auto& suite :
        {tests::math_suite(), tests::variates_suite(), tests::allocation_suite(),
         tests::tokens_suite(), tests::search_suite(), tests::sampler_suite(), tests::eigen_suite(),
-        tests::posterior_suite(), tests::geweke_suite()}) {
+        tests::posterior_suite(), tests::geweke_suite(), tests::rows_suite()}) {
     for (const auto& [name, run] : suite) {
       if (!(name + ".").starts_with(prefix)) continue;
       try {

@@ -88,6 +88,24 @@ gpdpfa_mutant(a_stuck_eta updates/eta.hpp "  Stream rng(key / 0);"
 gpdpfa_mutant(stuck_transitions dynamics/transitions.hpp "draw_matrix(rng, state);"
   "if (!MUTANT) draw_matrix(rng, state);" posterior/transitions)
 
+# Rows
+gpdpfa_mutant(a_row_without_an_urn rows/light_rows.hpp
+  "urns_[lane][k] = shapes_[lane][k] + static_cast<Real>(counts_[lane][k] += by);"
+  "counts_[lane][k] += by; if (!MUTANT) urns_[lane][k] = shapes_[lane][k] + static_cast<Real>(counts_[lane][k]);"
+  geweke/rows geweke/rows+binary)
+gpdpfa_mutant(a_table_too_many rows/light_rows.hpp "shapes_[lane][k]) - 1"
+  "shapes_[lane][k]) - (MUTANT ? 0 : 1)" geweke/rows+throng)
+gpdpfa_mutant(a_p_that_ignores_the_shapes rows/job.hpp "prior.row_size.b + sums"
+  "prior.row_size.b + (MUTANT ? 0.0 : 1.0) * sums" geweke/rows posterior/rows+eta)
+gpdpfa_mutant(all_clusters_kept rows/latent_clusters.hpp "simd::exp((sizes - 1) * log_p)"
+  "simd::exp((sizes - 1) * log_p * Real(MUTANT ? 0.5 : 1))" geweke/rows+binary)
+gpdpfa_mutant(a_psi_that_forgets_counts rows/heavy_rows.hpp "shape + take_counts"
+  "shape + (MUTANT ? 0.02 : 1.0) * take_counts" geweke/rows+heavy)
+gpdpfa_mutant(bounds_for_loadings rows/loading_bounds.hpp "return rejected;"
+  "return MUTANT ? Indices{} : rejected;" rows/few_odds)
+gpdpfa_mutant(a_warm_up_among_the_draws rows/plan.hpp "progress(sweep) < warmed"
+  "MUTANT || progress(sweep) < warmed" rows/plan posterior/rows+binary)
+
 # The search
 gpdpfa_mutant(a_search_among_the_draws search/plan.hpp "progress(sweep) <= merged"
   "(MUTANT || progress(sweep) <= merged)" search/plan)

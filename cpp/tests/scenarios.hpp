@@ -26,6 +26,7 @@ struct Scenario {
   std::vector<gpdpfa::Categories> modes{};  // With every combination among the features
   bool undirected = false;
   std::vector<std::vector<double>> numeric{};
+  std::vector<std::int32_t> row_steps{};  // With many rows in a step
 };
 
 struct Observations {
@@ -103,6 +104,19 @@ inline void add_options(Scenario& scenario, auto has) {
   }
 }
 
+inline void add_rows(Scenario& scenario, auto has) {
+  scenario.n_features = 4;
+  scenario.prior.n_factors = std::max<std::size_t>(scenario.prior.n_factors, 3);
+  scenario.prior.row_size = {has("heavy") ? 900.0 : 24.0, 8};
+  const std::size_t each = has("throng") ? 12 : 2;  // A throng fills more than a vector.
+  for (std::size_t t = 0; t < scenario.exposure.size(); ++t) {
+    scenario.exposure[t] = std::min(scenario.exposure[t], 1.0);
+    if (scenario.exposure[t] == 0) continue;
+    scenario.row_steps.insert(scenario.row_steps.begin(), each + t % 2,
+                              static_cast<std::int32_t>(t));
+  }
+}
+
 // A scenario's name lists its options.
 inline Scenario scenario_named(const std::string& name) {
   Scenario scenario{name};
@@ -145,6 +159,7 @@ inline Scenario scenario_named(const std::string& name) {
   }
   if (has("pinned")) prior.fixed_lambda = 1;
   add_options(scenario, has);
+  if (has("rows")) add_rows(scenario, has);
   return scenario;
 }
 

@@ -79,8 +79,26 @@ inline void a_callback_sees_each_sweep_and_can_end_the_fit() {
   check(none.shares.size() == 0 && none.loadings.cols() == 280, "a fit without draws");
 }
 
+// Both themes are in every step, so the steps' sums could not tell them apart.
+inline void rows_give_what_occurs_together() {
+  Eigen::SparseMatrix<int, Eigen::RowMajor> X(300, 12);
+  std::vector<std::int32_t> steps;
+  for (int d = 0; d < 300; ++d) {
+    for (int i = 0; i < 6; ++i) X.insert(d, d % 3 == 0 ? i : 6 + i) = 1 + (d / 3 + i) % 3;
+    steps.push_back(d / 30 == 4 ? 10 : d / 30);
+  }
+  const gpdpfa::Factors found =
+      gpdpfa::fit(gpdpfa::RowsInSteps(X, steps), {.n_factors = 8}, {200, 20, 1}, {.seed = seed(0)});
+  check(found.strengths.rows() == 11 && found.loadings.rowwise().sum().isOnes(1e-9), "the shapes");
+  check(found.loadings.row(0).tail(6).sum() > 0.99 && found.loadings.row(1).head(6).sum() > 0.99,
+        "the themes");
+  check(std::abs(found.strengths(0, 0) - 240) < z_limit * std::sqrt(240), "a step's sum");
+  check_refused("too few steps", [&] { return gpdpfa::RowsInSteps(X, {0, 1}); });
+}
+
 inline Suite eigen_suite() {
-  return {{"sampler/eigen", any_storage_gives_the_planted_factors},
+  return {{"rows/eigen", rows_give_what_occurs_together},
+          {"sampler/eigen", any_storage_gives_the_planted_factors},
           {"sampler/sparse_loadings", sparse_loadings_are_the_mean_of_the_draws},
           {"sampler/callback", a_callback_sees_each_sweep_and_can_end_the_fit}};
 }

@@ -274,8 +274,8 @@ void a_merge_loses_what_the_likelihood_says() {
 inline void copies_merge_and_distinct_factors_stay() {
   Planted planted({early, {odd.strengths, early.loadings}, late, {late.strengths, odd.loadings}},
                   300);
-  const auto closest =
-      detail::disjoint(detail::pairs_by_closeness(planted.gram()), [](auto) { return true; });
+  std::set<std::pair<gpdpfa::Factor, gpdpfa::Factor>> tried;
+  const auto closest = detail::untried(detail::pairs_by_closeness(planted.gram()), tried);
   check(closest.size() == 2 && closest[0].first / 2 == closest[0].second / 2, "the closest pairs");
   detail::StepWeights<float> weights;
   planted.round().merge_idle_pairs(1, weights);

@@ -1,4 +1,4 @@
-"""One chain over the ranks of an MPI communicator, each with its own run of the features.
+"""One chain over the ranks of an MPI communicator, each with its own features or rows.
 
 All ranks must make the same calls. An error on one is raised on all.
 """
@@ -19,6 +19,7 @@ from gpdpfa._estimators.restore import load_shard
 from gpdpfa._estimators.sharding import plan_shard, require_agreement
 from gpdpfa._reading.matrix_shard import read_columns
 from gpdpfa._sampling.chain import BY_FEATURE, Chain, Draw
+from gpdpfa._sampling.fit import Fit
 from gpdpfa._sampling.loop import Callback
 from gpdpfa._sampling.shards import Shards, share_of
 from gpdpfa._types import Array, PathLike
@@ -56,6 +57,8 @@ def fit(
     comm: Any,
     *,
     n_features: int | None = None,
+    times: Any = None,
+    every: str | int | None = None,
     missing: Any = None,
     exposure: Any = None,
     lengths: Any = None,
@@ -70,6 +73,9 @@ def fit(
     every rank passes the whole matrix. The model stays sharded: `components_` and `rate` cover
     this rank's features, while `save` and `resume` are collective.
 
+    Where a step has several rows, the ranks share those out instead. Each then passes the whole
+    matrix, and gets all the features.
+
     Returns
     -------
     `model`, fitted
@@ -80,6 +86,8 @@ def fit(
     is_unwatched = callback is None and checkpoint is None
     require_agreement({"the use of a callback or checkpoint": is_unwatched}, shards)
     beside = {
+        "times": times,
+        "every": every,
         "missing": missing,
         "exposure": exposure,
         "lengths": lengths,
@@ -106,18 +114,22 @@ def gather(model: Model) -> Model | None:
     Model on rank 0, and None on the others
     """
     own = fit_of(model)
-    parts = list(own.shards.to_first(replace(own, shards=Shards())))
-    if not parts:
+    parts = list(own.feature_shards.to_first(replace(own, shards=Shards())))
+    if own.shards.rank > 0:
         return None
-    data = own.data.with_cells(
+    whole_model = type(model)(**model.get_params())
+    adopt(whole_model, parts[0] if own.prior.rows else _join_fits(parts))
+    return whole_model
+
+
+def _join_fits(parts: list[Fit]) -> Fit:
+    data = parts[0].data.with_cells(
         sparse.hstack([part.data.counts for part in parts], "csc"),
         sparse.hstack([part.data.gaps for part in parts], "csc"),
     )
     data = replace(data, feature_labels=joined([part.data.feature_labels for part in parts]))
     chains = [_join_chains(c) for c in zip(*(part.chains for part in parts), strict=True)]
-    whole_model = type(model)(**model.get_params())
-    adopt(whole_model, replace(parts[0], data=data, chains=chains))
-    return whole_model
+    return replace(parts[0], data=data, chains=chains)
 
 
 def _join(parts: list[dict[str, Any]]) -> dict[str, Array]:

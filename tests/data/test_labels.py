@@ -30,16 +30,9 @@ def test_rows_out_of_order_are_sorted_with_what_belongs_to_them(labels):
     assert str(model.forecast().steps[0]).startswith("2024-02-10")
 
 
-@pytest.mark.parametrize(
-    ("table", "words"),
-    [
-        (FRAME.set_axis(DAYS[np.arange(40) // 2]), "more than once"),
-        (FRAME * np.nan, "nothing in X is observed"),
-    ],
-)
-def test_labels_that_disagree_with_the_rows_get_a_warning(table, words):
-    with pytest.warns(UserWarning, match=words):
-        assert len(fitted(table).steps_) == len(table)
+def test_a_table_in_which_nothing_is_observed_gets_a_warning():
+    with pytest.warns(UserWarning, match="nothing in X is observed"):
+        assert len(fitted(FRAME * np.nan).steps_) == len(FRAME)
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ from gpdpfa._data.validation import prepare
 from gpdpfa._estimators.parameters import given_prior
 from gpdpfa._sampling import driver
 from gpdpfa._sampling.sampler import make_sampler
-from tests.helpers import ROOT, assert_same_bits, planted, quick, run_python, weekly
+from tests.helpers import ROOT, assert_same_bits, planted, quick, run_python, themed, weekly
 
 pytestmark = pytest.mark.filterwarnings("ignore:all .* factors are in use")
 
@@ -215,8 +215,10 @@ def test_chains_and_folds_run_on_a_dask_cluster_without_oversubscription(counts)
         with joblib.parallel_config(backend="dask"):
             model = quick(n_chains=2, n_threads=2).fit(counts)
             folds = evaluation.backtest(quick(n_threads=2), counts, origins=2)
+            of_rows = quick(n_chains=2, n_threads=2).fit(themed()[0])
         threads = [n for asked in client.run(recorded).values() for n in asked]
     assert len(threads) >= 4
     assert set(threads) == {1}
     assert_same_bits(model, quick(n_chains=2).fit(counts))
+    assert_same_bits(of_rows, quick(n_chains=2).fit(themed()[0]))
     assert folds.equals(evaluation.backtest(quick(), counts, origins=2))

@@ -63,7 +63,7 @@ def test_log_gamma_survives_tiny_shapes(core, shape):
     assert p_value(core.gamma(shape, N, True, 1), cdf) > SMALLEST_P
 
 
-@pytest.mark.parametrize("shape", [0.001, 0.005, 0.03, 0.1, 0.37, 0.5, 1, 2.5])
+@pytest.mark.parametrize("shape", [1e-5, 5e-5, 0.001, 0.005, 0.03, 0.1, 0.37, 0.5, 1, 2.5])
 def test_bulk_gamma(core, shape):
     draws = core.fill_gamma(shape, 10 * N, 1).astype(float)
     assert p_value(np.maximum(draws, 1e-30), stats.gamma(shape).cdf) > SMALLEST_P

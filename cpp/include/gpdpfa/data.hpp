@@ -39,6 +39,22 @@ struct Data {
   [[nodiscard]] bool is_tensor() const { return !modes.empty(); }
 };
 
+// A rows x features matrix in compressed sparse rows, and the step of each row, in any order. The
+// arrays must outlive the sampler.
+struct Rows {
+  std::span<const std::int64_t> starts{};
+  std::span<const std::int32_t> features{};
+  std::span<const std::int64_t> counts{};  // Positive
+  std::span<const std::int32_t> steps{};
+
+  [[nodiscard]] std::span<const std::int32_t> features_of(std::size_t row) const {
+    return {features.data() + starts[row], features.data() + starts[row + 1]};
+  }
+  [[nodiscard]] std::span<const std::int64_t> counts_of(std::size_t row) const {
+    return {counts.data() + starts[row], counts.data() + starts[row + 1]};
+  }
+};
+
 inline namespace GPDPFA_WIDTH {
 
 // A covariate whose level is the phase.

@@ -24,6 +24,9 @@ struct Options {
   bool frozen = false;  // Holds phi at its mean, lambda and step 0: only theta and c_t move
   Exchange exchange{};
   std::uint64_t n_burnin = 0;  // The first sweeps search for the factors, and are not draws
+  // Of the processes that share a RowSampler's rows: this one, and how many there are
+  std::size_t rank = 0;
+  std::size_t n_ranks = 1;
 };
 
 // Wall-clock seconds, added up over the sweeps.

@@ -16,6 +16,11 @@ struct GammaPrior {
   double rate = 1;
 };
 
+struct BetaPrior {
+  double a = 1;
+  double b = 1;
+};
+
 struct Prior {
   std::size_t n_factors = 100;
   Dynamics dynamics = Dynamics::per_step;
@@ -27,9 +32,10 @@ struct Prior {
   std::optional<GammaPrior> lambda_prior{};  // In place of the gamma process
   std::optional<double> fixed_lambda{};
   bool transitions = false;
-  GammaPrior spread{1, 2};      // For how much a covariate's effects, or pooled rates, vary
-  bool learn_eta = false;       // `eta` is then the mean of an exponential prior
-  bool eta_per_factor = false;  // With `learn_eta`: each factor learns its own
+  GammaPrior spread{1, 2};         // For how much a covariate's effects, or pooled rates, vary
+  bool learn_eta = false;          // `eta` is then the mean of an exponential prior
+  bool eta_per_factor = false;     // With `learn_eta`: each factor learns its own
+  BetaPrior row_size{0.01, 0.01};  // For each row's p, where a step has many rows
 };
 
 }  // namespace gpdpfa

@@ -12,6 +12,7 @@
 
 namespace gpdpfa::inline GPDPFA_WIDTH {
 
+using detail::Cluster;
 using detail::Table;
 using detail::Token;
 
@@ -75,6 +76,16 @@ struct State {
   std::vector<double> slope_precisions{};
 
   bool operator==(const State&) const = default;
+};
+
+// Where a step has many rows.
+struct RowState {
+  State rows;  // The chains of the rows' shapes, with the counts and the eta of the loadings
+  State sums;  // The chains that follow each step's sums. Nothing else depends on them.
+  // Row by row, as detail/rows/batches.hpp describes. The last rows may have none yet.
+  std::vector<Cluster> clusters{};
+
+  bool operator==(const RowState&) const = default;
 };
 
 }  // namespace gpdpfa::inline GPDPFA_WIDTH

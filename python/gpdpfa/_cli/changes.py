@@ -10,8 +10,7 @@ from gpdpfa._data import alignment
 from gpdpfa._data.dataset import counted
 from gpdpfa._data.labels import as_text
 from gpdpfa._data.observations import Data
-from gpdpfa._estimators.batches import as_wider_batch, is_binary_by_request
-from gpdpfa._reading.formats.input_file import InputFile
+from gpdpfa._estimators.batches import as_batch_to_learn, is_binary_by_request
 from gpdpfa._reading.time.sequel import NothingNewError
 from gpdpfa._sampling.fit import Fit
 from gpdpfa._types import Array
@@ -41,7 +40,7 @@ class Changes:
         return " and ".join(news) or "no step"
 
 
-def changes_in(file: InputFile, fit: Fit, *, force: bool, replaces: bool) -> Changes | None:
+def changes_in(file: reading.Files, fit: Fit, *, force: bool, replaces: bool) -> Changes | None:
     """It says what it finds. None if there is nothing to take."""
     fitted = fit.data
     read = _read(fit, file, force=force)
@@ -62,7 +61,9 @@ def changes_in(file: InputFile, fit: Fit, *, force: bool, replaces: bool) -> Cha
     return None if more is None else Changes(more, None, more, rejoins)
 
 
-def _read(fit: Fit, file: InputFile, *, force: bool = False, whole: bool = False) -> Data | None:
+def _read(
+    fit: Fit, file: reading.Files, *, force: bool = False, whole: bool = False
+) -> Data | None:
     """The rows after the last fitted time, or with `whole` all that fall on or after the steps."""
     try:
         dataset = reading.read_sequel(file, fit.data, force=force, whole=whole)
@@ -70,7 +71,9 @@ def _read(fit: Fit, file: InputFile, *, force: bool = False, whole: bool = False
         return None
     if not whole:
         output.say(f"Read {dataset}.", *output.unsaid(dataset.notes))
-    return as_wider_batch(fit, dataset.presence() if is_binary_by_request(fit) else dataset)
+    if fit.prior.binary and is_binary_by_request(fit):
+        dataset = dataset.sums()
+    return as_batch_to_learn(fit, dataset.presence() if is_binary_by_request(fit) else dataset)
 
 
 def _without_blank_end(data: Data | None) -> Data | None:
@@ -102,7 +105,7 @@ def _compared(fit: Fit, whole: Data, rows: Array, places: Array) -> tuple[Array,
 
 
 def _overlap(
-    fit: Fit, file: InputFile, more: Data | None, *, replaces: bool
+    fit: Fit, file: reading.Files, more: Data | None, *, replaces: bool
 ) -> tuple[Data, Array] | None:
     """Says how the file's old rows compare with the model. If any are to replace fitted steps, it
     returns the file's steps that are to be taken, and their places."""

@@ -25,7 +25,7 @@ from gpdpfa._estimators.parameters import given_prior
 from gpdpfa._estimators.planning import controls_for
 from gpdpfa._estimators.restore import load, load_shard
 from gpdpfa._estimators.sharding import plan_shard
-from gpdpfa._reading.formats.input_file import is_piped, opened
+from gpdpfa._reading.formats.input_file import is_piped
 from gpdpfa._sampling.fit import Fit
 from gpdpfa._sampling.shards import Shards
 
@@ -47,9 +47,11 @@ def fit(arguments: Namespace, shards: Shards, credit: str = "") -> None:
             whole("--horizon", arguments.horizon, 1, 10_000)
             positive("--checkpoint-every", arguments.checkpoint_every, or_zero=True)
             if arguments.file is not None:
-                if shards.size > 1 and is_piped(arguments.file):
-                    raise ValueError(f"{arguments.file} is a pipe, and with --mpi each rank reads")
-                arguments.file = held.enter_context(opened(arguments.file))
+                for path in (arguments.file, arguments.times, arguments.labels):
+                    if shards.size > 1 and path is not None and is_piped(path):
+                        raise ValueError(f"{path} is a pipe, and with --mpi each rank reads")
+                arguments.files = held.enter_context(reading.files_of(arguments))
+                arguments.file = arguments.files.data
             if folder.is_dir():
                 lock()
         with shards.together():
@@ -109,14 +111,17 @@ def _report_settings(arguments: Namespace, credit: str) -> dict[str, Any]:
 
 def _read(arguments: Namespace, shards: Shards, credit: str) -> tuple[Dataset, int | None]:
     """The data, and if they are only this rank's, the number of features in all."""
-    path = arguments.file
+    files: reading.Files = arguments.files
+    path = files.data
     flags = reading.flags_of(arguments)
     with shards.together():
-        if path.name.resolve() in {(arguments.out / name).resolve() for name in output.DERIVED}:
-            raise ValueError(f"the results would overwrite {path}; choose another --out")
+        results = {(arguments.out / name).resolve() for name in output.DERIVED}
+        for file in files.all:
+            if file.name.resolve() in results:
+                raise ValueError(f"the results would overwrite {file}; choose another --out")
         is_npz = reading.layout_of(path, flags) == "matrix" and path.name.suffix.lower() == ".npz"
-        streamed = shards.size > 1 and is_npz and not arguments.transpose
-        dataset = None if streamed else reading.read(path, flags)
+        streamed = shards.size > 1 and is_npz and len(files.all) == 1 and flags.keys() <= {"layout"}
+        dataset = None if streamed else reading.read(files, flags)
         n_features = None
     if dataset is None:
         dataset, n_features = mpi.read_shard(path, shards.comm)
@@ -124,7 +129,7 @@ def _read(arguments: Namespace, shards: Shards, credit: str) -> tuple[Dataset, i
         record = replace(
             Reading.of(dataset.reading),
             flags=flags,
-            files=[reading.fingerprint(path)],
+            files=[files.fingerprint()],
             report=_report_settings(arguments, credit),
         )
         dataset = replace(dataset, holidays=arguments.holidays, reading=record.stored())
@@ -195,10 +200,11 @@ def _is_own_file(arguments: Namespace, fit: Fit) -> bool:
     data = fit.data
     before = data.reading
     flags = (before.flags or {}) | reading.flags_of(arguments)
-    digest = reading.fingerprint(arguments.file)
+    digest = arguments.files.fingerprint()
     if digest is not None and before.files == [digest] and flags == before.flags:
         return True
-    found = reading.read(arguments.file, flags)
+    found = reading.read(arguments.files, flags)
+    found = found if fit.prior.rows else found.sums()
     now = prepare(found.presence() if is_binary_by_request(fit) else found, binary=False)
     own = slice(data.first_feature, data.first_feature + len(data.feature_labels))
     return (
@@ -207,4 +213,5 @@ def _is_own_file(arguments: Namespace, fit: Fit) -> bool:
         and now.feature_labels[own].equals(data.feature_labels)
         and np.array_equal(now.observed, data.observed)
         and (now.marked_counts()[:, own] != data.marked_counts()).nnz == 0
+        and (not fit.prior.rows or now.as_rows().begins_with(data.as_rows()))
     )

@@ -139,7 +139,9 @@ def write_results(
     """Returns the files' names."""
     # All are made before any is written, so a failure leaves the old ones whole.
     with _threads(threads_for(model)) as pool:
-        found = Results(posterior_of(model), model.diagnostics, horizon, n_factors)
+        found = Results(
+            posterior_of(model), model.diagnostics, threads_for(model), horizon, n_factors
+        )
         found.prepare(pool)
         report = pool.submit(page.render, found, title, credit)
         files = {f"{name}.csv": spreadsheet.to_csv(table) for name, table in tables.tables(found)}

@@ -11,7 +11,8 @@ LAYOUTS = ("events", "table", "columns", "series", "texts", "matrix")
 _EXAMPLES = """examples:
   gpdpfa fit log.csv --time date --feature city --every day --out out
   gpdpfa fit table.xlsx --out out             (a row for each time, a column for each feature)
-  gpdpfa fit speeches/ --every year --out out (text files with dates in their names)
+  gpdpfa fit sales.csv --time date --feature item --row basket --binary --out out
+  gpdpfa fit speeches/ --paragraphs --out out (text files with dates in their names)
   gpdpfa fit x.npz --binary --out out"""
 
 
@@ -101,6 +102,12 @@ def make_parser() -> argparse.ArgumentParser:
     recommend.add_argument(
         "--step", action="append", metavar="STEP", help="a fitted step's label (all); repeatable"
     )
+    recommend.add_argument(
+        "--row",
+        action="append",
+        metavar="ROW",
+        help="a fitted row's label (all, if a step has several); repeatable",
+    )
     recommend.add_argument("--top", type=_COUNT, default=10, metavar="N", help="in each list (10)")
     recommend.add_argument(
         "--by", metavar="LEVEL", help="a list for each label of this --feature column"
@@ -124,6 +131,7 @@ def make_parser() -> argparse.ArgumentParser:
     for saved in (forecast, recommend, report, update):
         saved.add_argument("model", type=Path, help="a saved model, or the folder that fit wrote")
     update.add_argument("file", type=Path, help="it is read as the fitted file was")
+    _add_side_files(update.add_argument)
     update.add_argument(
         "--top", type=_COUNT, default=10, metavar="N", help="surprises to print (10)"
     )
@@ -186,7 +194,10 @@ def _add_reading(add: Callable[..., object]) -> None:
         const=True,
         help="two --feature columns are the ends of a link, in either order",
     )
+    add("--row", metavar="COLUMN", help="which events belong together, such as a basket's number")
     add("--text", metavar="COLUMN", help="the column of texts")
+    add("--paragraphs", action="store_const", const=True, help="each is a row, and not each text")
+    add("--sums", action="store_const", const=True, help="add up the rows of each step")
     add("--min-count", type=_COUNT, default=1, metavar="N", help="drop rarer words from texts")
     add(
         "--every", metavar="BIN", help="day, week, month, year, 3D, 6h, W-SAT, B, or a whole number"
@@ -232,6 +243,12 @@ def _add_reading(add: Callable[..., object]) -> None:
     add("--thousands", choices=(",", "."), metavar="MARK", help="a comma or a point")
     add("--sheet", metavar="NAME", help="of a workbook (the first with data)")
     add("--transpose", action="store_true", help="a matrix file has its steps in columns")
+    _add_side_files(add)
+
+
+def _add_side_files(add: Callable[..., object]) -> None:
+    add("--times", type=Path, metavar="FILE", help="a time for each row of a matrix, one a line")
+    add("--labels", type=Path, metavar="FILE", help="a label for each of its columns, one a line")
 
 
 def _add_model(add: Callable[..., object]) -> None:
@@ -279,11 +296,11 @@ def _add_running(add: Callable[..., object]) -> None:
         help="end the burn-in and the sampling once more would hardly pay",
     )
     add("--max-time", type=float, metavar="SECONDS", help="fit the whole run into about this time")
-    add("--chains", type=_COUNT, metavar="N", help="(4, or 1 if the run's length is given)")
+    add("--chains", type=_COUNT, metavar="N", help="(chosen, or 1 if the run's length is given)")
     add("--seed", type=_NATURAL, metavar="N", help="makes the run repeatable")
     add("--threads", type=_COUNT, metavar="N", help="(all cores, or 1 for each MPI rank)")
     add("--jobs", type=_COUNT, metavar="N", help="processes for the chains (1)")
     add("--draw-memory", type=float, metavar="GB", help="for kept draws (1)")
     add("--checkpoint-every", type=float, default=60.0, metavar="SECONDS", help="(60)")
-    add("--mpi", action="store_true", help="share the features among the ranks of mpiexec")
+    add("--mpi", action="store_true", help="share the features or rows among the ranks of mpiexec")
     add("--quiet", action="store_true", help="show no progress")

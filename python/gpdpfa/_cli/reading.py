@@ -2,6 +2,9 @@
 
 import hashlib
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,22 +13,58 @@ from gpdpfa import io
 from gpdpfa._data.covariates import numeric
 from gpdpfa._data.labels import as_text
 from gpdpfa._data.observations import Data
-from gpdpfa._reading.formats.input_file import InputFile
-from gpdpfa._reading.options import Options
+from gpdpfa._reading.formats.input_file import InputFile, opened
+from gpdpfa._reading.options import TIME_OPTIONS, Options
 from gpdpfa._reading.time.sequel import Sequel
 
 _MATRIX_SUFFIXES = {".npz", ".npy", ".mtx", ".mm"}
 _TABLE_FLAGS = {"time", *Options.__annotations__}
 _FLAGS_BY_LAYOUT = {
-    "events": {"feature", "count", "undirected", *_TABLE_FLAGS},
+    "events": {"feature", "count", "undirected", "row", "sums", *_TABLE_FLAGS},
     "table": _TABLE_FLAGS,
     "columns": _TABLE_FLAGS,
     "series": {"count", *_TABLE_FLAGS},
-    "texts": {"text", *_TABLE_FLAGS},
-    "matrix": set(),
+    "texts": {"text", "paragraphs", "sums", *_TABLE_FLAGS},
+    "matrix": {"sums", "encoding", *TIME_OPTIONS},
 }
 _FLAGS = sorted({"layout", "transpose", "min_count"}.union(*_FLAGS_BY_LAYOUT.values()))
 _UNSET = {"transpose": False, "min_count": 1}
+
+
+@dataclass(frozen=True)
+class Files:
+    """The data, and those that describe a matrix."""
+
+    data: InputFile
+    times: InputFile | None
+    labels: InputFile | None
+
+    def __str__(self) -> str:
+        return str(self.data)
+
+    @property
+    def all(self) -> list[InputFile]:
+        return [file for file in (self.data, self.times, self.labels) if file is not None]
+
+    def fingerprint(self) -> str | None:
+        if self.data.content.is_dir():
+            return None
+        digests = []
+        for path in self.all:
+            with path.content.open("rb") as file:
+                digests.append(hashlib.file_digest(file, "sha256").hexdigest())
+        return " ".join(digests)
+
+
+@contextmanager
+def files_of(arguments: Namespace) -> Iterator[Files]:
+    with ExitStack() as held:
+        data = held.enter_context(opened(arguments.file))
+        times, labels = (
+            None if path is None else held.enter_context(opened(path))
+            for path in (arguments.times, arguments.labels)
+        )
+        yield Files(data, times, labels)
 
 
 def flags_of(arguments: Namespace) -> dict[str, Any]:
@@ -53,41 +92,48 @@ def layout_of(path: InputFile, flags: dict[str, Any]) -> str:
     return str(layout)
 
 
-def fingerprint(path: InputFile) -> str | None:
-    if path.content.is_dir():
-        return None
-    with path.content.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+def read(files: Files, flags: dict[str, Any]) -> io.Dataset:
+    found = _read(files, flags)
+    return found.sums() if "sums" in flags else found
 
 
-def read(path: InputFile, flags: dict[str, Any]) -> io.Dataset:
+def _read(files: Files, flags: dict[str, Any]) -> io.Dataset:
+    path = files.data
     layout = layout_of(path, flags)
     time = flags.get("time")
     options: Any = {name: flags[name] for name in Options.__annotations__ if name in flags}
     if layout == "matrix":
-        return io.read_matrix(path, transpose="transpose" in flags)
+        options |= {"times": files.times, "features": files.labels}
+        return io.read_matrix(path, transpose="transpose" in flags, **options)
+    if len(files.all) > 1:
+        raise ValueError(
+            "--times and --labels are for matrix files; a table has --time and a header"
+        )
     if layout == "events":
         if time is None:
             raise ValueError("name the log's column of times with --time")
         features = flags.get("feature", ())
         count = flags.get("count")
-        return io.read_events(
-            path, time, features, count, undirected="undirected" in flags, **options
-        )
+        options |= {"row": flags.get("row"), "undirected": "undirected" in flags}
+        return io.read_events(path, time, features, count, **options)
     if layout == "series":
         return io.read_series(path, time, flags.get("count"), **options)
     if layout == "texts":
         text = flags.get("text", "text")
-        least = flags.get("min_count", 1)
-        return io.read_texts(path, time or "time", text, min_count=least, **options)
+        options |= {"min_count": flags.get("min_count", 1), "paragraphs": "paragraphs" in flags}
+        return io.read_texts(path, time or "time", text, **options)
     return io.read_table(path, time, time_in="rows" if layout == "table" else "columns", **options)
 
 
-def read_sequel(path: InputFile, fitted: Data, *, force: bool, whole: bool) -> io.Dataset:
+def read_sequel(files: Files, fitted: Data, *, force: bool, whole: bool) -> io.Dataset:
     """As the fitted file was read. With `whole`, rows that fall on fitted steps are kept."""
     before = fitted.reading
     flags = dict(before.flags or {})
     least = flags.pop("min_count", None)  # A rare word of the day may be a common one of the model.
+    is_matrix = layout_of(files.data, flags) == "matrix"
+    if is_matrix and (files.times is None) != (before.last_time is None):
+        had = "no times, so --times does not apply" if files.times else "times, so pass --times"
+        raise ValueError(f"the fitted rows had {had}")
     if before.last_time is not None:
         flags |= before.dialect
         with_counts = np.unique(np.append(fitted.counts.indices, [0, fitted.n_steps - 1]))
@@ -100,7 +146,7 @@ def read_sequel(path: InputFile, fitted: Data, *, force: bool, whole: bool) -> i
         )
     if numbers := [covariate.name for covariate in numeric(fitted.covariates)]:
         flags["numeric"] = numbers  # This file's may happen to be whole.
-    found = read(path, flags)
+    found = read(files, flags)
     kept = np.array([as_text(label) not in before.totals for label in found.features], bool)
     if least is not None:
         kept &= found.features.isin(fitted.feature_labels) | (found.X.sum(axis=0) >= least)

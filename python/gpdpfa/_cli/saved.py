@@ -37,10 +37,13 @@ def forecast(arguments: Namespace, shards: Shards) -> None:
 
 def recommend(arguments: Namespace, shards: Shards) -> None:
     is_ahead = arguments.next or arguments.new
-    if is_ahead and arguments.step:
-        raise ValueError(
-            "--step is for fitted steps, so it cannot be combined with --next or --new"
-        )
+    for flag in ("step", "row"):
+        if is_ahead and getattr(arguments, flag):
+            raise ValueError(
+                f"--{flag} is for fitted {flag}s, so it cannot be combined with --next or --new"
+            )
+    if arguments.step and arguments.row:
+        raise ValueError("--step cannot be combined with --row")
     if arguments.covariate and not is_ahead:
         raise ValueError("--covariate is for --next or --new: fitted steps have their own")
     model = _open(arguments)
@@ -49,6 +52,8 @@ def recommend(arguments: Namespace, shards: Shards) -> None:
     if is_ahead:
         ahead = model.forecast(1, covariates=_covariates(model, arguments, 1))
         table = ahead.top(arguments.top, by=arguments.by, new=arguments.new)
+    elif arguments.row or (fit_of(model).prior.rows and not arguments.step):
+        table = model.recommend(n=arguments.top, rows=_rows(model, arguments.row), by=arguments.by)
     else:
         steps = None
         if arguments.step:
@@ -71,6 +76,17 @@ def _steps(model: Model, text: str) -> Any:
     is_position = text.startswith("-") and text[1:].isdecimal()
     chosen = int(text) if is_position else text
     return step_positions(chosen, labels, fit_of(model).data.reading)
+
+
+def _rows(model: Model, texts: list[str] | None) -> Any:
+    """By their labels as the tables write them."""
+    rows = fit_of(model).data.rows
+    if rows is None or texts is None:
+        return slice(None)
+    labels = pd.Index(map(as_text, rows.labels))
+    if unknown := [text for text in texts if text not in labels]:
+        raise ValueError(f"there is no row {unknown[0]!r}; the first is {labels[0]!r}")
+    return by_position(labels.get_indexer_for(texts))
 
 
 def _covariates(model: Model | GPAR, arguments: Namespace, horizon: int) -> dict[str, Any] | None:

@@ -20,7 +20,6 @@ from gpdpfa._estimators.gpar import GPAR
 from gpdpfa._estimators.model import Model
 from gpdpfa._estimators.planning import controls_for, plan, plan_longer
 from gpdpfa._predict.forecast import uses_blend
-from gpdpfa._reading.formats.input_file import InputFile, opened
 from gpdpfa._reading.limits import NoRowsError
 from gpdpfa._sampling.fit import Fit
 from gpdpfa._sampling.settings import GIVEN
@@ -37,10 +36,10 @@ def update(arguments: Namespace, shards: Shards) -> int:
     fraction("--alert-level", level)
     if not arguments.dry_run:
         output.require_plain_file(path)
-    with opened(arguments.file) as file, nullcontext() if arguments.dry_run else locked(path):
+    with reading.files_of(arguments) as file, nullcontext() if arguments.dry_run else locked(path):
         model = output.saved_model(path)
         _require_updatable(model, path, file)
-        digest = reading.fingerprint(file)
+        digest = file.fingerprint()
         changes = _changes(fit_of(model), file, digest, arguments)
         if changes is None:
             if arguments.refresh and not arguments.dry_run:
@@ -57,9 +56,9 @@ def update(arguments: Namespace, shards: Shards) -> int:
     return ALERT * is_alarming
 
 
-def _require_updatable(model: Model | GPAR, path: Path, file: InputFile) -> None:
+def _require_updatable(model: Model | GPAR, path: Path, file: reading.Files) -> None:
     fit = fit_of(model)
-    if fit.data.reading.flags is None and reading.layout_of(file, {}) != "matrix":
+    if fit.data.reading.flags is None and reading.layout_of(file.data, {}) != "matrix":
         raise ValueError(
             f"{path} does not record how its file was read: fit it again with `gpdpfa fit`, or "
             "use partial_fit"
@@ -68,7 +67,9 @@ def _require_updatable(model: Model | GPAR, path: Path, file: InputFile) -> None
         raise ValueError(f"the run in {path} is not finished; continue it with fit --resume")
 
 
-def _changes(fit: Fit, file: InputFile, digest: str | None, arguments: Namespace) -> Changes | None:
+def _changes(
+    fit: Fit, file: reading.Files, digest: str | None, arguments: Namespace
+) -> Changes | None:
     fitted = fit.data
     unchanged = f"Nothing was changed: the model ends at {as_text(fitted.step_labels[-1])}."
     if arguments.replace and fitted.reading.last_time is None:

@@ -11,6 +11,7 @@ from gpdpfa._checks import MAX_COUNT, warn
 from gpdpfa._data.dataset import Dataset
 from gpdpfa._data.frames import as_pandas
 from gpdpfa._data.labels import as_text, is_default
+from gpdpfa._data.rows import Rows
 from gpdpfa._machine import require_memory
 from gpdpfa._types import Array
 
@@ -67,11 +68,24 @@ def as_dataset(X: Any, name: str = "X") -> Dataset:
             raise ValueError(
                 f"{name} has shape {columns.shape} but {len(X.steps)} and {len(X.features)} labels"
             )
+        if X.rows is not None and not _adds_up(X.rows, columns):
+            raise ValueError(
+                f"{name}.X is not the sum of {name}.rows: change a Dataset with data[steps, "
+                "features], or drop its rows with sums()"
+            )
         return replace(X, X=columns)
     columns = as_columns(X, name)
     if isinstance(X, pd.DataFrame):
         return Dataset(columns, X.index, X.columns)
     return Dataset(columns, *map(pd.RangeIndex, columns.shape))
+
+
+def _adds_up(rows: Rows, sums: sparse.csc_array) -> bool:
+    """By its margins."""
+    if rows.X.shape[1] != sums.shape[1] or rows.steps.max(initial=0) >= sums.shape[0]:
+        return False
+    by_step = np.bincount(rows.steps, rows.X.sum(axis=1), sums.shape[0])
+    return all(map(np.array_equal, (by_step, rows.X.sum(axis=0)), (sums.sum(1), sums.sum(0))))
 
 
 def as_columns(X: Any, name: str) -> sparse.csc_array:

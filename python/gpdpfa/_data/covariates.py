@@ -164,20 +164,23 @@ def holidays(
     ]
 
 
+def as_table(covariates: Any) -> pd.DataFrame:
+    table = as_pandas(covariates, index_dates=True)
+    try:
+        if not isinstance(table, pd.DataFrame | Mapping) and np.ndim(table) == 1:
+            name = getattr(table, "name", None)
+            table = pd.Series(table).to_frame(BARE if name is None else name)
+        return pd.DataFrame(table)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"covariates must be a table with a row for each step: {error}") from None
+
+
 def from_table(
     table: Any, steps: pd.Index, numbers: Collection[str] = (), observed: Array | bool = True
 ) -> list[Covariate]:
     """A column is numeric if `numbers` names it, or if it has fractions. It then needs a value at
     each step that is `observed`."""
-    table = as_pandas(table, index_dates=True)
-    try:
-        if not isinstance(table, pd.DataFrame | Mapping) and np.ndim(table) == 1:
-            name = getattr(table, "name", None)
-            table = pd.Series(table).to_frame(BARE if name is None else name)
-        frame = pd.DataFrame(table)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"covariates must be a table with a row for each step: {error}") from None
-    frame = lined_up(frame, "covariates", steps, values=numbers)
+    frame = lined_up(as_table(table), "covariates", steps, values=numbers)
     if len(frame) != len(steps):
         raise ValueError(
             f"covariates need a row for each of {len(steps)} steps, not {len(frame)} rows"

@@ -10,6 +10,7 @@ from scipy import sparse
 from gpdpfa._data.choosing import by_position, positions
 from gpdpfa._data.labels import as_text, is_default
 from gpdpfa._data.reading import Reading
+from gpdpfa._data.rows import Rows, with_narrow_indices
 from gpdpfa._types import Array
 
 
@@ -23,6 +24,7 @@ class Dataset:
     country whose holidays become covariates, and `numeric` names the covariates that are numbers.
     In a log, a feature that is not listed has a count of zero. `notes` say what the reader assumed
     or left out, and `reading` is what `gpdpfa update` needs to read a later file alike.
+    `rows` are the texts or baskets that `X` adds up by step, or None.
     """
 
     X: sparse.csr_array
@@ -38,6 +40,7 @@ class Dataset:
     notes: tuple[str, ...] = ()
     reading: dict[str, Any] | None = None
     numeric: tuple[str, ...] = ()
+    rows: Rows | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -61,6 +64,7 @@ class Dataset:
         covariates = self.covariates
         if covariates is not None and is_default(covariates.index):  # Others go by their labels.
             covariates = covariates.iloc[rows].reset_index(drop=True)
+        own = self.rows and self.rows.in_steps(rows, len(self.steps))
         return replace(
             self,
             **{name: taken(getattr(self, name)) for name in ("X", "missing", "coverage", "unseen")},
@@ -69,22 +73,37 @@ class Dataset:
             else self.steps[rows],
             features=labels.remove_unused_levels() if labels.nlevels > 1 else labels,
             covariates=covariates,
+            rows=own.with_cells(own.X[:, columns]) if own else None,
         )
 
     __iter__ = None  # Or Python would iterate by indexing.
 
     def presence(self) -> Self:
-        """The same data, with each positive count turned into 1.
+        """The same data, with each positive count turned into 1. With rows, `X` adds up their ones.
 
         Returns
         -------
         Dataset of the same shape
         """
-        return replace(self, X=(self.X > 0).astype(np.int64))
+        if self.rows is None:
+            return replace(self, X=(self.X > 0).astype(np.int64))
+        rows = self.rows.with_cells(self.rows.X > 0)
+        return replace(self, X=with_narrow_indices(rows.sums(len(self.steps))), rows=rows)
+
+    def sums(self) -> Self:
+        """The same data without their rows, so that a fit sees only the sum of each step.
+
+        Returns
+        -------
+        Dataset of the same shape
+        """
+        return replace(self, rows=None)
 
     def __repr__(self) -> str:
         span = f"{as_text(self.steps[0])} to {as_text(self.steps[-1])}"
         parts = [describe_shape(self.shape, self.unit), span, f"{self.X.nnz:,} non-zeros"]
+        if self.rows is not None and self.rows.share_steps:
+            parts[2] = f"{counted(len(self.rows), 'row')} with {self.rows.X.nnz:,} non-zeros"
         if self.missing is not None:
             kind = self.unit if self.missing.ndim == 1 else "cell"
             parts.append(counted(int(self.missing.sum()), f"unobserved {kind}"))
@@ -94,14 +113,6 @@ class Dataset:
 def _is_fold(rows: Any, n_steps: int) -> bool:
     """scikit-learn takes its folds as `data[rows, ...]`."""
     return isinstance(rows, np.ndarray) and rows.dtype.kind in "iu" and bool((rows < n_steps).all())
-
-
-def with_narrow_indices(matrix: Any) -> Any:
-    """32 bits where they suffice: the sampler and much of scikit-learn take no others."""
-    if max(matrix.nnz, *matrix.shape) < 2**31:
-        matrix.indices = matrix.indices.astype(np.int32, copy=False)
-        matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
-    return matrix
 
 
 def step_positions(chosen: Any, steps: pd.Index, reading: Reading) -> Array:

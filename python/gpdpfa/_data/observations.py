@@ -10,8 +10,8 @@ import pandas as pd
 from scipy import sparse
 
 from gpdpfa._data.covariates import Covariate
-from gpdpfa._data.dataset import with_narrow_indices
 from gpdpfa._data.reading import Reading
+from gpdpfa._data.rows import Rows, with_narrow_indices
 from gpdpfa._machine import require_memory
 from gpdpfa._types import Array
 
@@ -40,6 +40,7 @@ class Data:
     is_log: bool = False
     notes: tuple[str, ...] = ()
     reading: Reading = field(default_factory=Reading)
+    rows: Rows | None = None
 
     @property
     def n_steps(self) -> int:
@@ -49,6 +50,11 @@ class Data:
     def n_entries(self) -> int:
         """The cells that the sampler visits."""
         return int(self.counts.nnz + self.gaps.nnz)
+
+    @property
+    def has_many_rows(self) -> bool:
+        """Whether any step has two, so that the rows are what a fit goes by."""
+        return self.rows is not None and self.rows.share_steps
 
     @property
     def is_text(self) -> bool:
@@ -101,7 +107,14 @@ class Data:
             return self
         rows = np.where(unobserved, -1, np.arange(self.n_steps))
         kept = self.map_cells(lambda cells: _picker(rows, self.n_steps) @ cells)
-        return replace(kept, coverage=self.coverage * ~unobserved)
+        return replace(kept, coverage=self.coverage * ~unobserved).with_unobserved_rows_emptied()
+
+    def with_unobserved_rows_emptied(self) -> Self:
+        """They keep their places."""
+        if self.rows is None or self.observed[self.rows.steps].all():
+            return self
+        emptied = self.rows.with_cells(self.rows.X * self.observed[self.rows.steps, None])
+        return replace(self, rows=emptied)
 
     def without_blank_steps(self) -> Self:
         """A step whose cells are all missing needs none of them imputed."""
@@ -134,14 +147,20 @@ class Data:
             lengths=np.array([len(rows)]),
             step_labels=self.step_labels[rows] if labels is None else labels,
             covariates=tuple(map(taken, self.covariates)),
+            rows=None if self.rows is None else self.rows.in_steps(rows, self.n_steps),
         )
 
     def take_features(
         self, columns: Array, labels: pd.Index, *, absent_is_zero: bool = True
     ) -> Self:
         """A column of -1 is a feature that these data lack."""
-        data = self.map_cells(lambda cells: cells @ _picker(columns, self.n_features).T)
-        data = replace(data, feature_labels=labels, n_features=len(labels))
+        picker = _picker(columns, self.n_features).T
+        data = replace(
+            self.map_cells(lambda cells: cells @ picker),
+            feature_labels=labels,
+            n_features=len(labels),
+            rows=None if self.rows is None else self.rows.with_cells(self.rows.X @ picker),
+        )
         return data if absent_is_zero else data.without_features(columns < 0)
 
     def followed_by(self, more: Self) -> Self:
@@ -160,7 +179,15 @@ class Data:
                 for old, new in zip(self.covariates, more.covariates, strict=True)
             ),
             notes=tuple(dict.fromkeys(self.notes + more.notes)),
+            rows=None if self.rows is None else self.rows.followed_by(more.as_rows(), self.n_steps),
         )
+
+    def as_rows(self) -> Rows:
+        """Without rows of its own, each observed step is one."""
+        if self.rows is not None:
+            return self.rows
+        steps = np.flatnonzero(self.observed)
+        return Rows(self.counts.tocsr()[steps], steps, pd.RangeIndex(len(steps)))
 
     def with_step_rejoined(self, step: int, binary: bool) -> Self:
         """Adds a step to the one before it, as two parts of one bin."""
@@ -174,8 +201,10 @@ class Data:
             (adding * self.coverage) @ self.gaps / np.maximum(coverage, 1e-300)[:, None]
         )
         gaps.data[gaps.data > 1 - ROUNDING] = 1
+        rows = self.rows and replace(self.rows, steps=self.rows.steps - (self.rows.steps >= step))
         return replace(
             self.take_steps(np.delete(steps, step)),
+            rows=rows,
             **cell_fields(counts.sign() if binary else counts, gaps),
             coverage=np.where(coverage > 1 - ROUNDING, 1, coverage),
             lengths=np.append(self.lengths[:-1], self.lengths[-1] - 1),

@@ -77,12 +77,11 @@ def in_time_order(data: Data, fitted: Collection[Any] = ()) -> tuple[Data, Array
     times = labels.to_numpy() if dates is None else dates.asi8
     for part in sequences(data.lengths):
         if (repeated := pd.Index(times[part]).duplicated()).any():
-            warn(
-                f"X has {as_text(labels[part][np.argmax(repeated)])} more than once, and each "
-                "row is taken as a step, in the order given: add such rows up, or for sequences "
-                "pass lengths="
+            raise ValueError(
+                f"X has {as_text(labels[part][np.argmax(repeated)])} more than once in one "
+                "sequence: add such rows up, or pass X without lengths= to fit them as the rows "
+                "of one step"
             )
-            return data, np.arange(data.n_steps)
         order[part] = part.start + np.argsort(times[part])
     if (np.diff(order) != 1).any():
         warn("the rows of X are not in order of time, so they are sorted; results follow steps_")

@@ -87,7 +87,9 @@ def _observations(given: Dataset, binary: bool, missing: Any, exposure: Any, len
         else:
             given = replace(given, X=sparse.csc_array(given.X + mask * np.nan))
     cells = given.X
-    check_counts(given, binary=binary, ignore=unobserved[cells.indices])
+    check_counts(given, binary=binary and given.rows is None, ignore=unobserved[cells.indices])
+    if binary and given.rows is not None and given.rows.X.data.max(initial=0) > 1:
+        check_counts(Dataset(given.rows.X.tocsc(), given.rows.labels, given.features), binary=True)
     if cells.dtype.kind == "f":
         cells.data[np.isnan(cells.data)] = MISSING
     cells.data[unobserved[cells.indices]] = 0
@@ -114,7 +116,8 @@ def _observations(given: Dataset, binary: bool, missing: Any, exposure: Any, len
         is_log=given.is_log,
         notes=given.notes,
         reading=Reading.of(given.reading),
-    )
+        rows=given.rows,
+    ).with_unobserved_rows_emptied()
 
 
 def _hides_only_zeros(mask: Any, cells: sparse.csc_array) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gpdpfa._diagnostics.verdicts import make_verdicts
-from gpdpfa._posterior.consensus import are_stable, listed
+from gpdpfa._posterior.consensus import are_stable, listed, numbers_of_reported, reported
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._sampling.pacing import FEWEST_DRAWS
 from gpdpfa._types import Array
@@ -30,7 +30,7 @@ class Diagnostics:
 
     A factor's `similarity` is the cosine between its loadings and those of its match in
     the other chain where the match is worst. With one chain, its halves are compared, and none is
-    `stable`.
+    `stable`. With several rows in a step, it is the consensus's `stability`.
     `consensus` is its number in `Model.consensus()`.
 
     `verdicts` says of "rates", "number of factors", "factors", "totals" and "forecast" whether each
@@ -57,10 +57,10 @@ def diagnose(posterior: Posterior, draws: dict[str, Array], has_blend: bool) -> 
     similarity = _similarity(posterior)
     factors = pd.DataFrame(
         {
-            "share": posterior.factors.shares,
+            "share": reported(posterior).shares,
             "similarity": similarity,
             "stable": are_stable(posterior, similarity),
-            "consensus": listed(posterior).numbers[posterior.reported_chain],
+            "consensus": numbers_of_reported(posterior, listed(posterior)),
         }
     )
     table.index.name = "quantity"
@@ -113,7 +113,9 @@ def _quantities(posterior: Posterior, draws: dict[str, Array]) -> dict[str, Arra
 
 def _similarity(posterior: Posterior) -> Array:
     if len(posterior.draws) < 2 or len(posterior.factors) == 0:
-        return np.full(len(posterior.factors), np.nan)
+        return np.full(len(reported(posterior)), np.nan)
+    if posterior.fit.prior.rows:
+        return listed(posterior).stability
     members = posterior.members
     own = members.own(posterior.reported_chain)
     return np.min(

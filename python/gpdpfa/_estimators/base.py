@@ -24,8 +24,9 @@ from gpdpfa._diagnostics.predictive import predictive_check
 from gpdpfa._diagnostics.summary import Diagnostics, diagnose
 from gpdpfa._estimators import batches
 from gpdpfa._estimators.parameters import Parameters, plain
-from gpdpfa._estimators.planning import controls_for, data_to_fit, plan, plan_longer
+from gpdpfa._estimators.planning import controls_for, data_to_fit, plan, plan_longer, threads_for
 from gpdpfa._machine import require_memory
+from gpdpfa._posterior.consensus import reported
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._predict.effects import overall_effects
 from gpdpfa._predict.forecast import Forecast, can_blend, choose_rule, uses_blend
@@ -70,6 +71,8 @@ class Estimator(BaseEstimator, Parameters):  # type: ignore[misc]
         X: Any,
         y: None = None,
         *,
+        times: Any = None,
+        every: str | int | None = None,
         missing: Any = None,
         exposure: Any = None,
         lengths: Any = None,
@@ -85,6 +88,9 @@ class Estimator(BaseEstimator, Parameters):  # type: ignore[misc]
         X : sparse matrix, array, DataFrame or `io.Dataset`, steps x features
             Counts, or zeros and ones. NaN and masked values are missing, and so are the steps that
             its dates skip.
+        times : a time for each row of X, in any order; a step may then have many rows, such as
+            documents or baskets. Dates that repeat in a frame's index are such times.
+        every : the steps that `times` are binned into, as in "week"; by default their own spacing
         missing : boolean vector over steps, or boolean matrix over cells
         exposure : positive number for each step, which multiplies its rates
         lengths : the lengths of the sequences stacked in `X`
@@ -104,7 +110,7 @@ class Estimator(BaseEstimator, Parameters):  # type: ignore[misc]
         """
         controls = controls_for(self, callback, checkpoint, checkpoint_every)
         given = {"missing": missing, "exposure": exposure, "covariates": covariates}
-        data, self._steps_of_rows = data_to_fit(self, X, lengths=lengths, **given)
+        data, self._steps_of_rows = data_to_fit(self, X, times, every, lengths=lengths, **given)
         return sample(self, plan(self, data, Shards()), controls)
 
     def resume(
@@ -137,6 +143,8 @@ class Estimator(BaseEstimator, Parameters):  # type: ignore[misc]
         X: Any,
         y: None = None,
         *,
+        times: Any = None,
+        every: str | int | None = None,
         missing: Any = None,
         exposure: Any = None,
         covariates: Any = None,
@@ -148,6 +156,9 @@ class Estimator(BaseEstimator, Parameters):  # type: ignore[misc]
         fitted before are left out, and those that X skips are unobserved. After Ctrl-C or an error
         the model is as it was, so the call can be made again.
 
+        Rows with `times` are binned as the fitted ones were, so `every` is for the first call. They
+        may continue the last fitted step, but must be later than its last time.
+
         Returns
         -------
         This estimator
@@ -155,12 +166,10 @@ class Estimator(BaseEstimator, Parameters):  # type: ignore[misc]
         given = {"missing": missing, "exposure": exposure, "covariates": covariates}
         if not self.__sklearn_is_fitted__():
             with _all_or_nothing(self):
-                return self.fit(X, **given)
-        fit = self._whole_posterior.fit
-        new = alignment.without_fitted_steps(fit.data, batches.as_batch(fit, X, **given))
-        if new is None:
+                return self.fit(X, times=times, every=every, **given)
+        data = batches.with_later_rows(self._whole_posterior.fit, X, times, **given)
+        if data is None:
             return self
-        data = batches.joined(fit, alignment.as_next_steps(fit.data, new, learns=True)[0])
         controls = controls_for(self)
         with _all_or_nothing(self):
             return sample(self, plan_longer(self, self._posterior, data), controls)
@@ -374,7 +383,9 @@ class Estimator(BaseEstimator, Parameters):  # type: ignore[misc]
         None
         """
         check_writable(path)
-        results = Results(self._whole_posterior, self.diagnostics, horizon, n_factors)
+        results = Results(
+            self._whole_posterior, self.diagnostics, threads_for(self), horizon, n_factors
+        )
         text = page.render(results, Path(path).stem if title is None else str(title))
         with atomic_file(path) as file:
             file.write(text.encode("utf-8", "replace"))
@@ -459,7 +470,7 @@ class Estimator(BaseEstimator, Parameters):  # type: ignore[misc]
         effects of one name and factor average 1 over the fitted steps. A numeric covariate has
         the one level "+1", for one unit more.
         """
-        return self._posterior.factors.effects()
+        return reported(self._posterior).effects()
 
     @property
     def overall_effects_(self) -> pd.DataFrame:

@@ -4,13 +4,22 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from gpdpfa._checks import warn
 from gpdpfa._data import alignment
-from gpdpfa._data.conversion import series_as_matrix
+from gpdpfa._data.axis import as_dates
+from gpdpfa._data.conversion import as_dataset, series_as_matrix
 from gpdpfa._data.covariates import numeric_names
+from gpdpfa._data.dataset import Dataset, counted
 from gpdpfa._data.labels import as_text
 from gpdpfa._data.observations import Data
+from gpdpfa._data.rows import Rows
 from gpdpfa._data.validation import prepare
+from gpdpfa._estimators.row_input import on_steps, sequel_to
+from gpdpfa._posterior.rows import NO_STEP
+from gpdpfa._reading.dated_rows import dates_in_index, nearest_steps
+from gpdpfa._reading.time.sequel import NothingNewError
 from gpdpfa._sampling.fit import Fit
 from gpdpfa._sampling.settings import Prior
 from gpdpfa._types import Array
@@ -26,31 +35,109 @@ def as_matrix(X: Any, prior: Prior) -> Any:
 
 
 def as_batch(fit: Fit, X: Any, **given: Any) -> Data:
-    return as_wider_batch(fit, as_matrix(X, fit.prior), **given)
+    """One that is only looked at."""
+    every = sequel_to(fit.data, skips_fitted_times=False)
+    try:
+        X, given = on_steps(as_matrix(X, fit.prior), None, every, given)
+    except NothingNewError:
+        raise ValueError("all the rows of X lie before the fitted steps") from None
+    return as_separate_steps(fit, X, **given)
 
 
-def as_wider_batch(fit: Fit, X: Any, *, exposure: Any = None, **given: Any) -> Data:
+def as_separate_steps(fit: Fit, X: Any, **given: Any) -> Data:
+    """Each row of X is one, whatever its date."""
+    more = _prepared(fit, X, binary=fit.prior.binary and is_binary_by_request(fit), **given)
+    if fit.prior.binary:
+        _require_ones(more.counts, more.step_labels, more.feature_labels)
+    return more
+
+
+def as_batch_to_learn(fit: Fit, X: Any, **given: Any) -> Data:
     """It may have several features even after the fit of one series."""
-    more = prepare(
+    more = _prepared(fit, X, binary=is_binary_by_request(fit), **given)
+    if fit.prior.binary:
+        _require_ones(more.counts, more.step_labels, more.feature_labels)
+    elif fit.prior.takes_ones:
+        rows = more.as_rows()
+        _require_ones(rows.X, rows.labels, more.feature_labels, "row ")
+    return replace(more, is_log=more.is_log or fit.prior.rows)
+
+
+def with_later_rows(fit: Fit, X: Any, times: Any, **given: Any) -> Data | None:
+    """The fitted data and what X adds to them, or None if that is nothing."""
+    fitted = fit.data
+    every = sequel_to(fitted, skips_fitted_times=True)
+    X = as_matrix(X, fit.prior)
+    try:
+        dated, given = on_steps(X, times, every, given, dates_are_times=fit.prior.rows)
+    except NothingNewError:
+        _warn_of_old_rows(fitted, np.shape(X)[0])
+        return None
+    more = as_batch_to_learn(fit, dated, **given)
+    if dated is not X and fitted.reading.last_time is not None:
+        if more.reading.old_rows:
+            _warn_of_old_rows(fitted, more.reading.old_rows)
+        if more.step_labels[0] == fitted.step_labels[-1]:
+            return joined(fit, alignment.with_covariates(fitted, more, learns=True), rejoins=True)
+    new = alignment.without_fitted_steps(fitted, more)
+    return (
+        None if new is None else joined(fit, alignment.as_next_steps(fitted, new, learns=True)[0])
+    )
+
+
+def _warn_of_old_rows(fitted: Data, n_rows: int) -> None:
+    warn(
+        f"X overlaps the fitted steps, which end at {as_text(fitted.step_labels[-1])}: "
+        f"{counted(n_rows, 'row')} no later than the last one fitted, and left out"
+    )
+
+
+def as_new_rows(fit: Fit, X: Any, times: Any) -> Rows:
+    """With the fitted features, and each with the fitted step that is nearest to its time."""
+    if isinstance(X, pd.Series):
+        X = X.to_frame().T
+    if isinstance(X, Dataset) and X.rows is not None:
+        own = X.steps[X.rows.steps] if times is None else times
+        X, times = Dataset(X.rows.X, X.rows.labels, X.features), own
+    elif times is None and as_dates(fit.data.step_labels) is not None:
+        times = dates_in_index(X)
+    found = as_dataset(X)
+    # Each row stands in for a step, and a feature that the rows lack is zero in them.
+    rows = _prepared(fit, replace(found, is_log=True), binary=False, exposure=1)
+    if rows.gaps.nnz or not rows.observed.all():
+        raise ValueError("missing cells cannot be combined with rows: leave such rows out of X")
+    cells = with_fitted_features(fit, rows).counts[:, : fit.data.n_features].tocsr()
+    if fit.prior.takes_ones:
+        _require_ones(cells, found.steps, fit.data.feature_labels, "row ")
+    steps = np.full(rows.n_steps, NO_STEP)
+    if times is not None:
+        steps = nearest_steps(times, rows.n_steps, fit.data.step_labels)
+    return Rows(cells, steps, found.steps)
+
+
+def _prepared(fit: Fit, X: Any, *, binary: bool, exposure: Any = None, **given: Any) -> Data:
+    return prepare(
         X,
-        binary=is_binary_by_request(fit),
+        binary=binary,
         numeric=numeric_names(fit.data.covariates),
         exposure=_fitted_exposure(fit.data) if exposure is None else exposure,
         **given,
     )
-    if fit.prior.binary and more.counts.data.max(initial=0) > 1:
-        step, feature = divmod(int(more.counts.argmax()), more.n_features)
+
+
+def _require_ones(cells: Any, rows: pd.Index, features: pd.Index, kind: str = "") -> None:
+    if cells.data.max(initial=0) > 1:
+        row, feature = divmod(int(cells.argmax()), cells.shape[1])
         raise ValueError(
-            f"X has {more.counts.max()} at {as_text(more.step_labels[step])}, in "
-            f"{as_text(more.feature_labels[feature])!r}, but the fit saw only 0 and 1 and so is "
+            f"X has {cells.max()} at {kind}{as_text(rows[row])}, in "
+            f"{as_text(features[feature])!r}, but the fit saw only 0 and 1 and so is "
             "binary: pass X > 0 (fit with --binary), or for counts fit again with "
             "likelihood='poisson' (--likelihood poisson)"
         )
-    return more
 
 
 def is_binary_by_request(fit: Fit) -> bool:
-    return fit.prior.binary and not fit.settings["likelihood"].is_chosen
+    return fit.prior.takes_ones and not fit.settings["likelihood"].is_chosen
 
 
 def as_next_steps(fit: Fit, X: Any, **given: Any) -> tuple[Data, Array]:

@@ -6,13 +6,15 @@ import numpy as np
 import pandas as pd
 
 from gpdpfa._checks import switch, whole
-from gpdpfa._data.choosing import level_number
+from gpdpfa._data.choosing import level_number, positions
+from gpdpfa._data.rows import Rows
 from gpdpfa._estimators import batches
 from gpdpfa._estimators.base import Estimator
 from gpdpfa._estimators.planning import threads_for
 from gpdpfa._posterior.similar import similar
 from gpdpfa._predict import gaps, recommend
 from gpdpfa._predict.ranking import candidates
+from gpdpfa._predict.recommend_rows import for_rows
 from gpdpfa._types import Array
 
 
@@ -81,7 +83,9 @@ class CellAnswers(Estimator):
         steps: Any = None,
         n: int = 10,
         *,
+        rows: Any = None,
         X: Any = None,
+        times: Any = None,
         among: Any = None,
         by: Any = None,
         seen: bool = False,
@@ -90,17 +94,19 @@ class CellAnswers(Estimator):
 
         Parameters
         ----------
+        rows : fitted rows, in place of `steps`, where a step has several.
         X : new rows, in place of `steps`; each is judged alone, without a refit
+        times : of the new rows; each then starts from the fitted step that is nearest
         among : the only features to rank
         by : a level of the features' MultiIndex; each of its labels gets a list of its own
         seen : ranks the features that are not zero too
 
         Returns
         -------
-        DataFrame with the columns step, rank, feature and expected. For fitted steps that is
-        `predict(blend=True)`: for binary data, the chance of a 1 had the cell not been looked at.
-        It is not the chance that a recorded 0 is a mistake, which is far lower where mistakes are
-        rare.
+        DataFrame with the columns step (or row), rank, feature and expected. For fitted steps that
+        is `predict(blend=True)`: for binary data, the chance of a 1 had the cell not been looked
+        at. It is not the chance that a recorded 0 is a mistake, which is far lower where mistakes
+        are rare.
 
         Examples
         --------
@@ -118,16 +124,25 @@ class CellAnswers(Estimator):
             None if by is None else level_number(posterior.fit.data.feature_labels, by),
             switch("seen", seen),
         )
+        if sum(one is not None for one in (steps, rows, X)) > 1:
+            raise ValueError(
+                "steps and rows choose what was fitted, and X is new, so pass only one"
+            )
+        if X is None and times is not None:
+            raise ValueError("times are those of new rows, so they need X")
+        if rows is not None:
+            return for_rows(posterior, self._rows(rows), request, threads_for(self))
         if X is None:
             return recommend.for_fitted_steps(posterior, self._steps(steps), request)
-        if steps is not None:
-            raise ValueError("steps chooses fitted rows and X brings new ones, so pass only one")
+        if posterior.fit.prior.rows or times is not None:
+            new = batches.as_new_rows(posterior.fit, X, times)
+            return for_rows(posterior, new, request, threads_for(self))
         if isinstance(X, pd.Series):
             X = X.to_frame().T
-        rows = batches.with_fitted_features(
-            posterior.fit, batches.as_batch(posterior.fit, X, exposure=1)
+        more = batches.as_separate_steps(posterior.fit, X, exposure=1)
+        return recommend.for_new_rows(
+            posterior, batches.with_fitted_features(posterior.fit, more), request
         )
-        return recommend.for_new_rows(posterior, rows, request)
 
     def similar(self, features: Any, n: int = 10) -> pd.DataFrame:
         """Each feature's `n` nearest: those whose counts lie in the same factors.
@@ -144,3 +159,12 @@ class CellAnswers(Estimator):
 
     def _cells(self, steps: Any, features: Any) -> tuple[Array, Array]:
         return self._steps(steps), self._posterior.locate(features)
+
+    def _rows(self, chosen: Any) -> Rows:
+        rows = self._fitted.data.rows
+        if rows is None:
+            raise ValueError(
+                "this model was fitted to steps, and has no rows: pass times= to fit, or read a "
+                "log with row= (--row)"
+            )
+        return rows.take(positions(chosen, rows.labels, "rows"))

@@ -8,17 +8,19 @@ import numpy as np
 import pandas as pd
 from sklearn.base import TransformerMixin
 
-from gpdpfa._checks import one_of, switch, warn
+from gpdpfa._checks import one_of, switch, warn, whole
 from gpdpfa._choices import AUTO
 from gpdpfa._data.choosing import positions
 from gpdpfa._data.labels import as_coordinate
+from gpdpfa._data.rows import Rows
 from gpdpfa._estimators import batches
 from gpdpfa._estimators.cells import CellAnswers
 from gpdpfa._estimators.planning import threads_for
 from gpdpfa._posterior import new_steps
-from gpdpfa._posterior.consensus import Consensus, listed
+from gpdpfa._posterior.consensus import Consensus, listed, nearest_of_chain, reported
 from gpdpfa._posterior.draws import check_draws
 from gpdpfa._posterior.fold_in import Mixture
+from gpdpfa._posterior.rows import row_strengths, top_rows
 from gpdpfa._predict.forecast import Forecast, make_forecast
 from gpdpfa._predict.future import Future
 from gpdpfa._sampling.settings import Prior
@@ -151,32 +153,32 @@ class Model(TransformerMixin, CellAnswers):  # type: ignore[misc]
     @property
     def n_active_factors_(self) -> int:
         """How many factors hold counts in most draws of the reported chain."""
-        return len(self._posterior.factors)
+        return len(reported(self._posterior))
 
     @property
     def weights_(self) -> Array:
         """The posterior mean of each active factor's lambda."""
-        return self._posterior.weights.copy()
+        return self._posterior.weights[nearest_of_chain(self._posterior)]
 
     @property
     def shares_(self) -> Array:
         """Each active factor's share of the counts."""
-        return self._posterior.factors.shares.copy()
+        return reported(self._posterior).shares.copy()
 
     @property
     def components_(self) -> Array:
         """Active factors x features: the posterior mean of phi."""
-        return self._posterior.factors.components.copy()
+        return reported(self._posterior).components.copy()
 
     @property
     def strengths_(self) -> Array:
         """Steps x active factors: the posterior mean of lambda * theta."""
-        return self._posterior.factors.strengths.copy()
+        return reported(self._posterior).strengths.copy()
 
     @property
     def factor_ids_(self) -> Array:
         """Each active factor's place on the last axis of `draws_["lambda"]`."""
-        return self._posterior.factors.slots.copy()
+        return self._posterior.factors.slots[nearest_of_chain(self._posterior)]
 
     @property
     def reported_chain_(self) -> int:
@@ -232,7 +234,7 @@ class Model(TransformerMixin, CellAnswers):  # type: ignore[misc]
         -------
         DataFrame with the columns factor, rank, feature and loading, and for a tensor mode
         """
-        return self._whole_posterior.factors.top_features(n, relevance)
+        return reported(self._whole_posterior).top_features(n, relevance)
 
     def consensus(self, n_factors: int | None = None) -> Consensus:
         """The factors of all chains, pooled into `n_factors`, or as many as the chains support.
@@ -250,7 +252,7 @@ class Model(TransformerMixin, CellAnswers):  # type: ignore[misc]
         -------
         DataFrame of steps x factors, or for "components" of factors x features
         """
-        return self._whole_posterior.factors.to_frame(of)
+        return reported(self._whole_posterior).to_frame(of)
 
     def interval(
         self, level: float = 0.9, *, of: str = "rate", steps: Any = None, features: Any = None
@@ -265,12 +267,13 @@ class Model(TransformerMixin, CellAnswers):  # type: ignore[misc]
         if one_of("of", of, ("rate", "strengths", "dispersion")) == "strengths":
             if features is not None:
                 raise ValueError("strengths belong to factors, so `features` must be None")
-            ends = posterior.strength_band(self._steps(steps), level)
+            ends = reported(posterior).strength_band(self._steps(steps), level)
         elif of == "dispersion":
             ends = posterior.dispersion_band(positions(features, self.features_, "features"), level)
         else:
             ends = posterior.rate_band(*self._cells(steps, features), level)
-        check_draws(level, len(posterior.reported_draws if of == "strengths" else posterior.draws))
+        is_of_one_chain = of == "strengths" and not posterior.fit.prior.rows
+        check_draws(level, len(posterior.reported_draws if is_of_one_chain else posterior.draws))
         return ends
 
     def forecast(
@@ -304,6 +307,7 @@ class Model(TransformerMixin, CellAnswers):  # type: ignore[misc]
         self,
         X: Any,
         *,
+        times: Any = None,
         missing: Any = None,
         exposure: Any = None,
         covariates: Any = None,
@@ -313,11 +317,20 @@ class Model(TransformerMixin, CellAnswers):  # type: ignore[misc]
 
         With `independent`, each row is judged alone, as a document is.
 
+        With `times`, or after a fit of several rows in a step, X holds new rows, and the result is
+        as in `row_strengths`. Each starts from the fitted step nearest to its time, if it has one.
+
         Returns
         -------
         array of shape (rows of X, active factors)
         """
-        if switch("independent", independent):
+        switch("independent", independent)
+        if times is not None or self._fitted.prior.rows:
+            beside = {"missing": missing, "exposure": exposure, "covariates": covariates}
+            if name := next((name for name, one in beside.items() if one is not None), None):
+                raise ValueError(f"{name} belongs to steps, and cannot be combined with new rows")
+            return self._strengths_of(batches.as_new_rows(self._whole_posterior.fit, X, times))
+        if independent:
             return self._of_each_row(X, missing, exposure)
         more, steps = batches.as_next_steps(
             self._whole_posterior.fit, X, missing=missing, exposure=exposure, covariates=covariates
@@ -327,7 +340,8 @@ class Model(TransformerMixin, CellAnswers):  # type: ignore[misc]
     def fit_transform(
         self, X: Any, y: None = None, *, independent: bool = False, **options: Any
     ) -> Array:
-        """`fit`, then `strengths_`, or with `independent` what `transform` makes of each row.
+        """`fit`, then `strengths_`, or with `independent` what `transform` makes of each row. With
+        several rows in a step, it is `row_strengths`.
 
         Returns
         -------
@@ -335,12 +349,42 @@ class Model(TransformerMixin, CellAnswers):  # type: ignore[misc]
         """
         switch("independent", independent)
         self.fit(X, **options)
+        rows = self._fit.data.rows
+        if rows is not None and (self._fit.prior.rows or options.get("times") is not None):
+            return self.row_strengths()
         if not independent:
             return self.strengths_[self._steps_of_rows]
         return self._of_each_row(X, options.get("missing"), options.get("exposure"))
 
+    def row_strengths(self, rows: Any = None) -> Array:
+        """How each fitted row's counts, or its ones, divide among the factors.
+
+        `rows` chooses by position or by label, as `steps` does elsewhere.
+
+        Returns
+        -------
+        array of shape (rows, active factors), in counts
+        """
+        return self._strengths_of(self._rows(rows))
+
+    def top_rows(self, n: int = 10) -> pd.DataFrame:
+        """The `n` rows that show each factor best: those in which it has the largest share.
+
+        Returns
+        -------
+        DataFrame with the columns factor, rank, row and share
+        """
+        rows = self._rows(None)
+        table = top_rows(reported(self._whole_posterior), rows, whole("n", n), threads_for(self))
+        return table.assign(row=rows.labels[table["row"]].to_flat_index())
+
+    def _strengths_of(self, rows: Rows) -> Array:
+        return row_strengths(reported(self._whole_posterior), rows, threads_for(self))
+
     def _of_each_row(self, X: Any, missing: Any, exposure: Any) -> Array:
-        rows = batches.as_batch(self._whole_posterior.fit, X, missing=missing, exposure=exposure)
+        rows = batches.as_separate_steps(
+            self._whole_posterior.fit, X, missing=missing, exposure=exposure
+        )
         rows = batches.with_fitted_features(self._fit, rows)
         mixture = Mixture.of_factors(self._posterior.factors)
         return mixture.strengths(rows, self._posterior.columns_of(rows))
@@ -371,7 +415,8 @@ class Model(TransformerMixin, CellAnswers):  # type: ignore[misc]
 
     def _review(self) -> None:
         allowed = self._fit.prior.n_factors
-        if allowed > 1 and self.n_active_factors_ == allowed:
+        # Real themes divide without end, so their number is a choice of grain and not a shortage.
+        if allowed > 1 and not self._fit.prior.rows and self.n_active_factors_ == allowed:
             warn(
                 f"all {allowed} factors are in use, so the data may want more: raise n_factors "
                 "(or n_burnin, as spare factors take some sweeps to empty)"

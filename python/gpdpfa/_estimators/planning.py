@@ -10,12 +10,14 @@ import numpy as np
 
 from gpdpfa._checks import positive, seed_from, switch, warn, whole
 from gpdpfa._data.covariates import numeric
+from gpdpfa._data.dataset import Dataset
 from gpdpfa._data.observations import Data
 from gpdpfa._data.pairs import as_undirected
 from gpdpfa._data.timeline import on_time_axis
 from gpdpfa._data.validation import prepare, with_skipped_steps_described
 from gpdpfa._estimators.batches import as_matrix
 from gpdpfa._estimators.parameters import Parameters, given, given_prior, settings_of, to_choose
+from gpdpfa._estimators.row_input import on_steps
 from gpdpfa._estimators.suggestion import choose
 from gpdpfa._posterior import new_steps
 from gpdpfa._posterior.settling import has_settled
@@ -32,12 +34,18 @@ from gpdpfa._storage.files import check_writable
 from gpdpfa._types import Array, PathLike
 
 
-def data_to_fit(parameters: Parameters, X: Any, **beside: Any) -> tuple[Data, Array]:
+def data_to_fit(
+    parameters: Parameters, X: Any, times: Any = None, every: Any = None, **beside: Any
+) -> tuple[Data, Array]:
     """And the step that each row of X became."""
     prior = given_prior(parameters)
     names = [str(name) for name in listed(parameters.numeric)]
-    beside |= {"numeric": names, "country": parameters.holidays}
-    data = prepare(as_matrix(X, prior), binary=prior.binary, **beside)
+    is_shard = beside.pop("is_shard", False)
+    X, beside = on_steps(as_matrix(X, prior), times, every, beside)
+    if isinstance(X, Dataset) and not _keeps_rows(X, prior, beside):
+        X = X.sums()
+    beside |= {"numeric": names, "country": parameters.holidays, "is_shard": is_shard}
+    data = prepare(X, binary=prior.binary, **beside)
     known = [covariate.name for covariate in data.covariates if covariate.is_given]
     if unknown := [name for name in names if name not in known]:
         raise ValueError(f"numeric names {unknown[0]!r}, but the covariates are {known}")
@@ -48,9 +56,21 @@ def data_to_fit(parameters: Parameters, X: Any, **beside: Any) -> tuple[Data, Ar
     return whole_axis, steps
 
 
+def _keeps_rows(X: Dataset, prior: Prior, beside: Mapping[str, Any]) -> bool:
+    """One feature occurs with no other. Whole texts are rows without being asked for, so settings
+    that need sums get those."""
+    if X.rows is None or len(X.features) == 1:
+        return False
+    are_whole_texts = X.rows.excerpts is not None and X.rows.labels.nlevels == 1
+    needs_sums = prior.obstacle_to_rows or np.ndim(beside.get("missing", ())) == 2
+    return not (are_whole_texts and needs_sums)
+
+
 def plan(parameters: Parameters, data: Data, shards: Shards) -> Fit:
     """A fit whose chains have yet to start. It is collective."""
-    chosen = choose(to_choose(parameters), data, given(parameters), shards)
+    chosen = choose(
+        to_choose(parameters), data, given(parameters), Shards() if data.has_many_rows else shards
+    )
     with shards.together():
         seed = seed_from(parameters.random_state)
     seed = shards.everyones(seed)[0]  # With random_state=None each rank has drawn its own.
@@ -59,7 +79,7 @@ def plan(parameters: Parameters, data: Data, shards: Shards) -> Fit:
         settings["random_state"] = Setting(seed, DEFAULT)
     values = _values(settings)
     with shards.together():
-        prior = parameters._prior_from(values)
+        prior = replace(parameters._prior_from(values), rows=data.has_many_rows)
         schedule = _schedule(values)
         stops_early = switch("early_stopping", values["early_stopping"])
         initial_rate = values.get("initial_rate")  # GPAR alone has one.

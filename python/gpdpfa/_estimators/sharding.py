@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import joblib
 import pandas as pd
 
 from gpdpfa._checks import whole
@@ -21,13 +22,20 @@ def plan_shard(
         if shards.size > 1 and given_prior(parameters).tensor:
             raise ValueError("tensor cannot be combined with MPI: use threads on one machine")
         data = data_to_fit(parameters, X, is_shard=n_features is not None, **beside)[0]
-        data = _own_columns(data, n_features, shards)
+        if not data.has_many_rows:
+            data = _own_columns(data, n_features, shards)
+        elif n_features is not None:
+            raise ValueError(
+                "n_features cannot be combined with several rows in a step: the ranks share the "
+                "rows out, so each passes the whole matrix"
+            )
     settings = {name: plain(value) for name, value in given(parameters).items()}
     facts = {
         "the model's settings": settings | {"random_state": None, "max_time": None},
         "the number of steps or features": (data.n_steps, data.n_features),
         "exposure or the missing steps": data.exposure.tobytes(),
         "lengths": data.lengths.tobytes(),
+        "the rows": data.has_many_rows and joblib.hash((data.as_rows().X, data.as_rows().steps)),
         "the covariates": [
             (c.name, c.levels.tolist(), c.codes.tobytes(), c.scale) for c in data.covariates
         ],
@@ -60,4 +68,7 @@ def _own_columns(data: Data, n_features: int | None, shards: Shards) -> Data:
         )
     elif isinstance(labels, pd.RangeIndex) and labels.start == 0:
         labels = pd.RangeIndex(own.start, own.stop)
-    return replace(data, n_features=total, first_feature=own.start, feature_labels=labels)
+    rows = data.rows if data.n_features == total else None  # A part of each row is of no use.
+    return replace(
+        data, rows=rows, n_features=total, first_feature=own.start, feature_labels=labels
+    )

@@ -1,6 +1,7 @@
 """The settings that the user left open, chosen from the data's labels and values alone."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +14,7 @@ from gpdpfa._data.observations import Data
 from gpdpfa._data.patterns import Series, find_dispersion, find_seasons
 from gpdpfa._data.timeline import on_time_axis
 from gpdpfa._data.validation import prepare
+from gpdpfa._estimators.row_input import on_steps
 from gpdpfa._sampling.settings import Setting, as_periods
 from gpdpfa._sampling.shards import Shards
 
@@ -26,10 +28,19 @@ USUAL_FACTORS = 100
 MOST_FACTORS = 400  # More would find a little more, and pooling them costs their cube.
 STRENGTHS_PER_CELL = 4  # Steps x factors over the non-zeros, so that a sweep's cost follows those
 CHAINS = 4
+CHAINS_FOR_THEMES = 8  # Pooled, they give themes that another seed finds. Four fall well short.
+MANY_ONES = 100_000  # From here, binary rows get two chains.
+ROWS_PER_FACTOR = 100
 
 
 def suggest(
-    X: Any, *, missing: Any = None, exposure: Any = None, lengths: Any = None
+    X: Any,
+    *,
+    times: Any = None,
+    every: str | int | None = None,
+    missing: Any = None,
+    exposure: Any = None,
+    lengths: Any = None,
 ) -> dict[str, Any]:
     """The model that `fit` would choose for these data, without fitting it.
 
@@ -38,9 +49,11 @@ def suggest(
     dict with the keys seasons, likelihood, dynamics, innovation and, for several features,
     learn_eta
     """
-    data = prepare(
-        series_as_matrix(X), binary=False, missing=missing, exposure=exposure, lengths=lengths
-    )
+    beside = {"missing": missing, "exposure": exposure, "lengths": lengths}
+    X, beside = on_steps(series_as_matrix(X), times, every, beside)
+    data = prepare(X, binary=False, **beside)
+    if data.n_features == 1:
+        data = replace(data, rows=None)
     names = ["seasons", "likelihood", "dynamics", "innovation"]
     if data.n_features > 1:  # `GPAR` has no eta.
         names.append("learn_eta")
@@ -52,7 +65,7 @@ def choose(
     names: Collection[str], data: Data, given: Mapping[str, Any], shards: Shards
 ) -> dict[str, Setting]:
     """None of the choices conflicts with what was `given`. It is collective."""
-    chooser = _Chooser(data, given, shards)
+    chooser = (_RowChooser if data.has_many_rows else _Chooser)(data, given, shards)
     return {name: getattr(chooser, name) for name in names}
 
 
@@ -181,3 +194,57 @@ class _Chooser:
 
     def _in_all(self, own: int) -> int:
         return sum(self.shards.everyones(own))
+
+
+class _RowChooser(_Chooser):
+    """Where a step has several rows."""
+
+    @property
+    def n_factors(self) -> Setting:
+        """More of them recommend better, and are harder to find again."""
+        cells = self.data.as_rows().X
+        wanted = min(cells.nnz / cells.shape[1], cells.shape[0] / ROWS_PER_FACTOR, MOST_FACTORS)
+        if not self._are_ones or wanted < 2 * USUAL_FACTORS:
+            return Setting(USUAL_FACTORS, "a ceiling, of which the data use what they need")
+        return Setting(
+            USUAL_FACTORS * int(wanted / USUAL_FACTORS),
+            "the rows are many, and each feature has ones enough for so many factors",
+        )
+
+    @property
+    def n_chains(self) -> Setting:
+        if self._is_run_given:
+            return super().n_chains
+        if not self._are_ones:
+            return Setting(CHAINS_FOR_THEMES, "themes that are pooled from many chains come back")
+        if self.data.as_rows().X.nnz < MANY_ONES:
+            return super().n_chains
+        return Setting(2, "the ones are many, and two chains show which factors are stable")
+
+    @property
+    def early_stopping(self) -> Setting:
+        if self._is_run_given:
+            return super().early_stopping
+        return Setting(True, "the run's length follows the size of the data")
+
+    @cached_property
+    def _are_ones(self) -> bool:
+        return bool(self.data.as_rows().X.data.max(initial=0) == 1)
+
+    @property
+    def likelihood(self) -> Setting:
+        if self._are_ones:
+            return Setting("bernoulli", "every value is 0 or 1")
+        return Setting("poisson", "the rows hold counts, and each has a size of its own")
+
+    @property
+    def innovation(self) -> Setting:
+        if self.given.get("dynamics") == "static":
+            return super().innovation
+        return Setting(INNOVATION, "a theme may be in no row for a while, and return")
+
+    @property
+    def learn_eta(self) -> Setting:
+        if "eta" in self.given:
+            return super().learn_eta
+        return Setting(True, "the rows should set how sparse the factors are")

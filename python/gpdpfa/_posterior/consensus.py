@@ -12,7 +12,7 @@ from gpdpfa._data.covariates import Covariate
 from gpdpfa._data.dataset import counted
 from gpdpfa._posterior.draws import ALL
 from gpdpfa._posterior.factors import Factors
-from gpdpfa._posterior.grouping import Members
+from gpdpfa._posterior.grouping import Members, cosines
 from gpdpfa._posterior.loadings import Loadings
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._types import Array
@@ -40,6 +40,12 @@ class PooledFactors(Factors):
     def strengths(self) -> Array:
         return np.mean(
             [part.strengths @ _portions(weights) for part, weights in self.members], axis=0
+        )
+
+    @cached_property
+    def row_shapes(self) -> Array:
+        return np.mean(
+            [part.row_shapes @ _portions(weights) for part, weights in self.members], axis=0
         )
 
     @cached_property
@@ -198,6 +204,29 @@ def are_stable(posterior: Posterior, cosines: Array) -> Array:
 def listed(posterior: Posterior, n_factors: int | None = None) -> Consensus:
     """The one list of factors behind all that a person reads."""
     return posterior.derived(Consensus) if n_factors is None else Consensus(posterior, n_factors)
+
+
+def reported(posterior: Posterior) -> Factors:
+    """Those that the estimator's attributes number. With rows they are the listed ones, since one
+    chain's themes come back far less often."""
+    return listed(posterior).pooled if posterior.fit.prior.rows else posterior.factors
+
+
+def nearest_of_chain(posterior: Posterior) -> Array:
+    """For each reported factor, the place of its nearest among the reported chain's."""
+    factors = reported(posterior)
+    if not isinstance(factors, PooledFactors):
+        return np.arange(len(factors))
+    members = posterior.members
+    own = members.own(posterior.reported_chain)
+    return np.asarray(cosines(members.products, factors.groups, own).argmax(axis=1))
+
+
+def numbers_of_reported(posterior: Posterior, consensus: Consensus) -> Array:
+    """For each reported factor, its number in that list."""
+    if consensus.pooled is reported(posterior):
+        return np.arange(len(consensus.pooled))
+    return np.asarray(consensus.numbers[posterior.reported_chain][nearest_of_chain(posterior)])
 
 
 def numbers_by_slot(posterior: Posterior) -> list[list[int]]:

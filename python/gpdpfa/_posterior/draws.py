@@ -20,6 +20,9 @@ from gpdpfa._sampling.sampler import mode_sizes
 from gpdpfa._types import Array
 
 ALL = slice(None)
+# With rows: the part of a factor's counts that its loadings may spread evenly. A step's sums would
+# otherwise fall short on every common feature.
+MOST_ON_THE_FLOOR = 0.02
 
 
 class FullDraw:
@@ -32,6 +35,9 @@ class FullDraw:
         self.step_rates = traces["c_t"]
         self.totals = traces["totals"]
         self.etas = etas_of(traces, fit.prior)
+        if fit.prior.rows:
+            most = MOST_ON_THE_FLOOR * np.maximum(self.totals, 1) / fit.data.n_features
+            self.etas = np.minimum(self.etas, most)
         self.masses = self.etas * fit.data.n_features + self.totals  # The Dirichlets' sums
         self.burst_sizes = traces.get("burst_sizes", np.ones(len(self.totals)))
         self.weights = traces["lambda"] * self.burst_sizes

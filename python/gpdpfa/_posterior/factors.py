@@ -68,6 +68,21 @@ class Factors:
             total += draw.strengths()
         return np.asarray(total.take(self.slots, axis=1) / len(self.draws))
 
+    @cached_property
+    def row_shapes(self) -> Array:
+        """Steps x factors: the w that a row starts from."""
+        sums = [draw.traces.get("concentration", 1) for draw in self.draws]
+        strengths = self.strengths + 1e-12
+        return np.asarray(np.mean(sums) * strengths / strengths.sum(axis=1, keepdims=True))
+
+    def strength_band(self, steps: Array, level: float) -> tuple[Array, Array]:
+        each = sparse.eye_array(self.fit.data.n_steps, format="csr")[steps]
+        lower = grid(len(steps), len(self))
+        upper = grid(len(steps), len(self))
+        for part in chunks(len(steps), self.fit.n_draws * len(self.fit.chains) * len(self)):
+            lower[part], upper[part] = band(self.strength_draws(each[part]), level)
+        return lower, upper
+
     def strength_draws(self, into: sparse.csr_array, chosen: Array | slice = ALL) -> Array:
         """Draws x rows x the chosen factors, where `into` makes each row from the steps."""
         used = np.unique(into.indices)

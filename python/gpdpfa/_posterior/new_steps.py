@@ -138,25 +138,15 @@ def extend(posterior: Posterior, data: Data, full: Schedule) -> Fit:
     fit = posterior.fit
     sweeps = max(chain.sweeps for chain in fit.chains)
     chains = []
-    n_new = data.n_steps - fit.data.n_steps
-    columns = [mode_sizes(d.feature_labels, fit.prior) or [d.n_features] for d in (fit.data, data)]
     for chain in fit.chains:
-        state = dict(chain.state or {})
-        theta = state["theta"]
-        rates = state["c_t"]
-        # A factor that starts at exactly zero could never take a count, however well it fits.
-        start = 0.9 * theta[-1] + 0.1 * theta.mean(axis=0)
-        state["theta"] = np.vstack([theta, np.tile(start, (n_new, 1))])
-        rate = 1.0 if fit.prior.dynamics in {"per_step", "pooled"} else rates[-1]
-        state["c_t"] = np.append(rates, np.full(n_new, rate))
-        state["sizes"] = _padded(state["sizes"], columns[0], columns[1], 0)
-        state["effects"] = _padded(state["effects"], _n_levels(fit.data), _n_levels(data), 1)
-        if fit.prior.bursts:
-            usual = np.median(state["log_dispersions"])
-            state["log_dispersions"] = _padded(
-                state["log_dispersions"], [fit.data.n_features], [data.n_features], usual
-            )
-        chains.append(Chain(state | {"sweeps": sweeps, "tokens": np.zeros(0, np.uint16)}))
+        assert chain.state is not None
+        state = _extended(chain.state, fit, data)
+        state["sweeps"] = sweeps
+        if fit.prior.rows:
+            state["sums"] = _extended(state["sums"], fit, data)
+            if not data.as_rows().begins_with(fit.data.as_rows()):
+                state["clusters"] = state["clusters"][:0]
+        chains.append(Chain(state))
     schedule = Schedule(sweeps + full.n_burnin // 10, full.n_samples, max(1, full.thin // 5))
     return replace(
         fit,
@@ -169,3 +159,25 @@ def extend(posterior: Posterior, data: Data, full: Schedule) -> Fit:
         factor_order=posterior.factors.slots.tolist(),
         listed_numbers=numbers_by_slot(posterior),
     )
+
+
+def _extended(fitted: dict[str, Any], fit: Fit, data: Data) -> dict[str, Any]:
+    """A state with room for the steps, features and levels that `data` add."""
+    state = fitted | {"tokens": np.zeros(0, np.uint16)}
+    n_new = data.n_steps - fit.data.n_steps
+    columns = [mode_sizes(d.feature_labels, fit.prior) or [d.n_features] for d in (fit.data, data)]
+    theta = state["theta"]
+    rates = state["c_t"]
+    # A factor that starts at exactly zero could never take a count, however well it fits.
+    start = 0.9 * theta[-1] + 0.1 * theta.mean(axis=0)
+    state["theta"] = np.vstack([theta, np.tile(start, (n_new, 1))])
+    rate = 1.0 if fit.prior.dynamics in {"per_step", "pooled"} else rates[-1]
+    state["c_t"] = np.append(rates, np.full(n_new, rate))
+    state["sizes"] = _padded(state["sizes"], columns[0], columns[1], 0)
+    state["effects"] = _padded(state["effects"], _n_levels(fit.data), _n_levels(data), 1)
+    if fit.prior.bursts:
+        usual = np.median(state["log_dispersions"])
+        state["log_dispersions"] = _padded(
+            state["log_dispersions"], [fit.data.n_features], [data.n_features], usual
+        )
+    return state

@@ -234,16 +234,6 @@ class Posterior:
         ends = data.given_exposure * np.array(rates)[..., 0]
         return -np.expm1(-ends) if self.fit.prior.binary else ends
 
-    def strength_band(self, steps: Array, level: float) -> tuple[Array, Array]:
-        slots = self.factors.slots
-        draws = self.reported_draws
-        lower = _grid(steps, slots)
-        upper = _grid(steps, slots)
-        for rows in chunks(len(steps), len(draws) * len(slots)):
-            values = np.array([draw.strengths(steps[rows])[:, slots] for draw in draws])
-            lower[rows], upper[rows] = band(values, level)
-        return lower, upper
-
 
 def _grid(rows: Array, columns: Array) -> Array:
     return grid(len(rows), len(columns))

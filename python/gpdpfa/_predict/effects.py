@@ -11,7 +11,7 @@ from scipy.interpolate import BSpline
 from scipy.sparse.linalg import SuperLU, splu
 
 from gpdpfa._data.covariates import Covariate
-from gpdpfa._data.dataset import with_narrow_indices
+from gpdpfa._data.rows import with_narrow_indices
 from gpdpfa._posterior.draws import band
 from gpdpfa._posterior.factors import EFFECT_LEVEL
 from gpdpfa._posterior.summaries import Posterior

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpdpfa._data.dataset import Dataset, counted, with_narrow_indices
+from gpdpfa._data.dataset import Dataset, counted
+from gpdpfa._data.rows import Rows, with_narrow_indices
 from gpdpfa._reading.log import Log
 from gpdpfa._reading.options import Options, listed
 from gpdpfa._reading.table.covariates import by_step
@@ -32,7 +33,7 @@ def assemble(
     covariates: pd.DataFrame | None = None,
 ) -> Dataset:
     """`cells` and `covariates` have a row for each of the times. NaN is unobserved, and a log's
-    stored zero is a record. Without `has_counts` the rows are single events or words."""
+    stored zero is a record. Without `has_counts` the rows are single events."""
     distinct = np.sort(pd.unique(times.values))
     new, bins, coverage = _binned(times, distinct, options, log, is_log, has_counts)
     if has_counts:
@@ -46,9 +47,33 @@ def assemble(
         places = (bins.steps[cells.row], cells.col)
         X = sparse.csr_array((counts.astype(np.int64), places), (len(bins.labels), len(labels)))
         found = _with_gaps(X, sparse.coo_array(X.shape), coverage, bins, labels, log)
+    return _with_covariates(replace(found, is_log=is_log), covariates, bins, options, log)
+
+
+def assemble_rows(
+    rows: Rows,
+    times: Times,
+    labels: pd.Index,
+    options: Options,
+    log: Log,
+    *,
+    is_log: bool = True,
+    covariates: pd.DataFrame | None = None,
+) -> Dataset:
+    """The same for rows that are kept, and whose steps are yet to be found."""
+    distinct = np.sort(pd.unique(times.values))
+    new, bins, coverage = _binned(times, distinct, options, log, is_log, has_counts=False)
+    rows = replace(rows, steps=bins.steps).take(np.flatnonzero(times.values >= distinct[new]))
+    X = rows.sums(len(bins.labels))
+    found = _with_gaps(X, sparse.coo_array(X.shape), coverage, bins, labels, log)
+    return _with_covariates(replace(found, is_log=True, rows=rows), covariates, bins, options, log)
+
+
+def _with_covariates(
+    found: Dataset, covariates: pd.DataFrame | None, bins: Bins, options: Options, log: Log
+) -> Dataset:
     return replace(
         found,
-        is_log=is_log,
         covariates=None if covariates is None else by_step(covariates, bins, log),
         numeric=tuple(map(str, listed(options.get("numeric")))),
     )

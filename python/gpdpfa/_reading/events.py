@@ -11,7 +11,8 @@ from scipy import sparse
 from gpdpfa._checks import switch
 from gpdpfa._data.dataset import Dataset
 from gpdpfa._data.reading import Reading
-from gpdpfa._reading.assembly import assemble
+from gpdpfa._data.rows import Rows
+from gpdpfa._reading.assembly import assemble, assemble_rows
 from gpdpfa._reading.formats.rows import as_label, folded
 from gpdpfa._reading.formats.source import Source, open_source
 from gpdpfa._reading.log import Log
@@ -20,9 +21,9 @@ from gpdpfa._reading.table.body import data_rows
 from gpdpfa._reading.table.copies import copied_rows
 from gpdpfa._reading.table.counts import parse_counts
 from gpdpfa._reading.table.covariates import parse_covariates
-from gpdpfa._reading.table.labels import LabelReader
+from gpdpfa._reading.table.labels import BLANK, LabelReader
 from gpdpfa._reading.time.parts import joined
-from gpdpfa._reading.time.times import TimeReader
+from gpdpfa._reading.time.times import TimeReader, Times
 from gpdpfa._types import Array
 
 FEW_PAIRS = 6  # So few may mirror each other by chance.
@@ -95,12 +96,38 @@ def _chosen_cells(
     return sparse.coo_array((counts[rows], places), (len(codes), len(labels))), labels
 
 
+def _grouped(cells: sparse.coo_array, times: Times, column: LabelReader) -> tuple[Rows, Array]:
+    """The events that belong together, in order of time; and the first event of each row."""
+    labels, codes = column.finish(warns_of_twins=False)
+    if BLANK in labels:
+        line = times.lines[np.argmax(codes == labels.get_loc(BLANK))]
+        raise ValueError(f"{times.place} {line} has no {column.name!r}, so it belongs to no row")
+    if (is_blank := np.isnan(cells.data)).any():
+        raise ValueError(
+            f"{times.place} {times.lines[cells.row[np.argmax(is_blank)]]} has no count, and "
+            "missing cells cannot be combined with rows (--row)"
+        )
+    firsts = np.unique(codes, return_index=True)[1]
+    if (differs := times.values != times.values[firsts[codes]]).any():
+        event = int(np.argmax(differs))
+        raise ValueError(
+            f"the events of {column.name} {labels[codes[event]]!r} are at different times: "
+            f"{times.describe(firsts[codes[event]])}, and {times.describe(event)}; give each row "
+            "one time, and a label of its own"
+        )
+    order = np.argsort(times.values[firsts], kind="stable")
+    places = (np.argsort(order)[codes[cells.row]], cells.col)
+    X = sparse.csr_array((cells.data.astype(np.int64), places), (len(labels), cells.shape[1]))
+    return Rows(X, np.zeros(0, int), labels[order].rename(column.name)).with_cells(X), firsts[order]
+
+
 def read_events(
     source: Any,
     time: Names,
     features: Names = (),
     count: str | None = None,
     *,
+    row: str | None = None,
     undirected: bool = False,
     **options: Unpack[Options],
 ) -> Dataset:
@@ -109,6 +136,9 @@ def read_events(
     Each combination of the `features` columns is one feature; with none, the result is a single
     series. Steps without a row are zeros, unless `gaps="missing"`. With `undirected`, the two
     columns are the ends of a link, and (a, b) and (b, a) are one feature.
+
+    `row` names the column that says which events belong together, such as a basket's number. They
+    must have one time.
 
     Returns
     -------
@@ -127,40 +157,56 @@ def read_events(
         raise ValueError(
             "undirected (--undirected) needs two feature columns, and no running totals"
         )
+    if row is not None and options.get("cumulative"):
+        raise ValueError("row (--row) cannot be combined with running totals (--cumulative)")
     times = TimeReader(options, log)
     amounts: list[Array] = []
     covariates: list[pd.DataFrame] = []
-    with open_source(source, [*when, *names, *listed(count)], options, log) as table:
-        at, named, counted, beside = (
-            [table.column(name) for name in group] for group in (when, names, listed(count), extras)
+    with open_source(source, [*when, *names, *listed(count), *listed(row)], options, log) as table:
+        at, named, counted, beside, grouped = (
+            [table.column(name) for name in group]
+            for group in (when, names, listed(count), extras, listed(row))
         )
-        columns = [LabelReader(name, log, is_workbook=table.is_workbook) for name in names]
-        unread = {} if counted else _numeric_columns(table, {*at, *named, *beside})
-        for chunk in data_rows(table, at, [*named, *counted, *beside], log):
+        columns = [
+            LabelReader(name, log, is_workbook=table.is_workbook) for name in [*names, *listed(row)]
+        ]
+        unread = {} if counted else _numeric_columns(table, {*at, *named, *beside, *grouped})
+        for chunk in data_rows(table, at, [*named, *counted, *beside, *grouped], log):
             times.add(joined(chunk[at], when, options.get("time_format"), log))
-            for labels, place in zip(columns, named, strict=True):
+            for labels, place in zip(columns, [*named, *grouped], strict=True):
                 labels.add(chunk[place])
             if counted:
                 amounts.append(parse_counts(chunk[counted], [count], options, table.separator, log))
             if beside:
                 covariates.append(parse_covariates(chunk[beside], options, table.separator))
         parsed = times.finish()
-        found, codes = _features(columns, names, len(parsed.values))
+        found, codes = _features(columns[: len(names)], names, len(parsed.values))
         counts = np.concatenate(amounts).ravel() if counted else np.ones(len(codes), np.int8)
-        is_copy = copied_rows(parsed, counts, codes, log) if counted else np.zeros(len(codes), bool)
+        may_have_copies = counted and row is None  # Two baskets may well be alike.
+        kept = np.ones(len(codes), bool)
+        if may_have_copies:
+            kept = ~copied_rows(parsed, counts, codes, log)
         if undirected:
             found, codes = _without_direction(found, codes, log)
-        cells, found = _chosen_cells(counts[~is_copy], codes[~is_copy], found, options)
-        result = assemble(
-            cells,
-            parsed.without(is_copy),
-            found,
-            options,
-            log,
-            is_log=True,
-            has_counts=bool(counted),
-            covariates=pd.concat(covariates)[~is_copy] if covariates else None,
-        )
+        cells, found = _chosen_cells(counts[kept], codes[kept], found, options)
+        described = pd.concat(covariates)[kept] if covariates else None
+        if row is not None:
+            rows, firsts = _grouped(cells, parsed, columns[-1])
+            described = None if described is None else described.iloc[firsts]
+            result = assemble_rows(
+                rows, parsed.take(firsts), found, options, log, covariates=described
+            )
+        else:
+            result = assemble(
+                cells,
+                parsed.take(kept),
+                found,
+                options,
+                log,
+                is_log=True,
+                has_counts=bool(counted),
+                covariates=described,
+            )
     # A long table has one row for each step and feature, and most of those are there.
     is_long = result.X.nnz == len(codes) > max(np.prod(result.shape) / 2, 2 * len(found))
     if suspects := [name for name, is_named in unread.items() if is_named or is_long]:

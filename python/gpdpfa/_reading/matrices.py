@@ -1,35 +1,91 @@
 """The reader of matrix files."""
 
 import io
+import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
+import pandas as pd
 import scipy.io
 from scipy import sparse
 
 from gpdpfa._data.conversion import as_columns, as_dataset, check_counts
-from gpdpfa._data.dataset import Dataset, with_narrow_indices
+from gpdpfa._data.dataset import Dataset, counted
+from gpdpfa._data.reading import Reading
+from gpdpfa._data.rows import with_narrow_indices
 from gpdpfa._machine import require_memory
+from gpdpfa._reading import dated_rows
 from gpdpfa._reading.formats.decoding import read_lines
 from gpdpfa._reading.formats.input_file import InputFile, opened
 from gpdpfa._reading.formats.npz import UNREADABLE
 from gpdpfa._reading.log import Log
+from gpdpfa._reading.options import TIME_OPTIONS, Options, checked
+from gpdpfa._reading.time.times import TimeReader
 from gpdpfa._types import PathLike
 
 
-def read_matrix(path: PathLike, *, transpose: bool = False) -> Dataset:
+def read_matrix(
+    path: PathLike,
+    *,
+    transpose: bool = False,
+    times: Any = None,
+    features: Any = None,
+    **options: Unpack[Options],
+) -> Dataset:
     """A SciPy .npz, NumPy .npy or Matrix Market file, with steps in rows unless `transpose`.
+
+    `times` gives a time for each row, and `features` a label for each column. Each is a list, or a
+    file with one on a line. The rows are then binned by their times, as a log's events are, and
+    steps without a row are unobserved unless `gaps="zero"`.
 
     Returns
     -------
     Dataset, whose `X` is a sparse matrix of shape (steps, features)
     """
+    log = Log(reading=Reading(gaps=options.get("gaps")))
+    usable = {"encoding", *(TIME_OPTIONS if times is not None else ())}
+    for name in TIME_OPTIONS if times is None else ():
+        if options.get(name) is not None:
+            flag = name.replace("_", "-")
+            raise ValueError(f"{name} (--{flag}) needs the times of the matrix's rows (--times)")
+    options = checked(options, gaps="missing", refused=sorted(options.keys() - usable))
     with opened(path) as source:
-        return _read(source, transpose)
+        found = _read(source, transpose)
+    if features is not None:
+        labels = _listed(features, "features (--labels)", found.shape[1], "columns", options, log)
+        found = replace(found, features=pd.Index(labels).rename(None))
+    if times is None:
+        return replace(found, notes=tuple(log.notes))
+    listed = _listed(times, "times (--times)", found.shape[0], "rows", options, log)
+    if isinstance(times, str | os.PathLike):
+        reader = TimeReader(options, log, f"{times}, line")
+        reader.add(listed)
+        parsed = reader.finish()
+    else:
+        parsed = dated_rows.read_times(listed, found.shape[0], options, log)
+    return dated_rows.with_times(dated_rows.as_matrix_of_rows(found), parsed, options, log)
+
+
+def _listed(given: Any, name: str, size: int, axis: str, options: Options, log: Log) -> Any:
+    """A file's lines come by their numbers. Blank ones at its end are left out."""
+    if isinstance(given, str | os.PathLike):
+        with opened(given) as file:
+            lines = [line.strip() for line in read_lines(file, options.get("encoding"), log)]
+        while lines and len(lines) != size and not lines[-1]:
+            lines.pop()
+        if len(lines) != size:
+            raise ValueError(
+                f"{name}: {given} has {counted(len(lines), 'line')}, but the matrix has {size:,} "
+                f"{axis}; it needs one for each, and no header"
+            )
+        return pd.Series(lines, pd.RangeIndex(1, size + 1), dtype="str")
+    if len(given) != size:
+        raise ValueError(f"{name} has {len(given):,} values, but the matrix has {size:,} {axis}")
+    return given
 
 
 def _read(path: InputFile, transpose: bool) -> Dataset:

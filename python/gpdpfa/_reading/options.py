@@ -9,6 +9,7 @@ from gpdpfa._checks import one_of, switch, whole
 from gpdpfa._choices import NEGATIVES, TIME_UNITS
 
 Names = str | Sequence[str]
+TIME_OPTIONS = ("every", "gaps", "dayfirst", "time_unit", "time_format", "timezone", "max_steps")
 
 
 class Options(TypedDict, total=False):

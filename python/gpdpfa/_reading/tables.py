@@ -138,7 +138,7 @@ def _read_wide(
         is_copy = copied_rows(parsed, np.concatenate(digests), None, log)
     if is_copy.any():
         cells = cells[~is_copy]
-        parsed = parsed.without(is_copy)
+        parsed = parsed.take(~is_copy)
     if options.get("every") is None or options.get("cumulative"):
         _refuse_repeats(parsed)
     labels = row_labels if by_column else names

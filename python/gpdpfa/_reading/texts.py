@@ -10,11 +10,12 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from gpdpfa._checks import whole
+from gpdpfa._checks import switch, whole
 from gpdpfa._data.conversion import as_dataset, check_counts
 from gpdpfa._data.dataset import Dataset
 from gpdpfa._data.reading import Reading
-from gpdpfa._reading.assembly import assemble
+from gpdpfa._data.rows import Rows
+from gpdpfa._reading.assembly import assemble_rows
 from gpdpfa._reading.formats.decoding import read_lines
 from gpdpfa._reading.formats.input_file import opened
 from gpdpfa._reading.formats.rows import as_label, clean
@@ -26,6 +27,7 @@ from gpdpfa._reading.table.body import data_rows
 from gpdpfa._reading.time.parts import joined
 from gpdpfa._reading.time.times import TimeReader
 
+EXCERPT = 300  # The characters of each text that a report may quote
 _SUFFIXES = (".txt", ".md", ".txt.gz")
 _DATES_IN_NAMES = (
     r"\d{4}([-_./])\d\d?[-_./]\d\d?",
@@ -93,16 +95,62 @@ class _Words:
             log.warn(f"passages in a script without spaces are left out: to count them, {advice}")
 
 
+class _Parts:
+    """The texts, or their paragraphs. As they are read, it notes where each is from."""
+
+    def __init__(
+        self, texts: Iterable[str], are_paragraphs: bool, files: list[Path] | None = None
+    ) -> None:
+        self.texts = texts
+        self.are_paragraphs = switch("paragraphs", are_paragraphs)
+        self.files = files
+        self.sources: list[int] = []
+        self.excerpts: list[str] = []
+
+    def __iter__(self) -> Iterator[str]:
+        for number, text in enumerate(self.texts):
+            for part in _paragraphs(text) if self.are_paragraphs else [text]:
+                self.sources.append(number)
+                self.excerpts.append(_excerpt(part))
+                yield clean(part)
+
+    def labels(self) -> pd.Index:
+        sources = np.array(self.sources, np.int64)
+        if self.files is not None:
+            names = pd.Index([file.as_posix() for file in self.files])[sources]
+        else:
+            names = pd.Index(sources) if self.are_paragraphs else pd.RangeIndex(len(sources))
+        if not self.are_paragraphs:
+            return names
+        numbers = np.arange(len(sources)) - np.searchsorted(sources, sources)
+        return pd.MultiIndex.from_arrays([names, numbers], names=["text", "paragraph"])
+
+
+def _paragraphs(text: str) -> list[str]:
+    """A text without any is one, so that its time is still observed."""
+    parts = re.split(r"\n\s*\n", "\n".join(text.strip().splitlines()))
+    return parts if len(parts) > 1 else parts[0].split("\n")
+
+
+def _excerpt(text: str) -> str:
+    start = " ".join(text[: 4 * EXCERPT].split())
+    return start if len(start) <= EXCERPT else f"{start[:EXCERPT].rpartition(' ')[0]}…"
+
+
 def read_texts(
     source: Any,
     time: Names = "time",
     text: str = "text",
     *,
+    paragraphs: bool = False,
     min_count: int = 1,
     vectorizer: Any = None,
     **options: Unpack[Options],
 ) -> Dataset:
     """Word counts from a table's `time` and `text` columns, or from a folder of dated files.
+
+    Each text is a row, or with `paragraphs` each of its paragraphs. Blank lines part those, or
+    line breaks in a text that has none.
 
     By default a word has three or more letters and is not an English stop word; a scikit-learn
     `CountVectorizer` can say otherwise. Words must occur `min_count` times in all. Steps without
@@ -110,7 +158,7 @@ def read_texts(
 
     Returns
     -------
-    Dataset, whose `X` is a sparse matrix of shape (steps, features)
+    Dataset, whose `X` is a sparse matrix of shape (steps, features), with its `rows`
     """
     from sklearn.base import clone  # The other readers are spared its import.
     from sklearn.feature_extraction.text import CountVectorizer
@@ -125,11 +173,14 @@ def read_texts(
     counter = default if vectorizer is None else clone(vectorizer)
     if isinstance(source, str | os.PathLike) and Path(source).is_dir():
         times = TimeReader(options, log, "file")
-        texts = _folder_texts(Path(source), times, options, log)
+        names = _text_files(Path(source))
+        texts = _Parts(_folder_texts(Path(source), names, times, options, log), paragraphs, names)
         return _count(texts, times, counter, min_count, options, log)
     with open_source(source, [*listed(time), text], options, log) as table:
         times = TimeReader(options, log)
-        texts = _table_texts(table, listed(time), table.column(text), times, log)
+        texts = _Parts(
+            _table_texts(table, listed(time), table.column(text), times, log), paragraphs
+        )
         return _count(texts, times, counter, min_count, options, log)
 
 
@@ -156,12 +207,14 @@ def _table_texts(
 
 def _as_text(cell: Any) -> str:
     """Tokens, and lists of them, are joined by spaces."""
-    if isinstance(cell, str) or not pd.api.types.is_list_like(cell):
+    if isinstance(cell, str):
+        return cell.strip()
+    if not pd.api.types.is_list_like(cell):
         return as_label(cell)
     return " ".join(map(_as_text, cell.values() if isinstance(cell, dict) else cell))
 
 
-def _folder_texts(folder: Path, times: TimeReader, options: Options, log: Log) -> Iterator[str]:
+def _text_files(folder: Path) -> list[Path]:
     names = sorted(
         path.relative_to(folder)
         for path in folder.rglob("*")
@@ -170,6 +223,12 @@ def _folder_texts(folder: Path, times: TimeReader, options: Options, log: Log) -
     names = [name for name in names if not any(part.startswith(".") for part in name.parts)]
     if not names:
         raise ValueError(f"{folder} has no {', '.join(_SUFFIXES)} files")
+    return names
+
+
+def _folder_texts(
+    folder: Path, names: list[Path], times: TimeReader, options: Options, log: Log
+) -> Iterator[str]:
     dates = [_date_in(name, options.get("time_format")) for name in names]
     times.add(pd.Series(dates, list(map(str, names)), dtype=object))
     for name in names:
@@ -190,7 +249,7 @@ def _date_in(name: Path, spelling: str | None) -> str:
 
 
 def _count(
-    texts: Iterable[str],
+    texts: _Parts,
     times: TimeReader,
     counter: Any,
     min_count: int,
@@ -198,7 +257,7 @@ def _count(
     log: Log,
 ) -> Dataset:
     try:
-        found = as_dataset(counter.fit_transform(map(clean, texts)))
+        found = as_dataset(counter.fit_transform(iter(texts)))
     finally:  # Its reason is better than "empty vocabulary".
         if isinstance(words := getattr(counter, "tokenizer", None), _Words):
             words.review(log)
@@ -206,7 +265,8 @@ def _count(
     common = np.flatnonzero(found.X.sum(axis=0) >= min_count)
     if len(common) == 0:
         raise ValueError(f"no word occurs {min_count} times; lower min_count (--min-count)")
-    cells = found.X[:, common].tocoo()
+    cells = found.X[:, common]
+    rows = Rows(cells, np.zeros(0, int), texts.labels(), pd.Index(texts.excerpts)).with_cells(cells)
     labels = pd.Index(counter.get_feature_names_out()[common])
-    binned = assemble(cells, times.finish(), labels, options, log, is_log=True, has_counts=False)
-    return log.attached_to(binned)
+    of_rows = times.finish().take(np.array(texts.sources))
+    return log.attached_to(assemble_rows(rows, of_rows, labels, options, log))

@@ -15,6 +15,7 @@ import pandas as pd
 
 from gpdpfa._data.covariates import numeric
 from gpdpfa._data.dataset import counted
+from gpdpfa._data.labels import shortened
 from gpdpfa._diagnostics.summary import LARGEST_R_HAT, PLAIN_NAMES, SMALLEST_ESS
 from gpdpfa._posterior.consensus import listed
 from gpdpfa._posterior.draws import band
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
     import jinja2
 
 MOST_QUOTED = 16  # Levels of a covariate
+ROWS_SHOWN = 3
+LONGEST_EXCERPT = 400
 _TEMPLATES = files("gpdpfa._report") / "templates"
 
 
@@ -45,6 +48,7 @@ def _environment() -> "jinja2.Environment":
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     environment.filters |= {
         "label": label,
+        "excerpt": lambda text: shortened(text, LONGEST_EXCERPT),
         "number": words.number,
         "sentence": words.sentence,
         "counted": counted,
@@ -120,8 +124,14 @@ def _factors(results: Results, payload: Payload) -> list[dict[str, Any]]:
     top = results.factors.telling
     top = top if "mode" in top else top.assign(mode="")
     by_factor = dict(iter(top.groupby("factor")))
+    best = results.top_rows(results.factors)
     return [
-        rows[k] | {"modes": list(by_factor[k].groupby("mode", sort=False))} for k in payload.shown
+        rows[k]
+        | {
+            "modes": list(by_factor[k].groupby("mode", sort=False)),
+            "rows": best[best["factor"] == k][:ROWS_SHOWN].to_dict("records"),
+        }
+        for k in payload.shown
     ]
 
 

@@ -119,7 +119,7 @@ class Payload:
             self.width,
         )
         per = data.exposure.max() != 1 and bool((data.given_exposure != 1).any())
-        thing = "ones" if results.prior.binary else "counts"
+        thing = "ones" if results.prior.takes_ones else "counts"
         return {
             "axis": {
                 "kind": kind,

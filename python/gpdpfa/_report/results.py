@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from gpdpfa._checks import whole
+from gpdpfa._data.labels import as_text
 from gpdpfa._diagnostics.predictive import predictive_check
 from gpdpfa._diagnostics.summary import Diagnostics
 from gpdpfa._posterior.consensus import Consensus, listed
 from gpdpfa._posterior.eras import eras
 from gpdpfa._posterior.factors import Factors
 from gpdpfa._posterior.naming import description
+from gpdpfa._posterior.rows import top_rows
 from gpdpfa._posterior.summaries import Posterior
 from gpdpfa._predict.effects import overall_effects
 from gpdpfa._predict.forecast import Forecast, make_forecast, uses_blend
@@ -25,6 +27,8 @@ from gpdpfa._types import Array
 LEVEL = 0.9
 SURPRISES = 100
 EPISODES = 20
+TOP_ROWS = 10
+FEATURES_OF_A_ROW = 8
 
 
 class Results:
@@ -32,6 +36,7 @@ class Results:
         self,
         posterior: Posterior,
         diagnose: Callable[[], Diagnostics],
+        threads: int,
         horizon: int,
         n_factors: int | None = None,
     ) -> None:
@@ -42,7 +47,9 @@ class Results:
         self.is_series = posterior.fit.prior.is_series
         self.data = posterior.fit.data
         self.prior = posterior.fit.prior
-        self.chain_factors = posterior.factors  # Every part needs them, so they come first.
+        _ = posterior.factors  # Every part needs them, so they come first.
+        self._threads = threads
+        self._top_rows: dict[Factors, pd.DataFrame] = {}
         # The user's own covariates are not known ahead.
         self.assumed = {c.name: c.usual_level for c in self.data.covariates if c.is_given}
         given = {name: [level] * horizon for name, level in self.assumed.items()}
@@ -54,7 +61,7 @@ class Results:
         """Makes the slow parts side by side. Those that share work are one job, or two threads
         would each do it."""
         jobs = [
-            pool.submit(lambda: (self.diagnostics, self.consensus)),
+            pool.submit(lambda: (self.diagnostics, self.top_rows(self.factors))),
             pool.submit(lambda: (self.surprises, self.episodes)),
             pool.submit(lambda: self.predictive_check),
         ]
@@ -72,6 +79,14 @@ class Results:
     @property
     def factors(self) -> Factors:
         return self.consensus.pooled
+
+    def top_rows(self, factors: Factors) -> pd.DataFrame:
+        """With each row's step, and what it holds. Without rows it is empty."""
+        if not self.prior.rows:
+            return pd.DataFrame(columns=["factor"])
+        if factors not in self._top_rows:
+            self._top_rows[factors] = _described_rows(factors, self._threads)
+        return self._top_rows[factors]
 
     @property
     def _unusual(self) -> UnusualSteps:
@@ -136,4 +151,25 @@ def describe(factors: Factors, top: pd.DataFrame) -> pd.DataFrame:
             "to": steps[last],
             "features": [description(rows, 8) for _, rows in top.groupby("factor")],
         }
+    )
+
+
+def _described_rows(factors: Factors, threads: int) -> pd.DataFrame:
+    data = factors.fit.data
+    table = top_rows(factors, data.as_rows(), TOP_ROWS, threads)
+    rows = data.as_rows().take(table["row"].to_numpy())
+    cells = rows.X.tocoo()
+    of_cells = table["factor"].to_numpy()[cells.row]
+    loadings = factors.modes[0].at(np.eye(len(factors)), of_cells, cells.col)
+    names = pd.Series(data.feature_labels[cells.col].to_flat_index(), cells.row)
+    leaders = (
+        names.iloc[np.argsort(-loadings, kind="stable")].groupby(level=0).head(FEATURES_OF_A_ROW)
+    )
+    features = leaders.map(as_text).groupby(level=0).agg(", ".join)
+    return table.assign(
+        row=rows.labels.to_flat_index(),
+        step=data.step_labels[rows.steps],
+        text=features.reindex(table.index, fill_value="")
+        if rows.excerpts is None
+        else rows.excerpts,
     )

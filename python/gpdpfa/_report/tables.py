@@ -4,11 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from gpdpfa._data.choosing import by_position
-from gpdpfa._machine import chunks
-from gpdpfa._posterior.draws import band
+from gpdpfa._posterior.consensus import nearest_of_chain, numbers_of_reported, reported
 from gpdpfa._posterior.factors import Factors
 from gpdpfa._predict.forecast import Forecast
 from gpdpfa._report.results import LEVEL, Results, describe
@@ -16,6 +14,7 @@ from gpdpfa._report.results import LEVEL, Results, describe
 NAMES = (
     "factors",
     "top_features",
+    "top_rows",
     "strengths",
     "consensus",
     "consensus_features",
@@ -36,7 +35,7 @@ FORECAST_FEATURES = 200
 
 
 def tables(results: Results) -> Iterator[tuple[str, pd.DataFrame]]:
-    own = results.chain_factors
+    own = reported(results.posterior)
     yield "totals", _totals(results)
     yield "forecast", forecast_table(results.forecast, LEVEL, FORECAST_FEATURES)
     yield "forecast_totals", results.forecast_totals
@@ -45,7 +44,7 @@ def tables(results: Results) -> Iterator[tuple[str, pd.DataFrame]]:
     yield "episodes", results.episodes
     if results.track_record is not None:
         yield "backtest", results.track_record
-    numbers = results.consensus.numbers[results.posterior.reported_chain]
+    numbers = numbers_of_reported(results.posterior, results.consensus)
 
     def tied(table: pd.DataFrame) -> pd.DataFrame:
         return table.assign(consensus=numbers[table["factor"].to_numpy(int)])
@@ -57,9 +56,11 @@ def tables(results: Results) -> Iterator[tuple[str, pd.DataFrame]]:
         return
     top = own.top_features(TOP_FEATURES, 1)
     described = describe(own, top).join(results.diagnostics.factors[["similarity", "stable"]])
-    described.insert(2, "weight", results.posterior.weights)
+    described.insert(2, "weight", results.posterior.weights[nearest_of_chain(results.posterior)])
     yield "factors", tied(described)
     yield "top_features", tied(top)
+    if results.prior.rows:
+        yield "top_rows", tied(results.top_rows(own))
     yield "strengths", tied(_strengths(own))
     if results.prior.transitions and len(own):
         rows, columns = np.indices(own.transitions.shape).reshape(2, -1)
@@ -82,11 +83,7 @@ def forecast_table(forecast: Forecast, level: float, most_features: int | None) 
 
 def _strengths(factors: Factors) -> pd.DataFrame:
     labels = factors.fit.data.step_labels
-    each = sparse.eye_array(len(labels), format="csr")
-    parts = chunks(len(labels), factors.fit.n_draws * len(factors.fit.chains) * len(factors))
-    lower, upper = np.concatenate(
-        [band(factors.strength_draws(each[part]), LEVEL) for part in parts], axis=1
-    )
+    lower, upper = factors.strength_band(np.arange(len(labels)), LEVEL)
     steps, numbers = np.indices(lower.shape).reshape(2, -1)
     columns = {"mean": factors.strengths, "lower": lower, "upper": upper}
     return pd.DataFrame(

@@ -34,7 +34,9 @@ def sentence(text: str) -> str:
 
 def what_was_read(fit: Fit) -> str:
     data = fit.data
-    total = counted(int(data.counts.sum()), "one" if fit.prior.binary else "count")
+    total = counted(int(data.counts.sum()), "one" if fit.prior.takes_ones else "count")
+    if fit.prior.rows:
+        total += f" in {counted(len(data.as_rows()), 'row')}"
     first, last = map(as_text, data.step_labels[[0, -1]])
     text = (
         f"{describe_shape((data.n_steps, data.n_features), data.unit)}, from {first} to {last}, "
@@ -85,9 +87,8 @@ def what_was_found(results: Results) -> str:
             return "No factor holds any counts."
         stable = table[table["stable"]]
         largest = table.loc[table["share"].idxmax()]
-        parts.append(
-            f"{counted(len(table), 'factor')}: groups of features that rise and fall together."
-        )
+        together = "occur in the same rows" if results.prior.rows else "rise and fall together"
+        parts.append(f"{counted(len(table), 'factor')}: groups of features that {together}.")
         if len(results.posterior.by_chain) > 1:
             parts.append(
                 f"{len(stable)} of them, with {stable['share'].sum():.0%} of the counts, are "
@@ -137,4 +138,6 @@ def _misfit(results: Results, statistic: str, *, is_above: bool) -> str:
         "negative_binomial": "more factors may help",
         "bernoulli": "more factors may help",
     }[results.prior.likelihood]
+    if results.prior.rows:
+        cure = "a step's sums come in whole rows"
     return f"The data are more uneven than the model, so its own intervals are too narrow: {cure}."

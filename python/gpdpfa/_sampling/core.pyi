@@ -1,7 +1,7 @@
-from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
+from gpdpfa._data.rows import Rows
 from gpdpfa._sampling.settings import Prior
 from gpdpfa._types import Array
 
@@ -19,7 +19,7 @@ class Sampler:
         initial_level: float | None = None,
         frozen: bool = False,
         n_burnin: int = 0,
-        add_over_shards: Callable[[Array], None] | None = None,
+        shards: Any = None,
     ) -> None: ...
     @property
     def sweeps(self) -> int: ...
@@ -61,3 +61,5 @@ def discounted_at(
 ) -> Array: ...
 def sparse_sum(matrices: list[Any], /) -> tuple[Array, Array, Array]: ...
 def leading_features(loadings: Any, strengths: Array, excluded: Any, n: int, /) -> Array: ...
+def fold_in(rows: Rows, loadings: Array, shapes: Array, threads: int, /) -> Array: ...
+def most_halvings(n_counts: int, n_rows: int, n_features: int, n_factors: int, /) -> int: ...

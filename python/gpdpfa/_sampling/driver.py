@@ -31,7 +31,7 @@ class Runner:
             threads=threads,
             initial_level=fit.initial_level,
             n_burnin=fit.n_search,
-            add_over_shards=fit.shards.add if fit.shards.size > 1 else None,
+            shards=fit.shards if fit.shards.size > 1 else None,
         )
         if self.chain.state is not None:
             with fit.shards.together():
@@ -71,7 +71,7 @@ class Runner:
 
     def _needs_score(self, sweep: int) -> bool:
         scored = min(sweep, self.fit.n_search) // SWEEPS_PER_SCORE
-        return self.fit.stops_early and scored > len(self.chain.scores)
+        return self.fit.judges_progress and scored > len(self.chain.scores)
 
     def _needs_draw(self, sweep: int) -> bool:
         return self.fit.schedule.draws_by(sweep) > len(self.chain.draws)
@@ -79,7 +79,7 @@ class Runner:
     def _keep(self) -> None:
         raw = self._finite(self.sampler.get_draw())
         counts = raw["counts"].astype(np.min_scalar_type(raw["totals"].max()))
-        entries = sum(self.fit.shards.everyones(len(counts)))
+        entries = sum(self.fit.feature_shards.everyones(len(counts)))
         data = self.fit.data
         prior = self.fit.prior
         options = {
@@ -101,6 +101,8 @@ class Runner:
         names += ["eta"] * bool(prior.learn_eta)
         traces = {name: raw[name] for name in names}
         traces |= {"lambda": raw["lambda"][0], "c_t": self._rates(raw)}
+        if prior.rows:
+            traces["concentration"] = float(np.median(raw["row_shapes"].sum(axis=1)))
         if prior.eta_per_factor:
             etas = raw["factor_eta"][0]
             live = etas[raw["totals"] > 0] if raw["totals"].any() else etas

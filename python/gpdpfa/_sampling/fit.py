@@ -37,6 +37,16 @@ class Fit:
         return vars(self) | {"catch_up": None}
 
     @property
+    def feature_shards(self) -> Shards:
+        """Ranks that share the rows out each hold all the features."""
+        return Shards() if self.prior.rows else self.shards
+
+    @property
+    def judges_progress(self) -> bool:
+        """Rows do not: their burn-in anneals, so its scores rise until it ends, however long."""
+        return self.stops_early and not self.prior.rows
+
+    @property
     def chain_budget(self) -> float:
         return self.max_draw_memory / len(self.chains)
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpdpfa._sampling import core
 from gpdpfa._sampling.fit import Fit
 from gpdpfa._sampling.settings import Schedule
 
@@ -20,6 +21,8 @@ SHORTEST_SAMPLING = 20  # Sweeps that a chain's first draws are spread over
 # many cells' worth of sweeps, which is about a second, and the draws a quarter of that.
 LEAST_WORK = 3e7
 STRENGTH_WORK = 3  # What a step of one factor costs, in cells
+ROW_COUNT_WORK = 3  # And what a count of a row does
+MOST_IN_A_CELL = 32  # From so many counts on, a row costs its cells.
 # In nats for each latent count, and so a share of perplexity: what the last third of a burn-in
 # must gain for it to be doubled.
 LEAST_GAIN = 0.004
@@ -39,10 +42,18 @@ class Pacer:
         self.start = fit.sweeps
         self.marks = [(self.start, time.monotonic())]
         if fit.stops_early:
-            self.n_counts = max(
-                sum(fit.shards.everyones(int(fit.data.counts.sum()) + fit.data.gaps.nnz)), 1
-            )
-            cells = sum(fit.shards.everyones(fit.data.n_entries))
+            shards = fit.feature_shards
+            own = int(fit.data.counts.sum()) + fit.data.gaps.nnz
+            self.n_counts = max(sum(shards.everyones(own)), 1)
+            cells = sum(shards.everyones(fit.data.n_entries))
+            self.shortest_burnin = SHORTEST_BURNIN
+            if fit.prior.rows:
+                rows = fit.data.as_rows()
+                cells = ROW_COUNT_WORK * min(own, MOST_IN_A_CELL * rows.X.nnz) + fit.data.n_features
+                sizes = (len(rows), fit.data.n_features, fit.prior.n_factors)
+                is_sampled = core.most_halvings(own, *sizes) > 0
+                if is_sampled and not fit.prior.takes_ones:  # Themes gain from what that saves.
+                    self.shortest_burnin *= 2
             work = cells + STRENGTH_WORK * fit.data.n_steps * fit.prior.n_factors
             self.fewest_sweeps = LEAST_WORK / work
 
@@ -73,17 +84,20 @@ class Pacer:
         now = self.fit.schedule
         n_burnin = now.n_burnin
         if sweep <= n_burnin:
-            doublings = max(int(np.log2(self.fewest_sweeps / SHORTEST_BURNIN)), 0)
-            n_burnin = _doubled(SHORTEST_BURNIN << doublings, sweep)
-            if sweep == n_burnin and self._is_moving():
+            doublings = max(int(np.log2(self.fewest_sweeps / self.shortest_burnin)), 0)
+            n_burnin = _doubled(self.shortest_burnin << doublings, sweep)
+            if sweep == n_burnin and fit.judges_progress and self._is_moving():
                 n_burnin *= 2
             n_burnin = min(n_burnin, most.n_burnin)
-        sampling = max(self.fewest_sweeps / 4 / len(fit.chains), SHORTEST_SAMPLING)
+        # Rows have mixed in the burn-in, and gain more from other chains than from later draws.
+        shortest = 1 if fit.prior.rows else SHORTEST_SAMPLING
+        sampling = max(self.fewest_sweeps / 4 / len(fit.chains), shortest)
         fewest = max(FEWEST_DRAWS, math.ceil(FEWEST_DRAWS_IN_ALL / len(fit.chains)))
         n_samples = max(fewest, int(sampling / most.thin))
         thin = min(math.ceil(sampling / n_samples), most.thin) if sweep <= n_burnin else now.thin
         n_samples = _doubled(n_samples, fit.n_draws)
-        if fit.n_draws == n_samples < most.n_samples and not self.has_settled(fit):
+        is_due = fit.judges_progress and fit.n_draws == n_samples < most.n_samples
+        if is_due and not self.has_settled(fit):
             n_samples *= 2
         return Schedule(n_burnin, min(n_samples, most.n_samples), thin)
 

@@ -9,14 +9,19 @@ import pandas as pd
 
 from gpdpfa._data.covariates import categorical, numeric, season
 from gpdpfa._data.observations import MISSING, Data
+from gpdpfa._data.rows import Rows
 from gpdpfa._sampling import core
-from gpdpfa._sampling.settings import Prior
+from gpdpfa._sampling.settings import FIT_SUMS, Prior
 from gpdpfa._types import Array
 
 
 def with_seasons(data: Data, prior: Prior) -> Data:
     """Adds the prior's seasons to the covariates, and refuses what does not suit the prior."""
     prior.check_covariates(bool(data.covariates))
+    if prior.rows and data.gaps.nnz:
+        raise ValueError(
+            f"missing cells cannot be combined with several rows in a step: {FIT_SUMS}"
+        )
     longest = max((period for period in prior.seasons if isinstance(period, int)), default=0)
     if longest > data.lengths.max():
         raise ValueError(
@@ -52,7 +57,8 @@ def make_sampler(
 ) -> "core.Sampler":
     labels = data.feature_labels
     arrays = SimpleNamespace(
-        **_cells(data),
+        **(_no_cells() if prior.rows else _cells(data)),
+        rows=_rows(data) if prior.rows else None,
         n_steps=data.n_steps,
         n_features=data.n_features,
         exposure=data.exposure,
@@ -66,6 +72,16 @@ def make_sampler(
         modes=list(zip(labels.levshape, labels.codes, strict=True)) if prior.tensor else [],
     )
     return core.built_for(instruction_set or core.instruction_set).Sampler(arrays, prior, **options)
+
+
+def _rows(data: Data) -> Rows:
+    """An empty one says nothing, and may lie in a step that is not observed."""
+    rows = data.as_rows()
+    return rows.take(np.flatnonzero(np.diff(rows.X.indptr)))
+
+
+def _no_cells() -> dict[str, Array]:
+    return dict.fromkeys(("starts", "steps", "counts", "coverage"), np.zeros(0))
 
 
 def _cells(data: Data) -> dict[str, Array]:

@@ -10,6 +10,7 @@ from gpdpfa._choices import DYNAMICS, LIKELIHOODS, MONTH, PER_FACTOR, UNDIRECTED
 
 GIVEN = "given"
 DEFAULT = "the default"
+FIT_SUMS = "add each step's rows up, as Dataset.sums() does, or on the command line --sums"
 
 
 class Setting(NamedTuple):
@@ -40,6 +41,7 @@ class Prior:
     transitions: bool = False
     tensor: bool | str = False
     learn_eta: bool | str = False
+    rows: bool = False  # Whether a step has several, which the sampler then goes by
 
     def __post_init__(self) -> None:
         self.n_factors = whole("n_factors", self.n_factors, 1, 65_535)
@@ -63,6 +65,17 @@ class Prior:
                 "transitions cannot be combined with dynamics='static', which has no chain"
             )
         self.check_covariates(bool(self.seasons))
+        if switch("rows", self.rows) and (option := self.obstacle_to_rows):
+            raise ValueError(f"{option} cannot be combined with several rows in a step: {FIT_SUMS}")
+
+    @property
+    def obstacle_to_rows(self) -> str | None:
+        obstacles = {
+            "likelihood='negative_binomial'": self.bursts,
+            "transitions": self.transitions,
+            "tensor": self.tensor,
+        }
+        return next((name for name, is_on in obstacles.items() if is_on), None)
 
     def check_covariates(self, present: bool) -> None:
         if present and self.transitions:
@@ -86,8 +99,13 @@ class Prior:
         return self.likelihood == "negative_binomial"
 
     @property
-    def binary(self) -> bool:
+    def takes_ones(self) -> bool:
         return self.likelihood == "bernoulli"
+
+    @property
+    def binary(self) -> bool:
+        """Whether a step's cells are 0 or 1. The sums of binary rows are counts."""
+        return self.takes_ones and not self.rows
 
 
 def _switch_or(word: str, name: str, value: object) -> bool | str:

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from gpdpfa._checks import MAX_COUNT, generator, positive, switch, whole
 from gpdpfa._data.covariates import from_table, season, slope_effects
-from gpdpfa._data.dataset import with_narrow_indices
+from gpdpfa._data.rows import with_narrow_indices
 from gpdpfa._data.validation import check_exposure, check_lengths
 from gpdpfa._machine import require_memory
 from gpdpfa._sampling.chain import mean_bursts

@@ -20,6 +20,7 @@ from gpdpfa._data.covariates import (
 )
 from gpdpfa._data.observations import MISSING, Data, unmarked
 from gpdpfa._data.reading import Reading
+from gpdpfa._data.rows import Rows
 from gpdpfa._data.validation import check_exposure, check_lengths
 from gpdpfa._machine import require_memory
 from gpdpfa._reading.formats.input_file import opened
@@ -102,7 +103,8 @@ class _Reader:
         self.prior = Prior(**header["prior"])
         self.schedule = Schedule(**header["schedule"])
         (self.n_features,) = StoredArray(archive, "data/sizes", "iu").shape
-        self.own = shards.feature_range(self.n_features)
+        self.feature_shards = Shards() if self.prior.rows else shards
+        self.own = self.feature_shards.feature_range(self.n_features)
         self.members = set(archive.namelist())
         self.data = self._data()
         with_seasons(self.data, self.prior)  # For its checks
@@ -160,7 +162,7 @@ class _Reader:
 
     def _runs(self, folder: str, limit: int, kinds: dict[str, str], length: int) -> list[Array]:
         """This rank's sizes, indices below `limit`, and their values."""
-        own = self.own if self.shards.size > 1 else range(length)
+        own = self.own if self.feature_shards.size > 1 else range(length)
         sizes = self._array(f"{folder}/sizes", (length,), "iu")
         _require(_within(sizes, 0, limit), f"{folder}/sizes")
         start, stop, total = (int(sizes[:end].sum()) for end in (own.start, own.stop, length))
@@ -275,7 +277,26 @@ class _Reader:
             is_log=bool(self.header["is_log"]),
             notes=tuple(map(str, self.header["notes"])),
             reading=Reading.of(self.header["reading"]),
+            rows=self._rows(observed) if self.prior.rows or "rows.json" in self.members else None,
         )
+
+    def _rows(self, observed: Array) -> Rows:
+        """Every rank has all of them."""
+        named = json.loads(self.archive.read("rows.json"))
+        labels = label_codec.from_json(named["labels"])
+        excerpts = None if named["excerpts"] is None else pd.Index(named["excerpts"], dtype="str")
+        _require(excerpts is None or len(excerpts) == len(labels), "rows.json")
+        steps, sizes = (self._array(f"rows/{n}", (len(labels),), "i") for n in ("steps", "sizes"))
+        _require(
+            _within(steps, 0, len(observed) - 1) and observed[steps[sizes > 0]].all(), "rows/steps"
+        )
+        starts = _starts(sizes)
+        features = self._array("rows/features", (starts[-1],), "u")
+        counts = self._array("rows/counts", (starts[-1],), "u", low=1)
+        most = 1 if self.prior.takes_ones and self.prior.rows else MAX_COUNT
+        _require(_within(features, 0, self.n_features - 1) and _within(counts, 1, most), "rows")
+        cells = sparse.csr_array((counts, features, starts), (len(labels), self.n_features))
+        return Rows(cells, steps.astype(np.intp), labels, excerpts).with_cells(cells)
 
     def _chain(self, folder: str, entry: dict[str, Any]) -> Chain:
         sweeps = whole("sweeps", entry["sweeps"], 0)
@@ -295,7 +316,17 @@ class _Reader:
             )
             draws[number].detail = detail if self.keeps_details else None
         scores = [float(score) for score in entry.get("scores", [])]
-        return Chain(self._state(f"{folder}/state") | {"sweeps": sweeps}, draws, scores)
+        state = self._state(f"{folder}/state") | {"sweeps": sweeps}
+        if self.prior.rows:
+            state["sums"] = self._state(f"{folder}/sums") | {"sweeps": sweeps}
+            state["clusters"] = self._clusters(f"{folder}/state/clusters")
+        return Chain(state, draws, scores)
+
+    def _clusters(self, name: str) -> Array:
+        """The sampler checks them against the rows."""
+        clusters = StoredArray(self.archive, name, "u").read()
+        _require(clusters.ndim == 1 and clusters.dtype == np.uint32, name)
+        return clusters
 
     def _strengths(self, folder: str) -> Array:
         shape = (self.data.n_steps, self.prior.n_factors)
@@ -395,6 +426,7 @@ class _Reader:
             "effect_shapes": (self.n_levels, (count, len(self.n_levels))),
             "eta": (self.prior.learn_eta, (count,)),
             "factor_eta": (self.prior.eta_per_factor, (count, n_factors)),
+            "concentration": (self.prior.rows, (count,)),
             "burst_sizes": (self.prior.bursts, (count, n_factors)),
             **dict.fromkeys(
                 ("pool_shape", "pool_mean"), (self.prior.dynamics == "pooled", (count,))

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from gpdpfa._data.labels import joined
+from gpdpfa._data.rows import Rows
 from gpdpfa._sampling.chain import BY_FEATURE, Chain
 from gpdpfa._sampling.fit import Fit
 from gpdpfa._storage import label_codec
@@ -27,7 +28,8 @@ def save(path: PathLike, fit: Fit, estimator: str, parameters: dict[str, Any]) -
     if fit.catch_up is not None:
         fit.catch_up()
     shards = fit.shards
-    labels = list(shards.to_first(fit.data.feature_labels))
+    runs = fit.feature_shards
+    labels = list(runs.to_first(fit.data.feature_labels))
     with ExitStack() as stack:
         archive = None
         with shards.together():
@@ -38,9 +40,11 @@ def save(path: PathLike, fit: Fit, estimator: str, parameters: dict[str, Any]) -
                 write_json(archive, "header.json", _header(fit, estimator, parameters))
                 write_json(archive, "steps.json", label_codec.to_json(fit.data.step_labels))
                 write_json(archive, "features.json", label_codec.to_json(features))
+                if fit.data.rows is not None:
+                    write_json(archive, "rows.json", _row_labels(fit.data.rows))
         for name, array, is_sharded in _arrays(fit):
-            shape = (sum(shards.everyones(len(array))),) if is_sharded else array.shape
-            pieces = shards.to_first(array) if is_sharded else iter([array])
+            shape = (sum(runs.everyones(len(array))),) if is_sharded else array.shape
+            pieces = runs.to_first(array) if is_sharded else iter([array])
             with shards.together():
                 try:
                     if archive is not None:
@@ -101,6 +105,11 @@ def _header(fit: Fit, estimator: str, parameters: dict[str, Any]) -> dict[str, A
     }
 
 
+def _row_labels(rows: Rows) -> dict[str, Any]:
+    excerpts = None if rows.excerpts is None else rows.excerpts.tolist()
+    return {"labels": label_codec.to_json(rows.labels), "excerpts": excerpts}
+
+
 def _arrays(fit: Fit) -> Iterator[tuple[str, Array, bool]]:
     """Name, content, and whether each rank holds a run of it."""
     data = fit.data
@@ -115,12 +124,18 @@ def _arrays(fit: Fit) -> Iterator[tuple[str, Array, bool]]:
     unseen = data.partial_gaps()
     if any(fit.shards.everyones(unseen.nnz)):
         yield from _columns("data/unseen", "shares", unseen)
+    if data.rows is not None:
+        cells = data.rows.X
+        yield "rows/steps", data.rows.steps.astype(np.int32), False
+        yield "rows/sizes", np.diff(cells.indptr).astype(np.int32), False
+        yield "rows/features", cells.indices.astype(np.min_scalar_type(data.n_features)), False
+        yield "rows/counts", cells.data.astype(np.min_scalar_type(cells.data.max(initial=0))), False
     for number, chain in enumerate(fit.chains):
         for name, array in _chain_arrays(chain):
             last = name.rpartition("/")[2]
             is_sharded = last in BY_FEATURE
             # An option that is off has empty arrays; so may a rank that has no features.
-            is_needed = is_sharded or array.size or last == "strengths"
+            is_needed = is_sharded or array.size or last in {"strengths", "clusters"}
             if fit.prior.bursts if last == "log_dispersions" else is_needed:
                 yield f"chain{number}/{name}", array, is_sharded
 
@@ -133,8 +148,9 @@ def _columns(folder: str, name: str, cells: sparse.csc_array) -> Iterator[tuple[
 
 def _chain_arrays(chain: Chain) -> Iterator[tuple[str, Array]]:
     if chain.state is not None and chain.sweeps > 0:
-        for name in sorted(chain.state.keys() - {"sweeps"}):
-            yield f"state/{name}", np.asarray(chain.state[name])
+        for folder, state in (("state", chain.state), ("sums", chain.state.get("sums", {}))):
+            for name in sorted(state.keys() - {"sweeps", "sums"}):
+                yield f"{folder}/{name}", np.asarray(state[name])
     if chain.draws:
         yield "traces/nbytes", np.array([draw.nbytes for draw in chain.draws], np.int64)
         for name in sorted(chain.draws[0].traces):

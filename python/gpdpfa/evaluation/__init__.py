@@ -1,6 +1,7 @@
 """Splits, metrics and backtests."""
 
 from gpdpfa.evaluation._backtest import backtest, naive_forecasts
+from gpdpfa.evaluation._coherence import coherence
 from gpdpfa.evaluation._metrics import (
     average_precision_at,
     ndcg_at,
@@ -14,6 +15,7 @@ from gpdpfa.evaluation._splits import hold_out_cells, hold_out_steps, hold_out_t
 __all__ = [
     "average_precision_at",
     "backtest",
+    "coherence",
     "hold_out_cells",
     "hold_out_steps",
     "hold_out_tokens",

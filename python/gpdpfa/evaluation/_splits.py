@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from gpdpfa import _checks
-from gpdpfa._data.dataset import with_narrow_indices
+from gpdpfa._data.rows import with_narrow_indices
 from gpdpfa._data.validation import prepare
 from gpdpfa._machine import require_memory
 from gpdpfa._types import Array, Seed

@@ -15,6 +15,7 @@ from gpdpfa._types import Array
 _WRITTEN_FLOAT = re.compile(r"-?(\d([.,]\d+)?[eE]\+(1[1-9]|[2-9]\d)|\d{16,}\.0)")
 _FULL_STOP = re.compile(r"(?<!\d)\.|\.(?!\d)")
 SPREADSHEET_DIGITS = 15
+BLANK = "(blank)"
 
 
 class LabelReader:
@@ -38,12 +39,10 @@ class LabelReader:
             ) from None
         if column.dtype.kind in "fO":
             self.has_rounded_floats |= any(map(_may_be_rounded, distinct.to_numpy()))
-        numbers = [
-            self.known.setdefault(as_label(x) or "(blank)", len(self.known)) for x in distinct
-        ]
+        numbers = [self.known.setdefault(as_label(x) or BLANK, len(self.known)) for x in distinct]
         self.codes.append(np.array(numbers, np.int32)[codes])
 
-    def finish(self) -> tuple[pd.Index, Array]:
+    def finish(self, *, warns_of_twins: bool = True) -> tuple[pd.Index, Array]:
         """Sorted, so that the order of the rows makes no difference, and each row's code."""
         ordered = sorted(self.known)
         if (
@@ -55,7 +54,8 @@ class LabelReader:
                 f"the column {self.name!r} has long numbers that were kept as floats, so labels "
                 "may have been rounded into one: store it as text, or in pandas as Int64"
             )
-        tell_of_twins(ordered, self.log)
+        if warns_of_twins:
+            tell_of_twins(ordered, self.log)
         ranks = np.argsort([self.known[label] for label in ordered])
         return pd.Index(ordered), ranks[np.concatenate(self.codes)]
 

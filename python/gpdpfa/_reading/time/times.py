@@ -32,11 +32,9 @@ class Times:
     grain: str = ""  # "week", "month" or "quarter", where the spelling says so
     offsets: Array | None = None  # From UTC, where they differ
 
-    def without(self, dropped: Array) -> "Times":
-        offsets = None if self.offsets is None else self.offsets[~dropped]
-        return replace(
-            self, values=self.values[~dropped], lines=self.lines[~dropped], offsets=offsets
-        )
+    def take(self, chosen: Array) -> "Times":
+        offsets = None if self.offsets is None else self.offsets[chosen]
+        return replace(self, values=self.values[chosen], lines=self.lines[chosen], offsets=offsets)
 
     def describe(self, row: int) -> str:
         value = self.values[row]

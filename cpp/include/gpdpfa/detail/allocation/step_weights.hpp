@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <numeric>
 #include <vector>
 
 #include "gpdpfa/detail/model/derived.hpp"
@@ -11,8 +12,26 @@ namespace gpdpfa::detail {
 
 // A factor whose weights are all exactly zero can take no count and needs no loadings. The
 // others are live, and are packed into slots.
+class Slots {
+ public:
+  Slots() = default;
+  // With every factor live.
+  explicit Slots(std::size_t n_factors) : factors_(n_factors) {
+    std::iota(factors_.begin(), factors_.end(), 0);
+    slots_ = factors_;
+  }
+
+  [[nodiscard]] const std::vector<Factor>& factors() const { return factors_; }
+  [[nodiscard]] std::size_t slot(Factor factor) const { return slots_[factor]; }
+  [[nodiscard]] bool is_live(Factor factor) const { return slots_[factor] < factors_.size(); }
+
+ protected:
+  std::vector<Factor> factors_;
+  std::vector<Factor> slots_;
+};
+
 template <class Real>
-class StepWeights {
+class StepWeights : public Slots {
  public:
   // Unless it `packs`, each factor up to the last live one keeps its own slot.
   void update(const Layout& layout, const State& state, const ThetaSums& sums, std::size_t threads,
@@ -37,9 +56,6 @@ class StepWeights {
     });
   }
 
-  [[nodiscard]] const std::vector<Factor>& factors() const { return factors_; }
-  [[nodiscard]] std::size_t slot(Factor factor) const { return slots_[factor]; }
-  [[nodiscard]] bool is_live(Factor factor) const { return slots_[factor] < factors_.size(); }
   [[nodiscard]] std::size_t stride() const { return relative_.stride(); }
   [[nodiscard]] const Real* relative(std::size_t step) const { return relative_[step]; }
   [[nodiscard]] const std::vector<double>& scales() const { return scale_; }
@@ -89,8 +105,6 @@ class StepWeights {
     return peak;
   }
 
-  std::vector<Factor> factors_;
-  std::vector<Factor> slots_;
   std::size_t n_in_place_ = 0;
   Table<Real> relative_;
   std::vector<double> scale_;

@@ -7,6 +7,7 @@
 #include <numeric>
 #include <optional>
 #include <span>
+#include <utility>
 #include <vector>
 
 #include "gpdpfa/detail/model/layout.hpp"
@@ -79,6 +80,13 @@ template <class T>
 Table<T> step_table(const Layout& layout, const Prior& prior, T value = 0) {
   return is_single_chain(prior) ? Table<T>::bare_column(layout.n_steps(), value)
                                 : Table<T>(layout.n_steps(), prior.n_factors, value);
+}
+
+// For a state that comes from outside, and may have padded a single chain.
+inline void lay_out_theta(const Layout& layout, const Prior& prior, State& state) {
+  if (state.theta.is_bare() == is_single_chain(prior)) return;
+  const Table<double> given = std::exchange(state.theta, step_table<double>(layout, prior));
+  for (std::size_t t = 0; t < given.rows(); ++t) state.theta[t][0] = given[t][0];
 }
 
 // Over the numeric covariates, each slope times the step's value.

@@ -92,6 +92,9 @@ class Layout {
   }
   [[nodiscard]] bool has_missing_cells() const { return has_missing_cells_; }
 
+  // An observed step's must stay positive, and no other's can change.
+  void set_exposure(std::size_t step, double exposure) { data_.exposure[step] = exposure; }
+
  private:
   void find_sequences() {
     if (data_.exposure.empty()) data_.exposure.assign(data_.n_steps, 1);

@@ -1,8 +1,7 @@
 // A batch of categorical distributions whose weights are the products of two arrays.
 //
-// A member's weights lie in rows of one vector each. They are summed down the rows, and the
-// lanes' totals are summed in pairs, which makes a binary tree. A vector of draws, from any mix
-// of the members, descends the trees to find its lanes, and then finds its rows in those lanes.
+// A member's weights lie in rows of one vector each, and are summed down the rows. A draw finds its
+// lane in the member's tree, and then its row in that lane.
 #pragma once
 
 #include <algorithm>
@@ -10,8 +9,7 @@
 #include <cstddef>
 #include <limits>
 
-#include "gpdpfa/detail/random/stream.hpp"
-#include "gpdpfa/detail/simd/lookup.hpp"
+#include "gpdpfa/detail/random/lane_trees.hpp"
 
 namespace gpdpfa::detail {
 
@@ -36,51 +34,39 @@ class Categoricals {
   Reals weigh(Arrays a, Arrays b, std::size_t size) {
     rows_ = size / width;
     if (sums_.size() < width * size) sums_.resize(width * size);
-    with_rows([&](auto rows) { simd::store(totals_.data(), grow(a, b, sums_.data(), rows)); });
-    return simd::load(totals_.data());
+    Reals totals;
+    with_rows([&](auto rows) {
+      Real* sums = sums_.data();
+      totals = trees_.grow([=](std::size_t i) __attribute__((always_inline)) {
+        return sum_rows(a.base + a.offsets[i], b.base + b.offsets[i], sums + i * width, rows);
+      });
+    });
+    return totals;
   }
 
   // Makes counts[i] draws from member i, whose total must then be positive. No zero weight is
   // picked. Each vector of draws goes to take(members, picks, size).
   template <class Take>
   void draw(Stream& rng, Indices counts, Take take) const {
-    const Indices ends = simd::running_sum(counts);
-    const Index total = ends[width - 1];
-    for (Index first = 0; first < total;) {
-      Bundle draws = start(rng, ends, first);
-      descend(draws);
+    const auto finish = [&](auto& draws, Index /*left*/) __attribute__((always_inline)) {
       if constexpr (simd::shuffled_vectors<Real> < 2) {
         find_rows(draws, rows_);  // Narrow shuffles would need a turn for each member.
       } else {
         with_rows([&](auto rows) { find_rows(draws, rows); });
       }
-#pragma GCC unroll 2
-      for (const Draws& some : draws) {
-        take(some.members, some.picks, std::clamp<Index>(total - first, 0, width));
-        first += width;
-      }
-    }
+    };
+    trees_.draw(rng, counts, finish, take);
   }
 
   // One draw from each member. A member whose total is zero gives any category.
   [[nodiscard]] Indices draw_one_each(Stream& rng) const {
-    const Indices members = simd::lane_numbers<Index>();
-    std::array<Draws, 1> draws{
-        {{members, members, rng.uniforms<Real>() * simd::load(totals_.data()), {}}}};
-    descend(draws);
+    auto draws = trees_.draw_one_each(rng);
     find_rows(draws, rows_);
     return draws[0].picks;
   }
 
  private:
-  struct Draws {
-    Indices members;
-    Indices nodes;  // Numbered across the members' trees, level by level
-    Reals rests;    // Always strictly below the node's sum, so no empty child is entered
-    Indices picks;
-  };
-  // Two vectors go through each step together, so that their long latencies overlap.
-  using Bundle = std::array<Draws, 2>;
+  using Draws = typename LaneTrees<Real>::Draws;
 
   // Short loops over rows run much faster when their length is a constant.
   template <std::size_t Rows = 1>
@@ -92,21 +78,6 @@ class Categoricals {
     }
   }
 
-  // The sums of the nodes that fill a vector for `Members` members, from member `First` on.
-  template <std::size_t Members = width, std::size_t First = 0>
-  [[gnu::always_inline]] Reals grow(Arrays a, Arrays b, Real* sums, auto rows) {
-    if constexpr (Members == 1) {
-      return sum_rows(a.base + a.offsets[First], b.base + b.offsets[First], sums + First * width,
-                      rows);
-    } else {
-      const Reals low = grow<Members / 2, First>(a, b, sums, rows);
-      const Reals high = grow<Members / 2, First + Members / 2>(a, b, sums, rows);
-      const Reals left = simd::every_other<0>(low, high);
-      simd::store(&lefts_[((width + First) / Members - 1) * width], left);
-      return left + simd::every_other<1>(low, high);
-    }
-  }
-
   [[gnu::always_inline]] static Reals sum_rows(const Real* a, const Real* b, Real* sums,
                                                std::size_t rows) {
     Reals sum = simd::load(a) * simd::load(b);
@@ -115,43 +86,6 @@ class Categoricals {
       sum += simd::load(a + row * width) * simd::load(b + row * width);
     }
     return sum;
-  }
-
-  // Gives each draw from `first` on its member. Those past the end repeat the last one's.
-  [[gnu::always_inline]] Bundle start(Stream& rng, Indices ends, Index first) const {
-    const auto table = simd::to_array(ends);
-    Bundle draws{};
-#pragma GCC unroll 2
-    for (Draws& some : draws) {
-      const Indices number =
-          simd::min(first + simd::lane_numbers<Index>(), simd::broadcast(table.back() - 1));
-      first += width;
-#pragma GCC unroll 4
-      for (Index half = width / 2; half > 0; half /= 2) {
-        const auto later = simd::look_up<1>(table.data(), some.members + (half - 1)) <= number;
-        some.members = later ? some.members + half : some.members;
-      }
-      some.nodes = some.members;
-      some.rests = rng.uniforms<Real>() * simd::look_up<1>(totals_.data(), some.members);
-    }
-    return draws;
-  }
-
-  template <std::size_t Vectors = 1>
-  [[gnu::always_inline]] void descend(auto& draws) const {
-    if constexpr (Vectors < width) {
-#pragma GCC unroll 2
-      for (Draws& some : draws) {
-        const Reals left = simd::look_up<Vectors>(&lefts_[(Vectors - 1) * width], some.nodes);
-        const auto right = left <= some.rests;
-        some.nodes += some.nodes;
-        some.nodes = right ? some.nodes + 1 : some.nodes;
-        // The subtraction can round up to the right child's sum.
-        constexpr Real just_below_one = 1 - std::numeric_limits<Real>::epsilon() / 2;
-        some.rests = right ? (some.rests - left) * just_below_one : some.rests;
-      }
-      descend<2 * Vectors>(draws);
-    }
   }
 
   template <std::size_t Rows>
@@ -201,9 +135,7 @@ class Categoricals {
 
   static constexpr std::size_t row_stride = width * width;
 
-  // The sums of the left children. The level that fills n vectors starts at vector n - 1.
-  alignas(Reals) std::array<Real, (width - 1) * width> lefts_{};
-  std::array<Real, width> totals_{};
+  LaneTrees<Real> trees_;
   simd::Array<Real> sums_;  // Running sums: rows x members x lanes
   std::size_t rows_ = 0;
 };

@@ -57,13 +57,18 @@ void fill_small_gamma(Stream& shared_rng, double shape, Real* out, std::size_t s
   const auto a = static_cast<Real>(shape);
   const double inverse = 1 / shape;
   const auto whole = static_cast<unsigned>(inverse == std::round(inverse) ? inverse : 0);
+  // The upper tail then comes from uniforms so near to 1 that only 1 - U resolves them.
+  const bool is_tiny = shape < 0.005;
   Stream rng = shared_rng;  // A local copy stays in registers.
   for (std::size_t filled = 0; filled < size;) {
     Bundle<Real> y;
     Bundle<Real> x;
 #pragma GCC unroll 4
-    for (auto& value : y) value = rng.uniforms<Real>();
-    if (whole > 0) {
+    for (auto& value : y) value = is_tiny ? rng.fine_uniforms<Real>() : rng.uniforms<Real>();
+    if (is_tiny) {
+#pragma GCC unroll 4
+      for (auto& value : y) value = simd::exp(simd::log1p(-value) * static_cast<Real>(inverse));
+    } else if (whole > 0) {
       y = whole_power<Real>(y, whole);
     } else {
 #pragma GCC unroll 4
@@ -132,6 +137,15 @@ inline simd::Doubles log_gamma(Ingredients<double>& source, simd::Doubles shape)
   return shrinkage + simd::log(gamma(source, small ? shape + 1 : shape));
 }
 
+// -ln Beta(a, b).
+inline simd::Doubles minus_log_beta(Ingredients<double>& source, simd::Doubles a, simd::Doubles b) {
+  const auto own = log_gamma(source, a);
+  const auto gap = log_gamma(source, b) - own;
+  // It is ln(1 + exp(gap)).
+  const auto peak = simd::max(gap, simd::Doubles{});
+  return peak + simd::log1p(simd::exp(gap - 2 * peak));
+}
+
 // One at a time, for a caller whose next shape waits on the last variate.
 class ScalarGammas {
  public:
@@ -173,8 +187,8 @@ inline constexpr std::size_t gamma_slack = interleaved * simd::lanes<float>;
 // Many variates of one shape. `out` needs room for `gamma_slack` more than `size`.
 template <class Real>
 void fill_gamma(Stream& rng, double shape, Real* out, std::size_t size) {
-  // Below this shape a single-precision uniform is too coarse for the upper tail.
-  constexpr double smallest_fast_shape = 0.005;
+  // Below this shape even a fine uniform is too coarse for the upper tail.
+  constexpr double smallest_fast_shape = 4e-5;
   if (shape >= smallest_fast_shape && shape <= 1) {
     return fill_small_gamma(rng, shape, out, size);
   }

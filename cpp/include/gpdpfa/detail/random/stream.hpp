@@ -49,6 +49,16 @@ class Stream {
     return to_uniforms<T>(std::bit_cast<simd::Vec<simd::Word<T>>>(next()));
   }
 
+  // The same, but near zero they use all the bits of a lane.
+  template <class T>
+  simd::Vec<T> fine_uniforms() {
+    using Signed = simd::Vec<simd::Index<T>>;
+    const auto bits = std::bit_cast<simd::Vec<simd::Word<T>>>(next()) >> 1;
+    constexpr T scale = (1 - std::numeric_limits<T>::epsilon()) /
+                        static_cast<T>(std::numeric_limits<simd::Index<T>>::max());
+    return (__builtin_convertvector(std::bit_cast<Signed>(bits), simd::Vec<T>) + T{0.5}) * scale;
+  }
+
   double uniform() {
     if (spare_count_ == 0) {
       spare_ = uniforms();

@@ -29,9 +29,8 @@ class SearchRound {
     std::set<std::pair<Factor, Factor>> tried;
     for (int pass = 0; pass < most_passes; ++pass) {
       const Census census(state_, exchange_);
-      const std::vector<Pair> pairs = disjoint(
-          pairs_by_closeness(Gram(layout_, state_, census, exchange_)),
-          [&](Pair pair) { return tried.emplace(std::minmax(pair.first, pair.second)).second; });
+      const std::vector<Pair> pairs =
+          untried(pairs_by_closeness(Gram(layout_, state_, census, exchange_)), tried);
       if (pairs.empty()) return;
       ThetaSums sums;
       sum_theta(layout_, state_, threads_, sums);

@@ -71,6 +71,12 @@ inline std::size_t usable_threads([[maybe_unused]] std::size_t requested) {
 #endif
 }
 
+// For a sweep of about this many vector operations.
+inline std::size_t worthwhile_threads(std::size_t work, std::size_t requested) {
+  constexpr std::size_t cost_of_waking = 20'000;
+  return std::clamp<std::size_t>(work / cost_of_waking, 1, usable_threads(requested));
+}
+
 // Calls body(item, thread) for each item. An exception surfaces after the loop.
 template <class Body>
 void parallel_for(std::size_t items, [[maybe_unused]] std::size_t threads, Body body) {

@@ -2,7 +2,12 @@
 #pragma once
 
 #include <algorithm>
+#include <memory>
 #include <span>
+
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
 
 #include "gpdpfa/detail/simd/vector.hpp"
 
@@ -28,6 +33,22 @@ class Table {
     return table;
   }
   [[nodiscard]] bool is_bare() const { return stride_ == 1; }
+
+  // For a large table that is read at random, whose pages would otherwise crowd the processor's
+  // table of addresses. Linux grants this at the first touch, so the table comes fresh.
+  static Table on_huge_pages(std::size_t rows, std::size_t columns) {
+    Table table;
+    table.cells_.reserve(rows * simd::padded<T>(columns));
+#ifdef MADV_HUGEPAGE
+    constexpr std::size_t huge_page = std::size_t{1} << 21;
+    void* start = table.cells_.data();
+    std::size_t bytes = table.cells_.capacity() * sizeof(T);
+    if (std::align(huge_page, huge_page, start, bytes) != nullptr)
+      madvise(start, bytes, MADV_HUGEPAGE);
+#endif
+    table.reshape(rows, columns);
+    return table;
+  }
 
   // Keeps the memory and leaves the contents unspecified.
   void reshape(std::size_t rows, std::size_t columns) {

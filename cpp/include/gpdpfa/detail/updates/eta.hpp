@@ -79,11 +79,8 @@ inline std::vector<double> pulls_on_eta(Ingredients<double>& source, const Layou
     for (std::size_t k = 0; k < totals.size(); k += simd::lanes<double>) {
       const auto counts = ends * __builtin_convertvector(simd::load(&totals[k]), simd::Doubles);
       const auto one = simd::broadcast(1.0);
-      const auto own = log_gamma(source, counts > 0 ? size * simd::load(&etas[k]) : one);
-      const auto gap = log_gamma(source, simd::max(counts, one)) - own;
-      // -ln Beta = ln(1 + exp(gap)).
-      const auto peak = simd::max(gap, simd::Doubles{});
-      const auto pull = peak + simd::log1p(simd::exp(gap - 2 * peak));
+      const auto pull = minus_log_beta(source, counts > 0 ? size * simd::load(&etas[k]) : one,
+                                       simd::max(counts, one));
       simd::store(&pulls[k], simd::load(&pulls[k]) + (counts > 0 ? size * pull : simd::Doubles{}));
     }
   }

@@ -11,6 +11,7 @@
 
 #include "gpdpfa/detail/allocation/step_weights.hpp"
 #include "gpdpfa/detail/random/gamma.hpp"
+#include "gpdpfa/options.hpp"
 
 namespace gpdpfa::detail {
 
@@ -52,25 +53,42 @@ inline void normalize_block_masses(Table<double>& masses, std::size_t column) {
   }
 }
 
+// Blocks x factors: each block's share of each factor's loadings.
+inline void draw_block_shares(Key key, const Layout& layout, const State& state,
+                              std::span<const double> etas, Loadings mode, const Exchange& exchange,
+                              std::size_t threads, Table<double>& shares) {
+  shares.reshape(layout.blocks().count(), state.lambda.columns());
+  if (layout.n_own_blocks() < shares.rows()) std::ranges::fill(shares.cells(), 0);
+  parallel_for(layout.n_own_blocks(), threads, [&](std::size_t own, std::size_t) {
+    const std::size_t block = layout.first_block() + own;
+    Stream rng(key / block);
+    draw_block_mass(rng, state.feature_counts[own], etas, mode, {shares[block], shares.stride()});
+  });
+  exchange.add_reals(shares.cells());
+  parallel_for(shares.stride() / simd::lanes<double>, threads, [&](std::size_t group, std::size_t) {
+    normalize_block_masses(shares, group * simd::lanes<double>);
+  });
+}
+
 // The loadings of one block's features on the live factors.
 template <class Real>
 class BlockLoadings {
  public:
-  void draw(Stream& rng, const BlockCounts& block, const StepWeights<Real>& weights,
-            const double* shares, std::span<const double> etas, Loadings mode) {
+  void draw(Stream& rng, const BlockCounts& block, const Slots& slots, const double* shares,
+            std::span<const double> etas, Loadings mode) {
     n_features_ = block.sizes.size();
-    n_slots_ = weights.factors().size();
+    n_slots_ = slots.factors().size();
     const std::size_t size = n_features_ * n_slots_;
     if (gammas_.size() < size + gamma_slack) gammas_.resize(size + gamma_slack);
     etas_.assign(simd::padded<double>(n_slots_), etas.front());
-    for (const Factor k : weights.factors()) etas_[weights.slot(k)] = etas[k];
+    for (const Factor k : slots.factors()) etas_[slots.slot(k)] = etas[k];
     fill_floor(rng, mode);
-    add_counts(rng, block, weights, mode);
+    add_counts(rng, block, slots, mode);
     sum_columns();
     scale_.assign(simd::padded<Real>(n_slots_), 0);
     for (std::size_t slot = 0; slot < n_slots_; ++slot) {
       if (sums_[slot] < smallest_safe_sum) redraw_from_logarithms(rng, slot, etas_[slot], mode);
-      scale_[slot] = static_cast<Real>(shares[weights.factors()[slot]] / sums_[slot]);
+      scale_[slot] = static_cast<Real>(shares[slots.factors()[slot]] / sums_[slot]);
     }
     scale_rows();
   }
@@ -100,8 +118,7 @@ class BlockLoadings {
   }
 
   // Gam(eta + n) = Gam(eta) + Gam(n), so the bulk of the draws have one shape.
-  void add_counts(Stream& rng, const BlockCounts& block, const StepWeights<Real>& weights,
-                  Loadings mode) {
+  void add_counts(Stream& rng, const BlockCounts& block, const Slots& slots, Loadings mode) {
     increments_.assign(block.counts.begin(), block.counts.end());
     increments_.resize(simd::padded<Real>(increments_.size()), 1);
     if (mode == Loadings::drawn) {
@@ -112,7 +129,7 @@ class BlockLoadings {
     }
     const Real* increment = increments_.data();
     for_each_count(block, [&](std::size_t v, Factor k, std::int64_t /*count*/) {
-      if (weights.is_live(k)) gammas_[v * n_slots_ + weights.slot(k)] += *increment;
+      if (slots.is_live(k)) gammas_[v * n_slots_ + slots.slot(k)] += *increment;
       ++increment;
     });
   }

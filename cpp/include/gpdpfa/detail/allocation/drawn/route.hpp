@@ -36,19 +36,8 @@ class DrawnRoute {
     if (layout.data().is_tensor()) {
       return modes_.draw(key, state, request.weights, etas_, mode_, request.threads);
     }
-    shares_.reshape(layout.blocks().count(), request.prior.n_factors);
-    if (layout.n_own_blocks() < shares_.rows()) std::ranges::fill(shares_.cells(), 0);
-    parallel_for(layout.n_own_blocks(), request.threads, [&](std::size_t own, std::size_t) {
-      const std::size_t block = layout.first_block() + own;
-      Stream rng(key / block);
-      draw_block_mass(rng, state.feature_counts[own], etas_, mode_,
-                      {shares_[block], shares_.stride()});
-    });
-    request.options.exchange.add_reals(shares_.cells());
-    parallel_for(shares_.stride() / simd::lanes<double>, request.threads,
-                 [&](std::size_t group, std::size_t) {
-                   normalize_block_masses(shares_, group * simd::lanes<double>);
-                 });
+    draw_block_shares(key, layout, state, etas_, mode_, request.options.exchange, request.threads,
+                      shares_);
   }
 
   void allocate(const Request& request, Key key, State& state, LogOdds& log_odds) {
