@@ -10,6 +10,7 @@ from scipy import sparse
 
 import gpdpfa
 from gpdpfa._cli.demos import state_of_the_union
+from gpdpfa._data.axis import as_dates
 
 MUSIC = ("jsb", "nottingham", "piano_midi", "musedata")
 SEASONAL = (
@@ -64,6 +65,18 @@ def dated(folder: Path | None, name: str) -> pd.DataFrame | None:
         return None
     steps = path.read_text().splitlines()
     return pd.DataFrame(matrix.toarray(), pd.DatetimeIndex(steps) if "-" in steps[0] else None)
+
+
+def rows(folder: Path | None, name: str) -> tuple[sparse.csr_array, pd.DatetimeIndex] | None:
+    """And the date of each. The speeches' paragraphs come from PyPI."""
+    if name == "speeches":
+        speeches = state_of_the_union(paragraphs=True)
+        assert speeches.rows is not None
+        return speeches.rows.X, as_dates(speeches.steps)[speeches.rows.steps]
+    matrix = counts(folder, f"rows/{name}")
+    if matrix is None or (path := _find(folder, f"rows/{name}.times.txt")) is None:
+        return None
+    return matrix, pd.DatetimeIndex(path.read_text().splitlines())
 
 
 def seasonal(folder: Path | None) -> dict[str, pd.DataFrame]:

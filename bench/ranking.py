@@ -33,11 +33,13 @@ def _ours(X: sparse.csr_array, **run: object) -> Fitted:
     return partial(model.predict, blend=True), model.n_active_factors_
 
 
-def _als(X: sparse.csr_array, factors: int, alpha: float) -> Fitted:
+def als(X: sparse.csr_array, factors: int, alpha: float, regularization: float = 1) -> Fitted:
     from implicit.cpu.als import AlternatingLeastSquares
 
     with threadpool_limits(1, "blas"):  # As implicit advises: it has threads of its own.
-        model = AlternatingLeastSquares(factors, regularization=1.0, alpha=alpha, random_state=0)
+        model = AlternatingLeastSquares(
+            factors, regularization=regularization, alpha=alpha, random_state=0
+        )
         model.fit(sparse.csr_matrix(X, dtype=np.float32), show_progress=False)
     return lambda steps: model.user_factors[steps] @ model.item_factors.T, factors
 
@@ -72,7 +74,7 @@ def _methods(X: sparse.csr_array) -> Iterator[tuple[str, Callable[..., Fitted], 
     ):
         yield "gpdpfa", _ours, run
     rivals = {
-        "implicit": ("ALS", _als, [{"factors": k, "alpha": a} for k in (32, 100) for a in (3, 30)]),
+        "implicit": ("ALS", als, [{"factors": k, "alpha": a} for k in (32, 100) for a in (3, 30)]),
         "poismf": ("poismf", _poismf, [{"factors": k} for k in (32, 100)]),
         "sklearn": ("NMF", _nmf, [{"factors": k} for k in (32, 100)]),
         "numpy": ("ridge", _ridge, [{"penalty": penalty} for penalty in (30, 300)]),
@@ -84,11 +86,16 @@ def _methods(X: sparse.csr_array) -> Iterator[tuple[str, Callable[..., Fitted], 
         yield from ((name, method, one) for one in settings)
 
 
-def race(X: sparse.csr_array) -> Iterator[dict]:
+def hidden_ones(X: sparse.csr_array) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """The ones that a method sees, and the others."""
     hidden = sparse.csr_array(X > 0)
     hidden.data = np.random.default_rng(0).random(hidden.nnz) < HIDDEN
     hidden.eliminate_zeros()
-    seen = (X > 0) != hidden
+    return (X > 0) != hidden, hidden
+
+
+def race(X: sparse.csr_array) -> Iterator[dict]:
+    seen, hidden = hidden_ones(X)
     steps = np.arange(0, X.shape[0], max(X.shape[0] // ASKED_STEPS, 1))
     for name, method, settings in _methods(X):
         start = perf_counter()

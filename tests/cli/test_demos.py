@@ -9,21 +9,29 @@ from tests.helpers import is_near, program, run, visible_text
 
 @pytest.mark.parametrize("seed", [[], ["--seed", "2"]])
 @pytest.mark.slow
-def test_the_speeches_have_the_same_eras_with_any_seed(seed, tmp_path):
+def test_the_speeches_have_the_same_themes_with_any_seed(seed, tmp_path):
     # A seed fixes the draws on one instruction set only, and most machines have this one.
     isa = "avx2" if core.instruction_set == "avx512" else core.instruction_set
     printed = run([program("gpdpfa"), "demo", *seed, "--out", tmp_path], GPDPFA_ISA=isa).stdout
     assert "225 years x 2,074 features" in printed
     factors, top = (pd.read_csv(tmp_path / f"{name}.csv") for name in ("factors", "top_features"))
-    eras = {"terrorists": (2001, 2014), "mexico": (1840, 1920), "soviet": (1946, 1991)}
+    eras = {
+        "terrorists": (2001, 2014),
+        "soviet": (1946, 1991),
+        "silver": (1830, 1900),
+        "tribes": (1790, 1890),
+    }
     for word, (first, last) in eras.items():
         factor = top.loc[top["feature"] == word].nlargest(1, "loading")["factor"].item()
         assert first <= factors["peak"][factor] <= last
-    pooled = pd.read_csv(tmp_path / "consensus.csv")
-    for word, (first, last) in (eras | {"fighting": (1940, 1946)}).items():
-        assert pooled["peak"][pooled["features"].str.contains(word)].between(first, last).any()
-    # Not Mexico, gold or the world wars, which chains cut up in several ways.
-    assert pooled["features"][pooled["stable"]].str.contains("terrorists").any()
+    for theme in (
+        {"gold", "silver"},
+        {"indian", "tribes"},
+        {"health", "insurance"},
+        {"navy", "ships"},
+    ):
+        holds = [theme <= set(words.split(", ")) for words in factors["features"]]
+        assert factors["stable"][holds].any(), theme
     assert "American Presidency Project" in visible_text(tmp_path / "report.html")
 
 

@@ -6,6 +6,7 @@ import pytest
 from scipy import sparse
 
 from gpdpfa import Model, io
+from gpdpfa._estimators.base import fit_of
 from tests.helpers import assert_same_bits, quick, themed
 
 X = themed(120, 10)[0]
@@ -55,6 +56,12 @@ def test_every_bins_the_times_and_labels_choose_rows():
     np.testing.assert_array_equal(model.row_strengths(["doc7"]), model.row_strengths([7]))
     assert model.top_rows(1)["row"].isin(named.index).all()
     assert model.recommend(rows="doc7", n=1)["row"].tolist() == ["doc7"]
+
+
+def test_a_day_without_a_row_is_no_hole_in_its_week_but_a_week_without_one_is_unobserved():
+    days = pd.date_range("2024-01-01", periods=70).delete([3, 12, 15, *range(28, 35)]).repeat(2)
+    model = short().fit(X.to_numpy(), times=days, every="week")
+    assert fit_of(model).data.coverage.tolist() == [1, 1, 1, 1, 0, 1, 1, 1, 1, 1]
 
 
 def test_one_row_in_each_step_is_the_papers_model():

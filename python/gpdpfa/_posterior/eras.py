@@ -1,6 +1,7 @@
 """When each factor stands out, and which few factors a reader is shown first."""
 
 import numpy as np
+from scipy.special import rel_entr
 
 from gpdpfa._posterior.factors import Factors
 from gpdpfa._types import Array
@@ -10,6 +11,7 @@ OF_USUAL = 0.5  # Of the share that a factor has in the step of its average coun
 OF_QUARTILE = 2.5  # Of the lower quartile of its shares
 OF_PEAK = 0.7  # Of the highest of its shares
 TAIL = 0.1
+STEADY = 0.2  # In nats: what a factor's size is worth, beside what it tells of the time
 
 
 def step_shares(factors: Factors) -> Array:
@@ -31,10 +33,22 @@ def eras(factors: Factors) -> tuple[Array, Array, Array]:
 
 
 def leading_factors(factors: Factors, n: int = N_LEADING) -> list[int]:
-    """Those with the largest mean share of a step, earliest first."""
+    """Those with the largest mean share of a step, or of rows the most telling; earliest first."""
     shares = step_shares(factors)
-    largest = np.argsort(-shares.sum(axis=0), kind="stable")[:n]
+    merits = _telling(factors, shares) if factors.fit.prior.rows else shares.sum(axis=0)
+    largest = np.argsort(-merits, kind="stable")[:n]
     return sorted(largest.tolist(), key=_quantile(shares, 0.5).__getitem__)
+
+
+def _telling(factors: Factors, shares: Array) -> Array:
+    """The largest factors of rows are turns of phrase, which have common features at all times. So
+    this is what a factor tells of the time, and the square of what it tells of the features."""
+    seen = shares[factors.fit.data.observed]
+    of_time = (rel_entr(seen, seen.mean(axis=0)) + STEADY * seen).sum(axis=0)
+    phi = factors.modes[0]
+    cells = phi.counted.tocoo()
+    terms = rel_entr(cells.data, phi.rates(factors.shares)[cells.row])
+    return np.asarray(of_time * np.bincount(cells.col, terms, len(factors)) ** 2)
 
 
 def _background(shares: Array, counts: Array) -> Array:

@@ -28,7 +28,12 @@ def coherence(X: Any, model: Model, n: int = 10) -> Array:
     if posterior.fit.prior.tensor or posterior.fit.data.n_features < 2:
         raise ValueError("coherence needs a matrix of several features, and not a tensor")
     leaders = reported(posterior).modes[0].top(whole("n", n, 2))
-    present = sparse.csc_array(as_new_rows(posterior.fit, X, None).X > 0, dtype=float)
+    return mean_npmi(as_new_rows(posterior.fit, X, None).X, leaders)
+
+
+def mean_npmi(rows: sparse.csr_array, leaders: Array) -> Array:
+    """`leaders` is factors x positions of features."""
+    present = sparse.csc_array(rows > 0, dtype=float)
     first, second = np.triu_indices(leaders.shape[1], 1)
     scores = np.zeros(len(leaders))
     for k, features in enumerate(leaders):

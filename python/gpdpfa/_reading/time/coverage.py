@@ -54,7 +54,9 @@ def measure_coverage(
             seen = records = np.maximum(np.diff(np.searchsorted(inside, bins.edges)), records)
             if gaps == "missing":
                 records = np.diff(np.searchsorted(distinct, bins.edges))
-                seen = records if len(distinct) > 0.7 * len(inside) else seen
+            # Unless the user says so, a day without a text or a commit is no hole in its month.
+            if log.reading.gaps == "missing" and len(distinct) > 0.7 * len(inside):
+                seen = records
         part = np.where(due > 0, np.minimum(seen / np.maximum(due, 1), 1), 1)
     if gaps == "missing":
         part[records == 0] = 0
