@@ -10,7 +10,6 @@ from scipy import sparse
 
 import gpdpfa
 from gpdpfa._cli.demos import state_of_the_union
-from gpdpfa._data.axis import as_dates
 
 MUSIC = ("jsb", "nottingham", "piano_midi", "musedata")
 SEASONAL = (
@@ -72,7 +71,7 @@ def rows(folder: Path | None, name: str) -> tuple[sparse.csr_array, pd.DatetimeI
     if name == "speeches":
         speeches = state_of_the_union(paragraphs=True)
         assert speeches.rows is not None
-        return speeches.rows.X, as_dates(speeches.steps)[speeches.rows.steps]
+        return speeches.rows.X, pd.to_datetime(speeches.steps.astype(str))[speeches.rows.steps]
     matrix = counts(folder, f"rows/{name}")
     if matrix is None or (path := _find(folder, f"rows/{name}.times.txt")) is None:
         return None

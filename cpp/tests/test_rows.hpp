@@ -161,7 +161,8 @@ void threads_and_breaks_change_no_bit_of_rows() {
   const SeenRows seen = themed_rows(14'000, Likelihood::largest_count);
   const gpdpfa::Data steps{.n_steps = 30, .n_features = 300, .covariates = {gpdpfa::season(7, 30)}};
   const gpdpfa::Prior prior{.n_factors = 12, .learn_eta = true};
-  check(detail::most_halvings(std::ssize(seen.counts), seen.steps.size(), 300, 12) > 0,
+  check(detail::most_halvings(std::ssize(seen.counts), seen.steps.size(), 300, 12,
+                              Likelihood::is_binary) > 0,
         "no sample");
   gpdpfa::RowSampler<Likelihood> unbroken(steps, seen.view(), prior,
                                           {.threads = 1, .n_burnin = 20});

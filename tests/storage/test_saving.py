@@ -13,6 +13,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import gpdpfa
+from gpdpfa._estimators.base import fit_of
 from gpdpfa._estimators.parameters import to_choose
 from gpdpfa._storage.files import atomic_file
 from tests.helpers import ROOT, assert_same_bits, fit_quietly, quick, run, used
@@ -179,6 +180,16 @@ def test_format_version_5_still_opens():
     assert model.resume(2).draws_["c"].shape == (1, 4)
 
 
+def test_rows_of_version_5_still_open():
+    model = gpdpfa.load(FIXTURES / "rows-v5.gpdpfa")
+    expected = json.loads((FIXTURES / "expected-rows-v5.json").read_text())
+    np.testing.assert_allclose(model.rate(), expected["rate"], rtol=1e-6)
+    np.testing.assert_allclose(model.row_strengths(), expected["row_strengths"], atol=1e-3)
+    assert model.top_rows(1)["row"].map(list).tolist() == expected["top_rows"]
+    assert fit_of(model).data.rows.excerpts[1] == "Navy ships."
+    assert model.resume(2).draws_["c"].shape == (1, 4)
+
+
 @pytest.mark.parametrize("name", ["model-v1", "gpar-v1", "options-v2", "wide-v3", "etas-v4"])
 def test_an_older_file_leaves_nothing_to_choose(name):
     model = gpdpfa.load(FIXTURES / f"{name}.gpdpfa")
@@ -242,6 +253,7 @@ def test_no_content_crashes_the_core(tmp_path, data):
                 "wide-v3.gpdpfa",
                 "pairs-v4.gpdpfa",
                 "etas-v4.gpdpfa",
+                "rows-v5.gpdpfa",
             ]
         )
     )

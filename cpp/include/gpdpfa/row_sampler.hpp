@@ -36,7 +36,7 @@ class RowSampler {
         no_cells_(steps.n_features + 1),
         sums_(without_cells(steps)),
         shapes_(exposed_by_rows(sums_.layout.data())),
-        batches_(rows_, steps.n_features, prior_.n_factors, options_),
+        batches_(rows_, steps.n_features, prior_.n_factors, Likelihood::is_binary, options_),
         features_(steps.n_features, prior_.n_factors),
         plan_(options_.n_burnin, batches_.halvings()) {
     const std::vector<double>& exposure = sums_.layout.data().exposure;

@@ -51,8 +51,8 @@ class Pacer:
                 rows = fit.data.as_rows()
                 cells = ROW_COUNT_WORK * min(own, MOST_IN_A_CELL * rows.X.nnz) + fit.data.n_features
                 sizes = (len(rows), fit.data.n_features, fit.prior.n_factors)
-                is_sampled = core.most_halvings(own, *sizes) > 0
-                if is_sampled and not fit.prior.takes_ones:  # Themes gain from what that saves.
+                # Themes gain from the sweeps that a sample of the rows saves.
+                if not fit.prior.takes_ones and core.most_halvings(own, *sizes, False):
                     self.shortest_burnin *= 2
             work = cells + STRENGTH_WORK * fit.data.n_steps * fit.prior.n_factors
             self.fewest_sweeps = LEAST_WORK / work

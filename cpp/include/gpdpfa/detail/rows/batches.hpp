@@ -94,7 +94,7 @@ struct RowBatch {
 template <class Real>
 class RowBatches {
  public:
-  RowBatches(const Rows& rows, std::size_t n_features, std::size_t n_factors,
+  RowBatches(const Rows& rows, std::size_t n_features, std::size_t n_factors, bool is_binary,
              const Options& options)
       : lengths_(rows.steps.size()), totals_(rows.steps.size()) {
     for (std::size_t d = 0; d < lengths_.size(); ++d) {
@@ -104,7 +104,7 @@ class RowBatches {
     }
     n_slots_ = static_cast<std::size_t>(std::reduce(lengths_.begin(), lengths_.end()));
     halvings_ = most_halvings(std::reduce(totals_.begin(), totals_.end()), lengths_.size(),
-                              n_features, n_factors);
+                              n_features, n_factors, is_binary);
     for (int depth = halvings_; depth >= 0; --depth) add_batches(rows, depth, options);
     for (RowBatch<Real>& batch : own_) {
       if (!batch.is_heavy) find_offsets(rows, simd::padded<Real>(n_factors), batch);

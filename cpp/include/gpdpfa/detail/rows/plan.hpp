@@ -17,16 +17,17 @@ namespace gpdpfa::detail {
 
 // How often the rows can be halved. A sample that is thin in any way misleads more than it saves.
 inline int most_halvings(std::int64_t n_counts, std::size_t n_rows, std::size_t n_features,
-                         std::size_t n_factors) {
+                         std::size_t n_factors, bool is_binary) {
+  constexpr double most_spare = 8;
   constexpr double fewest_counts = 2e5;
-  constexpr double counts_per_feature = 100;
+  const double counts_per_feature = is_binary ? 30 : 100;  // Rankings need less than themes do.
   constexpr double rows_per_factor = 10;
   const double counts_needed =
       std::max(fewest_counts, counts_per_feature * static_cast<double>(n_features));
   const double rows_needed = rows_per_factor * static_cast<double>(n_factors);
   const double spare = std::min(static_cast<double>(n_counts) / counts_needed,
                                 static_cast<double>(n_rows) / rows_needed);
-  return std::ilogb(std::max(spare, 1.0));
+  return std::ilogb(std::clamp(spare, 1.0, most_spare));
 }
 
 // It depends on the number of the sweep alone, so a run can stop and resume anywhere.
