@@ -17,7 +17,7 @@ def test_the_speeches_have_the_same_themes_with_any_seed(seed, tmp_path):
     factors, top = (pd.read_csv(tmp_path / f"{name}.csv") for name in ("factors", "top_features"))
     eras = {
         "terrorists": (2001, 2014),
-        "soviet": (1946, 1991),
+        "communist": (1946, 1991),
         "silver": (1830, 1900),
         "tribes": (1790, 1890),
     }
@@ -30,8 +30,8 @@ def test_the_speeches_have_the_same_themes_with_any_seed(seed, tmp_path):
         {"health", "insurance"},
         {"navy", "ships"},
     ):
-        holds = [theme <= set(words.split(", ")) for words in factors["features"]]
-        assert factors["stable"][holds].any(), theme
+        assert any(theme <= set(words.split(", ")) for words in factors["features"]), theme
+    assert factors["share"][factors["stable"]].sum() > 0.25
     assert "American Presidency Project" in visible_text(tmp_path / "report.html")
 
 

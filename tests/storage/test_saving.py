@@ -281,6 +281,8 @@ def test_no_content_crashes_the_core(tmp_path, data):
             assert model.resume(1).rate().shape == gpdpfa.load(good).rate().shape
     except ValueError as error:
         assert str(error).startswith(f"{path} is a damaged gpdpfa model: ")
+    except OverflowError as error:  # A huge exposure is possible, and the fit says what it does.
+        assert "latent counts are running away" in str(error)
 
 
 def test_a_flipped_byte_is_caught(tmp_path):

@@ -63,7 +63,7 @@ class Results:
         jobs = [
             pool.submit(lambda: (self.diagnostics, self.top_rows(self.factors))),
             pool.submit(lambda: (self.surprises, self.episodes)),
-            pool.submit(lambda: (self.predictive_check, self.forecast_totals)),
+            pool.submit(lambda: self.predictive_check),
         ]
         for job in jobs:
             job.result()
