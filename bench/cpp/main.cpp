@@ -58,16 +58,27 @@ bench::Figures fit(auto& sampler, const gpdpfa::State& state, const bench::Argum
   return figures;
 }
 
+bench::Matrix matrix_of(const bench::Arguments& given) {
+  const bool binary = given.likelihood == "bernoulli";
+  if (!given.file.empty()) return bench::read_matrix_market(given.file, binary);
+  return bench::make_planted(given.steps, std::max<std::size_t>(given.rows, 1), given.features,
+                             given.events, given.seed, binary);
+}
+
+gpdpfa::RowsInSteps in_steps(const bench::Matrix& matrix, std::size_t rows_in_each) {
+  std::vector<std::int32_t> steps(static_cast<std::size_t>(matrix.rows()));
+  for (std::size_t d = 0; d < steps.size(); ++d)
+    steps[d] = static_cast<std::int32_t>(d / rows_in_each);
+  return {matrix, std::move(steps)};
+}
+
 gpdpfa::Options options_of(const bench::Arguments& given, std::size_t chain) {
   return {.seed = given.seed, .chain = chain, .threads = given.threads, .n_burnin = given.burnin};
 }
 
 template <class Likelihood>
-bench::Report run_rows(bench::Matrix matrix, const bench::Arguments& given) {
-  std::vector<std::int32_t> of_rows(static_cast<std::size_t>(matrix.rows()));
-  for (std::size_t d = 0; d < of_rows.size(); ++d)
-    of_rows[d] = static_cast<std::int32_t>(d / given.rows);
-  const gpdpfa::RowsInSteps cells(std::exchange(matrix, {}), std::move(of_rows));
+bench::Report run_rows(const bench::Arguments& given) {
+  const gpdpfa::RowsInSteps cells = in_steps(matrix_of(given), given.rows);
   const gpdpfa::Data steps = cells.steps();
   bench::Report report{steps.n_steps, steps.n_features, cells.rows().counts.size(),
                        gpdpfa::detail::usable_threads(given.threads), given.likelihood};
@@ -81,8 +92,8 @@ bench::Report run_rows(bench::Matrix matrix, const bench::Arguments& given) {
 }
 
 template <class Likelihood>
-bench::Report run(bench::Matrix matrix, const bench::Arguments& given) {
-  const gpdpfa::Columns columns(std::exchange(matrix, {}));
+bench::Report run(const bench::Arguments& given) {
+  const gpdpfa::Columns columns(matrix_of(given));
   const gpdpfa::Data data = columns.data();
   bench::Report report{data.n_steps, data.n_features, data.steps.size(),
                        gpdpfa::detail::usable_threads(given.threads), given.likelihood};
@@ -106,17 +117,12 @@ bench::Report run(bench::Matrix matrix, const bench::Arguments& given) {
 int main(int argc, char** argv) try {
   const bench::Arguments given = bench::parse({argv + 1, argv + argc});
   if (given.help) return std::fputs(bench::usage, stdout) < 0 ? 1 : 0;
-  const bool binary = given.likelihood == "bernoulli";
-  const std::size_t rows = std::max<std::size_t>(given.rows, 1);
-  bench::Matrix matrix = given.file.empty() ? bench::make_planted(given.steps, rows, given.features,
-                                                                  given.events, given.seed, binary)
-                                            : bench::read_matrix_market(given.file, binary);
   const std::map runs{std::pair{std::string("poisson"), &run<gpdpfa::Poisson>},
                       {"bernoulli", &run<gpdpfa::Bernoulli>},
                       {"negative_binomial", &run<gpdpfa::NegativeBinomial>}};
-  const auto of_rows = binary ? &run_rows<gpdpfa::Bernoulli> : &run_rows<gpdpfa::Poisson>;
-  const bench::Report report =
-      (given.rows > 0 ? of_rows : runs.at(given.likelihood))(std::move(matrix), given);
+  const auto of_rows =
+      given.likelihood == "bernoulli" ? &run_rows<gpdpfa::Bernoulli> : &run_rows<gpdpfa::Poisson>;
+  const bench::Report report = (given.rows > 0 ? of_rows : runs.at(given.likelihood))(given);
   given.json ? bench::print_json(report) : bench::print_table(report);
   return 0;
 } catch (const std::exception& error) {

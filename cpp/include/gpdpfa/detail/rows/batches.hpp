@@ -8,6 +8,7 @@
 #include <algorithm>
 #include <numeric>
 #include <span>
+#include <tuple>
 #include <vector>
 
 #include "gpdpfa/detail/model/derived.hpp"
@@ -202,13 +203,15 @@ class RowBatches {
   // Rows of a group should be alike in length, or lanes are idle. And rows that follow each other
   // should be near in time, so that what they read and add to is in the cache.
   void put_in_order(const Rows& rows, std::span<std::uint32_t> chosen) const {
-    std::ranges::stable_sort(chosen, {}, [&](std::uint32_t d) {
-      return std::pair(std::countl_zero(static_cast<std::uint64_t>(lengths_[d])), rows.steps[d]);
+    std::ranges::sort(chosen, {}, [&](std::uint32_t d) {
+      return std::tuple(std::countl_zero(static_cast<std::uint64_t>(lengths_[d])), rows.steps[d],
+                        d);
     });
     constexpr std::size_t window = 8 * RowBatch<Real>::width;
     for (std::size_t first = 0; first < chosen.size(); first += window) {
-      std::ranges::stable_sort(chosen.subspan(first, std::min(window, chosen.size() - first)),
-                               std::greater{}, [&](std::uint32_t d) { return lengths_[d]; });
+      std::ranges::sort(
+          chosen.subspan(first, std::min(window, chosen.size() - first)), {},
+          [&](std::uint32_t d) { return std::tuple(-lengths_[d], rows.steps[d], d); });
     }
   }
 
@@ -232,10 +235,11 @@ class RowBatches {
   }
 
   static void find_offsets(const Rows& rows, std::size_t stride, RowBatch<Real>& batch) {
-    std::vector<std::size_t> cells;
+    std::vector<std::size_t> cells(batch.rows.size());
     std::vector<std::int64_t> taken(batch.rows.size());  // Of each row's present cell
-    for (const std::uint32_t d : batch.rows)
-      cells.push_back(static_cast<std::size_t>(rows.starts[d]));
+    std::ranges::transform(batch.rows, cells.begin(), [&](std::uint32_t d) {
+      return static_cast<std::size_t>(rows.starts[d]);
+    });
     batch.offsets.resize(
         static_cast<std::size_t>(std::reduce(batch.lengths.begin(), batch.lengths.end())) +
         2 * RowBatch<Real>::width);
