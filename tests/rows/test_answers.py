@@ -165,7 +165,7 @@ def test_the_defaults_follow_the_rows():
     stopped = Model(random_state=0).fit(
         baskets, times=np.arange(25_000) // 500, callback=lambda _: True
     )
-    assert (used(stopped)["n_factors"], used(stopped)["n_chains"]) == (200, 2)
+    assert (used(stopped)["n_factors"], used(stopped)["n_chains"]) == (192, 2)
 
 
 @pytest.mark.parametrize(
@@ -177,3 +177,10 @@ def test_the_smallest_and_the_largest_rows(rows, tmp_path):
     np.testing.assert_allclose(model.row_strengths().sum(axis=1), totals, 1e-5)
     assert np.isfinite(model.forecast(2).mean).all()
     model.report(tmp_path / "report.html")
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_rows_that_have_every_feature_of_their_factor_do_not_run_away(seed):
+    ones = np.tile([[1, 1, 0, 0], [0, 0, 1, 1]], (5, 1))
+    model = Model(4, n_burnin=100, n_samples=10, thin=200, random_state=seed)
+    assert is_near(model.fit(ones, times=np.arange(10) // 5).rate().sum(), 20, 0.4)

@@ -134,7 +134,7 @@ class RowSampler {
     detail::HeavyRows<Real> heavy;
   };
 
-  static Prior checked(const Prior& prior, const Data& steps, const Options& options) {
+  static Prior checked(Prior prior, const Data& steps, const Options& options) {
     detail::validate(prior);
     detail::require(!prior.transitions && !steps.is_tensor() && !options.frozen,
                     "rows cannot be combined with transitions, a tensor or frozen loadings");
@@ -143,6 +143,8 @@ class RowSampler {
     // Allocation addresses features x factors with 32 bits, and pads a row by up to 15.
     detail::require(steps.n_features <= (std::size_t{1} << 32) / (prior.n_factors + 15),
                     "features x (n_factors + 15) must be at most 2^32: lower n_factors");
+    // Ones set no bound on the counts behind them, so the prior must keep p from 1.
+    if (Likelihood::is_binary) prior.row_size.b = std::max(prior.row_size.b, 1.0);
     return prior;
   }
 

@@ -31,6 +31,7 @@ CHAINS = 4
 CHAINS_FOR_THEMES = 8  # Pooled, they give themes that another seed finds. Four fall well short.
 MANY_ONES = 100_000  # From here, binary rows get two chains.
 ROWS_PER_FACTOR = 100
+FACTORS_OF_ONES = 96  # Binary rows wait on memory, and so many fill whole cache lines.
 
 
 def suggest(
@@ -202,13 +203,13 @@ class _RowChooser(_Chooser):
     @property
     def n_factors(self) -> Setting:
         """More of them recommend better, and are harder to find again."""
+        if not self._are_ones:
+            return Setting(USUAL_FACTORS, "a ceiling, of which the data use what they need")
         cells = self.data.as_rows().X
         wanted = min(cells.nnz / cells.shape[1], cells.shape[0] / ROWS_PER_FACTOR, MOST_FACTORS)
-        if not self._are_ones or wanted < 2 * USUAL_FACTORS:
-            return Setting(USUAL_FACTORS, "a ceiling, of which the data use what they need")
         return Setting(
-            USUAL_FACTORS * int(wanted / USUAL_FACTORS),
-            "the rows are many, and each feature has ones enough for so many factors",
+            FACTORS_OF_ONES * max(int(wanted / FACTORS_OF_ONES), 1),
+            "a ceiling, which grows with the rows and with the ones of each feature",
         )
 
     @property
