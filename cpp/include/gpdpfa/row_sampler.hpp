@@ -143,8 +143,11 @@ class RowSampler {
     // Allocation addresses features x factors with 32 bits, and pads a row by up to 15.
     detail::require(steps.n_features <= (std::size_t{1} << 32) / (prior.n_factors + 15),
                     "features x (n_factors + 15) must be at most 2^32: lower n_factors");
-    // Ones set no bound on the counts behind them, so the prior must keep p from 1.
-    if (Likelihood::is_binary) prior.row_size.b = std::max(prior.row_size.b, 1.0);
+    // Ones set no bound on the counts behind them, so p must have a proper prior: at vaguest, a
+    // uniform one.
+    if (Likelihood::is_binary) {
+      prior.row_size = {std::max(prior.row_size.a, 1.0), std::max(prior.row_size.b, 1.0)};
+    }
     return prior;
   }
 
