@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <bit>
 #include <cmath>
 #include <cstdint>
 #include <numeric>
@@ -68,6 +69,21 @@ inline simd::Doubles take_counts(std::int64_t* counts) {
   const auto taken = simd::load(counts);
   simd::store(counts, simd::Vec<std::int64_t>{});
   return __builtin_convertvector(taken, simd::Doubles);
+}
+
+// Calls take(place, count) for the non-zeros of a padded row of counts, and clears them.
+template <class Count>
+void take_non_zeros(Count* row, std::size_t stride, auto take) {
+  for (std::size_t first = 0; first < stride; first += 64) {
+    std::uint64_t found = 0;
+    for (std::size_t i = first; i < std::min(first + 64, stride); i += simd::lanes<Count>) {
+      found |= std::uint64_t{simd::bits(0 - simd::load(row + i))} << (i - first);
+    }
+    for (; found != 0; found &= found - 1) {
+      const std::size_t place = first + static_cast<std::size_t>(std::countr_zero(found));
+      take(place, std::exchange(row[place], 0));
+    }
+  }
 }
 
 // Whether theta is one plain chain, which has a path of its own and bare tables.

@@ -77,18 +77,10 @@ class FeatureTables {
 
   void move_non_zeros(Index* row, BlockCounts& block) const {
     const std::size_t before = block.counts.size();
-    const std::size_t stride = counts_.stride();
-    for (std::size_t first = 0; first < stride; first += 64) {
-      std::uint64_t found = 0;
-      for (std::size_t i = first; i < std::min(first + 64, stride); i += simd::lanes<Index>) {
-        found |= std::uint64_t{simd::bits(0 - simd::load(row + i))} << (i - first);
-      }
-      for (; found != 0; found &= found - 1) {
-        const std::size_t k = first + static_cast<std::size_t>(std::countr_zero(found));
-        block.factors.push_back(static_cast<Factor>(k));
-        block.counts.push_back(std::exchange(row[k], 0));
-      }
-    }
+    take_non_zeros(row, counts_.stride(), [&](std::size_t k, Index count) {
+      block.factors.push_back(static_cast<Factor>(k));
+      block.counts.push_back(count);
+    });
     block.sizes.push_back(static_cast<Factor>(block.counts.size() - before));
   }
 

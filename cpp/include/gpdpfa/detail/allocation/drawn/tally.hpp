@@ -113,18 +113,10 @@ class Tally {
   }
 
   void move_non_zeros(std::int64_t* row, const Factor* factors) {
-    const std::size_t stride = by_feature_.stride();
-    for (std::size_t first = 0; first < stride; first += 64) {
-      std::uint64_t found = 0;
-      for (std::size_t i = first; i < std::min(first + 64, stride); i += simd::lanes<double>) {
-        found |= std::uint64_t{simd::bits(0 - simd::load(row + i))} << (i - first);
-      }
-      for (; found != 0; found &= found - 1) {
-        const std::size_t slot = first + static_cast<std::size_t>(std::countr_zero(found));
-        block_.factors.push_back(factors[slot]);
-        block_.counts.push_back(std::exchange(row[slot], 0));
-      }
-    }
+    take_non_zeros(row, by_feature_.stride(), [&](std::size_t slot, std::int64_t count) {
+      block_.factors.push_back(factors[slot]);
+      block_.counts.push_back(count);
+    });
   }
 
   std::array<Place, most_waiting + simd::lanes<Place>> step_places_{};
